@@ -1,0 +1,5 @@
+import sys
+
+from streamvi.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Inference on arrays: priors, variance blocks, the loop and mean field variational Bayes."""

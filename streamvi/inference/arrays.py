@@ -1,0 +1,106 @@
+"""From a caller's arrays and prior to a `Model`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from streamvi.errors import InputError
+from streamvi.inference import priors
+from streamvi.inference.sweep import Model
+from streamvi.inference.variance import VarianceBlocks
+from streamvi.nested.groups import Groups
+from streamvi.nested.reduction import reduce_rows
+
+
+def checked(
+    y: Any, X: Any, Z: Any, groups: Any, weights: Any
+) -> tuple[Array, Array, tuple[Array, ...], Array | None]:
+    """Check shapes, and values unless they are traced. Return arrays of one floating type."""
+    if not isinstance(groups, Groups):
+        raise InputError(f"groups must be a streamvi.Groups, not {type(groups).__name__}.")
+    if not isinstance(Z, list | tuple) or len(Z) != len(groups.sizes):
+        raise InputError(f"Z must be a tuple of one matrix for each of {len(groups.sizes)} levels.")
+    given = {"y": (y, 1), "X": (X, 2)} | {f"Z[{level}]": (z, 2) for level, z in enumerate(Z)}
+    if weights is not None:
+        given["weights"] = (weights, 1)
+    arrays = {name: _array(name, *spec, groups.n_rows) for name, spec in given.items()}
+    if isinstance(w := arrays.get("weights"), np.ndarray) and ((w < 0).any() or not w.any()):
+        raise InputError("weights must not be negative, or all zero.")
+    dtype = jnp.promote_types(jnp.result_type(*arrays.values(), float), jnp.float32)
+    y, X, *rest = (jnp.asarray(array, dtype) for array in arrays.values())
+    return y, X, tuple(rest[: len(Z)]), None if weights is None else rest[-1]
+
+
+def _array(name: str, value: Any, ndim: int, n_rows: int) -> Any:
+    array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    if array.ndim != ndim or len(array) != n_rows or (name[0] == "Z" and not array.size):
+        wanted = f"({n_rows},)" if ndim == 1 else f"({n_rows}, columns)"
+        raise InputError(f"{name} has shape {array.shape}, but the groups call for {wanted}.")
+    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+        raise InputError(f"{name} is not finite at index {np.argwhere(~np.isfinite(array))[0]}.")
+    return array
+
+
+def build_model(
+    y: Array,
+    X: Array,
+    Z: Sequence[Array],
+    groups: Groups,
+    prior: priors.Prior,
+    weights: Array | None,
+) -> tuple[Model, Array]:
+    """Reduce the rows and complete the prior. Also return what the weights add to the ELBO."""
+    columns = jnp.concatenate([*(z.T for z in reversed(Z)), X.T, y[None]])
+    weights = jnp.ones_like(y) if weights is None else weights
+    used = weights > 0
+    positive = jnp.where(used, weights, 1)
+    random = sum(z.shape[1] for z in Z)
+    data = reduce_rows(columns * (jnp.sqrt(positive) * used), groups._layout, random)
+
+    def size(values: Array) -> Array:
+        """The weighted root mean square of each column, or one for a column of zeros."""
+        square = (values.T**2 * weights).sum(-1) / weights.sum()
+        return jnp.sqrt(jnp.where(square > 0, square, 1))
+
+    n_rows, spread = used.sum(), size(y - (y * weights).sum() / weights.sum())
+    noise_scale = (spread * jnp.sqrt(weights.sum() / n_rows))[None]
+    levels = [(prior.noise or priors.HalfT(),)]
+    levels += [_blocks(level) for level in priors.by_level(prior, len(Z))]
+    units = [noise_scale, *(spread / size(z) for z in Z)]
+    blocks = _variance_blocks(levels, units, [n_rows, *groups.sizes])
+
+    mean = 0.0 if prior.beta_mean is None else prior.beta_mean
+    cov = (priors.BETA_SD * size(y) / size(X)) ** 2 if prior.beta_cov is None else prior.beta_cov
+    rows = priors.beta_rows(jnp.asarray(mean, y.dtype), jnp.asarray(cov, y.dtype), X.shape[1], jnp)
+    return Model(data, groups._layout.tree, rows, blocks), jnp.log(positive).sum() / 2
+
+
+def _blocks(level: priors.LevelPrior) -> tuple[priors.BlockPrior, ...]:
+    blocks = level if isinstance(level, Sequence) else (level,)
+    return tuple(block or priors.HuangWand() for block in blocks)
+
+
+def _variance_blocks(
+    levels: Sequence[Sequence[priors.BlockPrior]], units: Sequence[Array], counts: Sequence[Any]
+) -> VarianceBlocks:
+    """Where a level has several blocks, the lengths of their scales give their sizes."""
+    all_sizes, rows = [], []
+    for level, (blocks, unit, count) in enumerate(zip(levels, units, counts, strict=True), -1):
+        sizes = [len(unit)] if len(blocks) == 1 else [int(np.size(b.scale)) for b in blocks]
+        if sum(sizes) != len(unit):
+            raise InputError(
+                f"Z[{level}] has {len(unit)} columns, but its priors cover {sum(sizes)}."
+            )
+        for block, default in zip(blocks, jnp.split(unit, np.cumsum(sizes)[:-1]), strict=True):
+            priors.check_block(block, len(default), f"Z[{level}]")
+            scale = priors.SCALE * default if block.scale is None else block.scale
+            rows.append([jnp.full(default.shape, a, unit.dtype) for a in (block.df, scale, count)])
+        all_sizes.append(tuple(sizes))
+    df, scale, count = (jnp.concatenate(parts) for parts in zip(*rows, strict=True))
+    return VarianceBlocks(df, scale, count, tuple(all_sizes))

@@ -1,0 +1,72 @@
+"""Iterate sweeps to the fixed point, plainly or with safeguarded second-order steps."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from streamvi.inference import newton
+from streamvi.inference.loop import iterate
+from streamvi.inference.posterior import Posterior, assemble
+from streamvi.inference.sweep import Estimate, Model, sweep
+from streamvi.nested import kernels
+
+import os
+
+_RADIUS = float(os.environ.get("R", 4))
+
+
+class State(eqx.Module):
+    precision: Float[Array, "size size"]
+    """Where the next sweep starts."""
+    safe: Bool[Array, ""]
+    """Whether that sweep is sure not to lower the ELBO."""
+    fallback: Float[Array, "size size"]
+    """The plain update from the best point so far, for use if it does."""
+    elbo: Float[Array, ""]
+    radius: Float[Array, ""]
+
+
+def starting_precision(model: Model) -> Array:
+    """Let the noise, and each random effect, explain what the fixed effects leave unexplained."""
+    pooled, n_rows, blocks = model.data.pooled, model.blocks.count[0], model.blocks
+    unexplained = kernels.triangle(pooled[:, -len(model.beta_rows) - 1 :])[-1, -1] ** 2
+    # The data's columns run from the innermost level out, and the blocks the other way.
+    columns = np.concatenate([np.arange(a.start, a.stop) for a in blocks.levels[:0:-1]]).argsort()
+    squares = jnp.concatenate([n_rows[None], (pooled**2).sum(0)[columns]])
+    guess = squares / unexplained
+    guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, blocks.scale**-2)
+    return guess * np.eye(len(guess), dtype=guess.dtype)
+
+
+def step(
+    model: Model, state: State, remaining: Array, accelerate: bool | Array
+) -> tuple[State, Estimate, Array, Array]:
+    """Sweep, keep the result unless it lowers the ELBO, and choose where to sweep next."""
+    swept = sweep(model, state.precision)
+    eps = float(jnp.finfo(swept.elbo.dtype).eps)
+    kept = state.safe | (swept.elbo >= state.elbo - 8 * eps * jnp.abs(state.elbo))
+    proposal, distance = newton.propose(model, state.precision, swept, state.radius)
+    fallback = jnp.where(kept, swept.precision, state.fallback)
+    # The last sweep is the answer, so it must be one that is kept.
+    leap = accelerate & kept & (remaining > 1) & jnp.isfinite(distance)
+    # The gain from a very short Newton step is certain, but lost in the rounding of the ELBO.
+    safe = ~leap | (distance < eps**0.25)
+    reach = jnp.minimum(state.radius, jnp.nan_to_num(distance, nan=1.0))
+    radius = jnp.where(
+        kept, jnp.minimum(state.radius * jnp.where(state.safe, 1, 2), _RADIUS), reach / 4
+    )
+    elbo = jnp.where(kept, swept.elbo, state.elbo)
+    state = State(jnp.where(leap, proposal, fallback), safe, fallback, elbo, radius)
+    return state, swept.estimate, elbo, jnp.where(kept, distance, jnp.inf)
+
+
+def ascend(model: Model, tol: Array, max_iter: int, accelerate: bool | Array) -> Posterior:
+    """Fit the model. Group effects come back by slot, padding included."""
+    precision = starting_precision(model) * float(os.environ.get("S", 1))
+    zero = jnp.zeros((), precision.dtype)
+    start = State(
+        precision, jnp.array(True), precision, zero, zero + float(os.environ.get("R0", 4))
+    )
+    estimate, trace = iterate(lambda *a: step(model, *a, accelerate), start, tol, max_iter)
+    return assemble(model, estimate, trace)

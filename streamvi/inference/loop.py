@@ -1,0 +1,106 @@
+"""The one loop driver, and how its outcome is reported."""
+
+import enum
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from streamvi.errors import ConvergenceWarning, InputError
+
+State = TypeVar("State")
+Result = TypeVar("Result")
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    OUT_OF_SWEEPS = 1
+    NOT_FINITE = 2
+
+
+class Trace(eqx.Module):
+    """What the loop saw. After the last iteration, `history` repeats its final ELBO."""
+
+    history: Float[Array, " max_iter"]
+    iterations: Int[Array, ""]
+    distance: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def iterate(
+    step: Callable[[State, Array], tuple[State, Result, Array, Array]],
+    start: State,
+    tol: Array,
+    max_iter: int,
+) -> tuple[Result, Trace]:
+    """Step until the fixed point is within `tol`, or as near as rounding allows.
+
+    `step(state, remaining)` returns the next state, a result, its ELBO, and its estimated relative
+    distance from the fixed point. `remaining` is how many more steps may follow.
+    """
+    step = jax.jit(step)  # so that finding the result's shape does not trace it a second time
+    zero = jnp.zeros((), jnp.int32)
+    _, result, elbo, _ = jax.eval_shape(step, start, zero)
+    floor = float(jnp.finfo(elbo.dtype).eps) ** 0.5
+
+    def unfinished(carry: tuple[State, Result, Trace]) -> Array:
+        return (carry[2].status == Status.OUT_OF_SWEEPS) & (carry[2].iterations < max_iter)
+
+    def body(carry: tuple[State, Result, Trace]) -> tuple[State, Result, Trace]:
+        state, _, trace = carry
+        state, result, elbo, distance = step(state, max_iter - 1 - trace.iterations)
+        stalled = (distance < floor) & (distance >= trace.distance)
+        status = jnp.where((distance <= tol) | stalled, Status.CONVERGED, Status.OUT_OF_SWEEPS)
+        status = jnp.where(jnp.isfinite(elbo), status, Status.NOT_FINITE).astype(jnp.int32)
+        history = lax.dynamic_update_index_in_dim(trace.history, elbo, trace.iterations, 0)
+        return state, result, Trace(history, trace.iterations + 1, distance, status)
+
+    infinity = jnp.full((), jnp.inf, elbo.dtype)
+    trace = Trace(jnp.zeros(max_iter, elbo.dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS)
+    empty = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), result)
+    _, result, trace = lax.while_loop(unfinished, body, (start, empty, trace))
+    history = trace.history[jnp.minimum(jnp.arange(max_iter), trace.iterations - 1)]
+    return result, Trace(history, trace.iterations, trace.distance, trace.status)
+
+
+def limits(tol: Any, max_iter: Any, accelerate: bool, dtype: Any) -> tuple[Any, int]:
+    """Check `tol` and `max_iter`, and fill in their defaults."""
+    if tol is None:
+        tol = 1e-6 if dtype == np.float64 else 1e-3
+    elif not isinstance(tol, jax.core.Tracer):
+        if not isinstance(tol, numbers.Real | jax.Array) or not 0 <= float(tol) < np.inf:
+            raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
+    if max_iter is None:
+        max_iter = 200 if accelerate else 20_000
+    elif not isinstance(max_iter, int | np.integer) or not 1 <= max_iter <= 10**7:
+        raise InputError(f"max_iter must be a whole number from 1 to 10,000,000, not {max_iter!r}.")
+    return tol, int(max_iter)
+
+
+def complaint(status: int, iterations: int, distance: float) -> str | None:
+    """What to tell a user about a fit that did not converge."""
+    if status == Status.NOT_FINITE:
+        return (
+            "The fit did not converge: its ELBO is not finite. Look for extreme values, or a "
+            "response that the predictors fit exactly."
+        )
+    if status == Status.OUT_OF_SWEEPS:
+        return (
+            f"The fit did not converge in {iterations} sweeps: its variances may still be off by a "
+            f"relative {distance:.1g}. Raise max_iter, or simplify the random effects."
+        )
+    return None
+
+
+def warn_unless_converged(status: Any, iterations: Any, distance: Any) -> None:
+    """Warn on the host. Under a JAX transformation the caller must check `converged`."""
+    if not any(isinstance(a, jax.core.Tracer) for a in (status, iterations, distance)):
+        if message := complaint(int(status), int(iterations), float(distance)):
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,100 @@
+"""Variance blocks: σ² and every Σ, held as one block-diagonal matrix so that one update serves all."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+
+class VarianceBlocks(eqx.Module):
+    """Huang-Wand priors on the blocks. Each array has one entry for each row of the whole matrix."""
+
+    df: Float[Array, " size"]
+    scale: Float[Array, " size"]
+    count: Float[Array, " size"]
+    """The number of draws: rows for σ², groups for Σ."""
+    sizes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    """The sizes of the blocks on each level. The first level is σ² alone."""
+
+    def spans(self) -> Iterator[list[slice]]:
+        """For each level, the rows of each of its blocks."""
+        start = 0
+        for sizes in self.sizes:
+            edges = start + np.cumsum([0, *sizes])
+            yield [slice(int(a), int(b)) for a, b in zip(edges, edges[1:], strict=False)]
+            start = edges[-1]
+
+    @property
+    def levels(self) -> list[slice]:
+        """The rows of each level."""
+        return [slice(spans[0].start, spans[-1].stop) for spans in self.spans()]
+
+    @property
+    def same_level(self) -> np.ndarray:
+        return _block_mask([sum(sizes) for sizes in self.sizes])
+
+    @property
+    def same_block(self) -> np.ndarray:
+        return _block_mask([size for sizes in self.sizes for size in sizes])
+
+    @property
+    def q(self) -> np.ndarray:
+        """The size of each row's block."""
+        return self.same_block.sum(1).astype(self.df.dtype)
+
+    @property
+    def dof(self) -> Array:
+        """The degrees of freedom of q(Σ) as an inverse Wishart: κ + n."""
+        return self.df + (self.q - 1) + self.count
+
+    @property
+    def xi(self) -> Array:
+        """The shape of q(Σ) as an Inverse G-Wishart."""
+        return self.dof + (self.q - 1)
+
+    def _auxiliary_scale(self, precision: Array) -> Array:
+        return (precision * np.eye(len(precision), dtype=bool)).sum(1) + 1 / (
+            self.df * self.scale**2
+        )
+
+    def auxiliary(self, precision: Float[Array, "size size"]) -> Float[Array, " size"]:
+        """The diagonal of E[A⁻¹] when q(A) is optimal for E[Σ⁻¹] = `precision`."""
+        return (self.df + self.q) / self._auxiliary_scale(precision)
+
+    def update(self, precision: Array, scatter: Array) -> tuple[Array, Array, Array]:
+        """Update q(Σ), then q(A), from `scatter` = E[Σᵢ uᵢuᵢᵀ].
+
+        Returns the scale Λ of q(Σ), the new E[Σ⁻¹], and the ELBO's terms from these blocks, less
+        `elbo_constant`.
+        """
+        identity = np.eye(len(precision), dtype=precision.dtype)
+        auxiliary = identity * self.auxiliary(precision)
+        scale = jnp.where(self.same_block, scatter + auxiliary, 0)
+        root = jnp.linalg.cholesky(scale)
+        inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+        new = self.dof[:, None] * (inverse[:, :, None] * inverse[:, None]).sum(0)
+        terms = (
+            (new * auxiliary).sum(1) / 2
+            - self.dof * jnp.log((root * identity).sum(1))
+            - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(new) / 2)
+        )
+        return scale, new, terms.sum()
+
+    def elbo_constant(self) -> Array:
+        """The terms of the ELBO that depend only on the priors and the counts."""
+        # Row j of a block supplies the j-th factor of the multivariate gamma functions.
+        position = np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
+        halves = jnp.stack(
+            [self.dof - position, self.dof - self.count - position, self.df + self.q]
+        )
+        gammas = (lax.lgamma(halves / 2) * np.array([[1], [-1], [1]], halves.dtype)).sum(0)
+        logs = (self.count + 1) * float(np.log(np.pi)) + jnp.log(2 * self.df * self.scale**2)
+        return (gammas - logs / 2).sum()
+
+
+def _block_mask(sizes: list[int]) -> np.ndarray:
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    return block[:, None] == block

@@ -1,0 +1,46 @@
+"""Labels to integer codes on the host, without sorting the rows where that can be avoided."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def run_starts(columns: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Where each run of rows with the same labels starts, or None if runs are too short to help."""
+    changed = np.zeros(len(columns[0]), bool)
+    changed[0] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(changed) if np.count_nonzero(changed) <= 0.75 * len(changed) else None
+
+
+def encode(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct labels, sorted, and each entry's position among them."""
+    if labels.dtype.kind == "i":
+        low, high = int(labels.min()), int(labels.max())
+        if high - low < 4 * len(labels):
+            shifted = labels if low == 0 else labels.astype(np.int64, copy=False) - low
+            seen = np.zeros(high - low + 1, bool)
+            seen[shifted] = True
+            distinct = (np.flatnonzero(seen) + low).astype(labels.dtype)
+            if len(distinct) == len(seen):
+                return distinct, shifted
+            return distinct, (np.cumsum(seen) - 1)[shifted]
+    return np.unique(labels, return_inverse=True)
+
+
+def encode_pairs(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Number the observed pairs of two codes, ordered by the outer one first."""
+    return encode(outer.astype(np.int64) * (int(inner.max()) + 1) + inner)[1]
+
+
+def one_per_group(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each code, the value in one of its rows."""
+    chosen = np.empty(int(codes.max()) + 1, values.dtype)
+    chosen[codes] = values
+    return chosen
+
+
+def strays(inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    """Mark rows that show an inner group to lie in two outer ones. Nested codes have none."""
+    return one_per_group(outer, inner)[inner] != outer

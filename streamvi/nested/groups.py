@@ -1,0 +1,101 @@
+"""The public description of a nested grouping."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamvi.errors import InputError
+from streamvi.nested import coding
+from streamvi.nested.layout import Layout, plan_rows, plan_tree
+
+
+@jax.tree_util.register_pytree_node_class
+class Groups:
+    """Nested groups, from one array of labels a level, outermost first.
+
+    Build it once, outside `jit`. Rows may come in any order. A label that recurs under two
+    parents names two groups, as in lme4's `school/class`.
+
+    Attributes:
+        n_rows: the number of rows.
+        sizes: the number of groups at each level.
+        labels: for each level, the groups' labels, sorted. Where labels recur under different
+            parents, groups are ordered by parent first.
+        parents: for each level, the index of each group's parent in the level above (zero at
+            the outermost level).
+
+    `Groups` is a pytree. `labels` and `parents` stay on the host, so a copy made by a JAX
+    transformation lacks them, and data sets with other labels reuse a compiled program.
+    """
+
+    n_rows: int
+    sizes: tuple[int, ...]
+    labels: tuple[np.ndarray, ...]
+    parents: tuple[np.ndarray, ...]
+    _layout: Layout
+    _places: tuple[Any, ...]
+
+    def __init__(self, *levels: ArrayLike):
+        columns = _label_columns(levels)
+        self.n_rows = len(columns[0])
+        starts = coding.run_starts(columns)
+        labels, parents, outer = [], [], None
+        for level, column in enumerate(columns):
+            column = column if starts is None else column[starts]
+            distinct, codes = _encode(column, level)
+            if outer is not None and coding.strays(codes, outer).any():
+                codes = coding.encode_pairs(outer, codes)
+                distinct = coding.one_per_group(column, codes)
+            labels.append(distinct)
+            roots = np.zeros(len(distinct), int)
+            parents.append(roots if outer is None else coding.one_per_group(outer, codes))
+            outer = codes
+        self.labels, self.parents = tuple(labels), tuple(parents)
+        self.sizes = tuple(map(len, labels))
+        tree, places = plan_tree(parents)
+        self._places = tuple(places)
+        self._layout = plan_rows(tree, places[-1].take(codes, mode="clip"), starts, self.n_rows)
+
+    def __repr__(self) -> str:
+        return f"Groups(n_rows={self.n_rows}, sizes={self.sizes})"
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._layout, self._places), (self.n_rows, self.sizes)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Groups":
+        groups = object.__new__(cls)
+        (groups.n_rows, groups.sizes), (groups._layout, groups._places) = static, children
+        return groups
+
+
+def _label_columns(levels: tuple[ArrayLike, ...]) -> list[np.ndarray]:
+    if not levels:
+        raise InputError("Groups needs at least one array of labels.")
+    if any(isinstance(level, jax.core.Tracer) for level in levels):
+        raise InputError("Build Groups outside jit, vmap and grad, and pass it in.")
+    columns = [np.asarray(level) for level in levels]
+    shapes = [column.shape for column in columns]
+    if len(set(shapes)) > 1 or len(shapes[0]) != 1:
+        raise InputError(f"Each level needs one label a row, but the labels have shapes {shapes}.")
+    if not len(columns[0]):
+        raise InputError("There are no rows.")
+    for level, column in enumerate(columns):
+        if column.dtype.kind in "fmMO" and (missing := _missing(column)).any():
+            raise InputError(f"The label at index {missing.argmax()} of level {level} is missing.")
+    return columns
+
+
+def _missing(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind != "O":
+        return column != column
+    return np.array([v is None or type(v).__name__ == "NAType" or v != v for v in column])
+
+
+def _encode(column: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return coding.encode(column)
+    except TypeError as error:
+        raise InputError(f"The labels of level {level} mix types that cannot be sorted.") from error

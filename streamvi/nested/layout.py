@@ -1,0 +1,136 @@
+"""Where groups and rows sit in padded arrays. Planned once on the host, from the labels alone.
+
+Outermost groups are packed, whole, into equal *blocks*, so every level of a block can be
+eliminated without the others. Within a block each group has a *slot*. Consecutive rows of one
+innermost group are cut into *tiles* of one height. Rows are never sorted.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+_TILE_OVERHEAD = 12  # what merging one more tile costs, in rows
+_FEW_ROWS = 2**17  # below this, padding costs less than compiling a merge
+
+
+class Tree(eqx.Module):
+    """The nesting within each block. Levels run outermost first."""
+
+    counts: tuple[Int[Array, " blocks"], ...]
+    """How many of a level's slots hold a group. The others, at the end, are padding."""
+    ancestors: tuple[tuple[Int[Array, "blocks slots"], ...], ...]
+    """`ancestors[l][k]` is the slot, at the outer level k, above each slot of level l."""
+    slots: tuple[int, ...] = eqx.field(static=True)
+
+
+class Tiles(eqx.Module):
+    """Runs of consecutive rows, each within one innermost group and padded to `height`."""
+
+    start: Int[Array, "chunks tiles"]
+    length: Int[Array, "chunks tiles"]
+    height: int = eqx.field(static=True)
+
+
+class Layout(eqx.Module):
+    """All that the device needs to know about the grouping."""
+
+    tree: Tree
+    tiles: Tiles | None
+    """None when rows come in no useful order: each row is then a tile of its own."""
+    owner: Int[Array, "chunks tiles"] | None
+    """The innermost slot of each tile. None when tile i is the whole of slot i."""
+
+
+def round_up(size: int) -> int:
+    """The next of eight sizes an octave, so that similar data share a compiled program."""
+    step = 1 << max(size.bit_length() - 4, 0)
+    return -(-size // step) * step
+
+
+def block_size() -> int:
+    """Groups in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
+    return 2**13 if jax.default_backend() == "cpu" else 2**20
+
+
+def plan_tree(parents: Sequence[np.ndarray]) -> tuple[Tree, list[np.ndarray]]:
+    """Give every group a slot, from the index of each group's parent (zero at the outermost level).
+
+    Returns the tree and, for each level, every group's slot counted across the blocks.
+    """
+    lineages: list[list[np.ndarray]] = []
+    for level, parent in enumerate(parents):
+        above = lineages[-1] if level else []
+        lineages.append([index[parent] for index in above] + [np.arange(len(parent))])
+    work = np.bincount(lineages[-1][0])
+    blocks = -(-int(work.sum()) // max(block_size(), int(work.max())))
+    block_of_root = (np.cumsum(work) - work) // -(-int(work.sum()) // blocks)
+
+    counts, slots, places, ancestors = [], [], [], []
+    for lineage in lineages:
+        block = block_of_root[lineage[0]]
+        count = np.bincount(block, minlength=blocks)
+        size = max(round_up(int(count.max())), 16)
+        padding_before = np.arange(blocks) * size - (np.cumsum(count) - count)
+        place = np.empty(len(block), np.int32)
+        place[np.argsort(block, kind="stable")] = lineage[-1] + np.repeat(padding_before, count)
+        above = [outer[index] % n for outer, index, n in zip(places, lineage, slots, strict=False)]
+        ancestors.append(tuple(_place(slot, place, (blocks, size)) for slot in above))
+        counts.append(count.astype(np.int32))
+        slots.append(size)
+        places.append(place)
+    return Tree(tuple(counts), tuple(ancestors), tuple(slots)), places
+
+
+def plan_rows(tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: int) -> Layout:
+    """Cut rows into tiles. `slot` is that of each run in `starts`, or else of each row."""
+    shape = (len(tree.counts[0]), tree.slots[-1])
+    merge_chunk = max(2 * shape[0] * shape[1], 8 * block_size())
+    if starts is None:
+        return Layout(tree, None, _chunked(slot, merge_chunk))
+
+    lengths = np.diff(starts, append=n_rows)
+    height = round_up(int(lengths.max()))
+    one_run_each = len(starts) == tree.counts[-1].sum()
+    if one_run_each and height * len(starts) <= max(3 * n_rows, _FEW_ROWS):
+        chunks = shape[0] * _parts(shape[1], 16 * block_size() // height)
+        start, length = (_place(a, slot, shape).reshape(chunks, -1) for a in (starts, lengths))
+        return Layout(tree, Tiles(start, length, height), None)
+
+    height = min(
+        (2**k for k in range(1, 11)), key=lambda h: (-(-lengths // h)).sum() * (h + _TILE_OVERHEAD)
+    )
+    pieces = -(-lengths // height)
+    run = np.repeat(np.arange(len(starts)), pieces)
+    skipped = (np.arange(len(run)) - (np.cumsum(pieces) - pieces)[run]) * height
+    owner = _chunked(slot[run], merge_chunk)
+    chunks = len(owner) * _parts(owner.shape[1], 16 * block_size() // height)
+    start, length = (
+        _chunked(a, merge_chunk).reshape(chunks, -1)
+        for a in (starts[run] + skipped, np.minimum(lengths[run] - skipped, height))
+    )
+    return Layout(tree, Tiles(start, length, height), owner)
+
+
+def _place(values: np.ndarray, place: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    padded = np.zeros(shape[0] * shape[1], np.int32)
+    padded[place] = values
+    return padded.reshape(shape)
+
+
+def _chunked(values: np.ndarray, most: int) -> np.ndarray:
+    """Pad with zeros and fold into equal rows of about `most` entries or fewer."""
+    chunks = -(-len(values) // most)
+    padded = np.zeros((chunks, round_up(-(-len(values) // chunks))), np.int32)
+    padded.reshape(-1)[: len(values)] = values
+    return padded
+
+
+def _parts(size: int, most: int) -> int:
+    """Halve `size` while it is even and above `most`; return the number of parts."""
+    parts = 1
+    while size > most and size % 2 == 0:
+        size, parts = size // 2, parts * 2
+    return parts

@@ -1,0 +1,106 @@
+"""The nested solve, as one pass up the tree and one down (the paper's Algorithms A.2 and A.4).
+
+Going up factorises the precision of θ = (β, u) as RᵀR. Going down inverts R. Both keep only the
+rows of each group on its own columns, its ancestors' and the response, as nothing else is non-zero.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from streamvi.nested import kernels
+from streamvi.nested.layout import Tree
+from streamvi.nested.reduction import Reduced
+
+
+Loadings = list[Float[Array, "q columns slots"]]
+"""One level's rows of [R⁻¹ | R⁻¹c], split by whose columns they are: the group's own, its parent's,
+and so on to β's, which end with R⁻¹c.
+
+Under the Gaussian with precision RᵀR, a group's effects are its loadings times (ε, 1), for standard
+normal ε. So the very last column is the mean, and every covariance is a product of the others.
+"""
+
+
+class Factor(eqx.Module):
+    """The triangular factor [R | c] of a nested problem whose solution is R⁻¹c."""
+
+    levels: tuple[kernels.Rows, ...]
+    """For each level, its groups' rows, with a leading axis over blocks."""
+    top: Float[Array, "p p+1"]
+    log_det: Float[Array, ""]
+    """log |RᵀR|."""
+    residual: Float[Array, ""]
+    """The least sum of squares."""
+
+
+def occupied(tree: Tree, level: int) -> Array:
+    """Which of one block's slots hold a group."""
+    return jnp.arange(tree.slots[level], dtype=jnp.int32) < tree.counts[level]
+
+
+def factorise(
+    data: Reduced,
+    tree: Tree,
+    penalties: Sequence[Float[Array, "q q"]],
+    top_rows: Float[Array, "rows p+1"],
+) -> Factor:
+    """Pass up: eliminate each level by QR, innermost first.
+
+    The least-squares problem has the data's rows, the upper triangular rows `penalties[l]` (with no
+    negative pivot) on the effects of each group of level l, and `top_rows` on [X y].
+    """
+
+    def block(step: tuple[Array, Tree]) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
+        rows, tree = step
+        levels, logs = [], []
+        for level, penalty in reversed(list(enumerate(penalties))):
+            top = jnp.pad(penalty, ((0, 0), (0, rows.shape[1] - len(penalty))))
+            if not levels:
+                kept, rows = kernels.absorb_own(top, rows)
+            else:
+                top = jnp.broadcast_to(top[..., None], (*top.shape, tree.slots[level]))
+                kept, rows = kernels.absorb_shared(top, rows, tree.ancestors[-1][level])
+            levels.append(kept)
+            logs.append(jnp.where(occupied(tree, level), kernels.log_pivots(kept), 0).sum())
+        return tuple(levels[::-1]), kernels.pool(rows), kernels.add(logs)
+
+    levels, pooled, logs = lax.map(block, (data.grouped, tree))
+    width = top_rows.shape[1]
+    rows = [pooled.reshape(-1, width), data.shared[:, -width:], top_rows]
+    top = kernels.triangle(jnp.concatenate(rows))
+    pivots = jnp.abs(jnp.diagonal(top))
+    return Factor(levels, top[:-1], 2 * (logs.sum() + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
+
+
+def top_loadings(factor: Factor, noise: Array | float = 1.0) -> Float[Array, "p p+1"]:
+    """The loadings of β, under the precision RᵀR / noise²."""
+    p = len(factor.top)
+    right = jnp.concatenate([noise * jnp.eye(p, dtype=factor.top.dtype), factor.top[:, p:]], axis=1)
+    return lax.linalg.triangular_solve(factor.top[:, :p], right, left_side=True)
+
+
+def loadings(
+    levels: Sequence[kernels.Rows],
+    top: Float[Array, "p p+1"],
+    tree: Tree,
+    noise: Array | float = 1.0,
+) -> list[Loadings]:
+    """Pass down one block, from the loadings of β. Padded slots get zeros."""
+    # The response is an ancestor whose value is always -1.
+    top = jnp.concatenate([top, -jnp.eye(1, top.shape[1], len(top), dtype=top.dtype)])
+    result: list[Loadings] = []
+    for level, kept in enumerate(levels):
+        inverse = jnp.where(occupied(tree, level), kernels.invert_upper(kept), 0)
+        end = kept[0].shape[0] - len(top)
+        inherited = [kernels.transform(kernels.stacked(kept, end), top)]
+        for ancestor, index in zip(result, tree.ancestors[level], strict=True):
+            start = end - len(ancestor[0])
+            coupling = kernels.stacked(kept, start, end)
+            own, *shared = (kernels.product(coupling, kernels.take(a, index)) for a in ancestor)
+            inherited, end = [own, *(a + b for a, b in zip(shared, inherited, strict=True))], start
+        result.append([inverse * noise, *(kernels.product(-inverse, a) for a in inherited)])
+    return result

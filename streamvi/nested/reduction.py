@@ -1,0 +1,78 @@
+"""Reduce the rows once, to a few for each innermost group."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from streamvi.nested import kernels
+from streamvi.nested.layout import Layout, Tiles
+
+
+class Reduced(eqx.Module):
+    """Rows with the same cross-products as the data, for any values of the effects."""
+
+    grouped: Float[Array, "blocks height columns slots"]
+    """The rows of each innermost group that involve random effects."""
+    shared: Float[Array, "rows columns"]
+    """The rest, which are zero in every random-effects column."""
+    pooled: Float[Array, "rows columns"]
+    """All rows, reduced as if there were one group. They give the columns' scales and rank."""
+
+    def mix(self, weights: Float[Array, "columns new"]) -> "Reduced":
+        """The reduction of linear combinations of the columns."""
+        return Reduced(
+            lax.map(lambda rows: kernels.transform(rows, weights), self.grouped),
+            kernels.matmul(self.shared, weights),
+            kernels.matmul(self.pooled, weights),
+        )
+
+
+def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> Reduced:
+    """QR-reduce each innermost group on the first q columns, which span those of every Z.
+
+    Columns may be padded with zeros beyond the last row.
+    """
+    width, (blocks,), slots = len(columns), layout.tree.counts[0].shape, layout.tree.slots[-1]
+    rows, leftovers = columns, []
+    if layout.tiles is not None:
+        rows, leftover = _reduce_tiles(columns, layout.tiles, q)
+        leftovers.append(leftover)
+    if layout.owner is not None:
+        rows, leftover = _merge(rows, layout.owner, q, blocks * slots)
+        leftovers.append(leftover)
+    grouped = rows.reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
+    shared = kernels.triangle(jnp.concatenate([a.reshape(-1, width - q) for a in leftovers]))
+    shared = jnp.pad(shared, ((0, 0), (q, 0)))
+    pooled = jnp.concatenate([lax.map(kernels.pool, grouped).reshape(-1, width), shared])
+    return Reduced(grouped, shared, kernels.triangle(pooled))
+
+
+def _reduce_tiles(columns: Array, tiles: Tiles, q: int) -> tuple[Array, Array]:
+    """Reduce every tile to q rows, one chunk of tiles at a time."""
+
+    def chunk(tiles: Tiles) -> tuple[Array, Array]:
+        offset = jnp.arange(tiles.height, dtype=tiles.start.dtype)
+        index = jnp.minimum(tiles.start[:, None] + offset, columns.shape[1] - 1)
+        mask = offset < tiles.length[:, None]
+        return kernels.reduce_tiles(jnp.where(mask, kernels.take(columns, index), 0), q)
+
+    kept, leftover = lax.map(chunk, tiles)
+    return kept.transpose(1, 2, 0, 3).reshape(q, len(columns), -1), leftover
+
+
+def _merge(rows: Array, owner: Array, q: int, groups: int) -> tuple[Array, Array]:
+    """Merge each group's tiles (or single rows), one chunk at a time."""
+    (chunks, size), (width, tiles) = owner.shape, rows.shape[-2:]
+    if tiles < owner.size:
+        rows = jnp.pad(rows, ((0, 0), (0, owner.size - tiles)))
+
+    def chunk(kept: kernels.Rows, step: tuple[Array, Array]) -> tuple[kernels.Rows, Array]:
+        index, owner = step
+        tiles = lax.dynamic_slice_in_dim(rows, index * size, size, axis=-1)
+        kept, rest = kernels.absorb_shared(kept, tiles.reshape(-1, width, size), owner)
+        return kept, kernels.pool(rest)
+
+    empty = tuple(jnp.zeros((width - j, groups), rows.dtype) for j in range(q))
+    kept, leftover = lax.scan(chunk, empty, (jnp.arange(chunks), owner))
+    return kernels.stacked(kept), leftover

@@ -1,0 +1,88 @@
+"""Exact means and covariances of the scatter matrices Σᵢ uᵢuᵢᵀ, in O(groups).
+
+An entry of a scatter matrix is a quadratic form in the noise ε of `passes.Loadings`. Two such
+forms have a covariance equal to twice the inner product of their matrices, and those matrices are
+as sparse as the tree.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from streamvi.nested import kernels
+from streamvi.nested.layout import Tree
+from streamvi.nested.passes import Factor, Loadings, loadings
+
+
+class Scatter(eqx.Module):
+    """Moments of a vector: one quadratic form in β, then each level's scatter matrix, flattened.
+
+    Each moment is split in two: what it would be if the effects had mean zero, and the remainder.
+    """
+
+    mean: Float[Array, "2 entries"]
+    covariance: Float[Array, "2 entries entries"]
+
+
+def scatter_moments(
+    factor: Factor,
+    top: Float[Array, "p p+1"],
+    tree: Tree,
+    noise: Float[Array, ""],
+    top_form: Float[Array, "p+1 p+1"],
+) -> Scatter:
+    """Pass down and sum. `top_form` is the matrix of the form in β, on that level's (ε, 1)."""
+
+    def block(step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Array, Array, Array]:
+        levels, tree = step
+        loaded = loadings(levels, top, tree, noise)
+        parts = [[kernels.outer(a, a) for a in (*at[:-1], at[-1][:, :-1])] for at in loaded]
+        covariance = _innermost_covariance(loaded[-1][-1][:, -1], parts[-1])
+        for level in reversed(range(len(loaded) - 1)):
+            covariance = _widen(covariance, _level_forms(loaded, level, tree))
+        centred = jnp.concatenate([kernels.add(part).sum(-1).ravel() for part in parts])
+        return centred, covariance, jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
+
+    sums = jax.tree.map(lambda a: a.sum(0), lax.map(block, (factor.levels, tree)))
+    centred, covariance, forms = sums
+    forms = jnp.concatenate([top_form[None], forms])
+    centred = jnp.concatenate([jnp.trace(top_form[:-1, :-1])[None], centred])
+    return Scatter(
+        jnp.stack([centred, forms[:, -1, -1]]), _widen(covariance, forms[:, :-1, :, None])
+    )
+
+
+def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:
+    """The rows, for the noise of one level's groups, of the forms of that level and all below."""
+    forms = []
+    for inner in range(level, len(loaded)):
+        own = loaded[inner][inner - level]
+        every = jnp.concatenate(loaded[inner][inner - level :], axis=1)
+        form = own[:, None, :, None] * every[None, :, None]
+        form = form.reshape(-1, *form.shape[2:])
+        if inner > level:
+            form = kernels.sum_by(form, tree.ancestors[inner][level], tree.slots[level])
+        forms.append(form)
+    return jnp.concatenate(forms)
+
+
+def _widen(covariance: Array, forms: Float[Array, "entries q columns groups"]) -> Array:
+    """Add what the noise of one more level contributes. Its own entries come first."""
+    entries, q, width, _ = forms.shape
+    column = np.arange(width)
+    # Columns beyond the level's own stand for both triangles of a symmetric matrix.
+    weight = np.where(column < q, 2, 4) * np.stack([column < width - 1, column == width - 1])
+    weighted = weight[:, None, None, :, None].astype(forms.dtype) * forms
+    new = entries - covariance.shape[-1]
+    widened = jnp.pad(covariance, ((0, 0), (new, 0), (new, 0)))
+    return widened + kernels.einsum("skqcg,lqcg->skl", weighted, forms)
+
+
+def _innermost_covariance(mean: Float[Array, "q groups"], parts: list[Array]) -> Array:
+    """With no level below, the inner product of the forms collapses to Kronecker products."""
+    own, inherited = parts[0], kernels.add(parts[1:])
+    halves = kernels.kron(own, 2 * own + 4 * inherited), 4 * kernels.kron(own, mean[:, None] * mean)
+    return jnp.stack(halves).reshape(2, len(own) ** 2, -1)

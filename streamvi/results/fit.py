@@ -1,0 +1,147 @@
+"""A fitted formula."""
+
+import dataclasses
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from streamvi.errors import InputError
+from streamvi.inference.posterior import Posterior, in_label_order
+from streamvi.inference.units import Units, blocks_of
+from streamvi.results import marginals, report
+from streamvi.tables.formula import suggestion
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str
+    labels: dict[str, pd.Index]
+    """Each group's label in each grouping column."""
+    blocks: list[list[str]]
+    """The names of the effects, by block of correlated ones."""
+    place: np.ndarray
+    """Each group's slot."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `streamvi.fit`. Print it for a report.
+
+    Attributes:
+        formula: the formula as it was given.
+        n_rows: the number of rows used.
+        dropped_rows: the number of rows left out, by reason.
+        warnings: what was warned of during the fit.
+        notes: milder remarks about the result.
+    """
+
+    formula: str
+    n_rows: int
+    dropped_rows: dict[str, int]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _fixed: list[str]
+    _levels: list[Level]
+    _standardised: Posterior
+    _units: Units
+
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        """The q-densities as NumPy arrays, in the data's own units."""
+        places = [level.place for level in self._levels]
+        return self._units.restore(in_label_order(self._standardised, places))
+
+    @functools.cached_property
+    def _population(self) -> Posterior:
+        """The posterior without the groups, which a summary has no need to convert."""
+        return self._units.restore(dataclasses.replace(self._standardised, effects=()))
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._standardised.converged)
+
+    @property
+    def iterations(self) -> int:
+        """The number of sweeps."""
+        return int(self._standardised.iterations)
+
+    @property
+    def elbo(self) -> float:
+        """The lower bound on the log evidence, with all its constants."""
+        return float(self._population.elbo)
+
+    @property
+    def elbo_history(self) -> np.ndarray:
+        """The ELBO after each sweep."""
+        return np.array(self._population.elbo_history[: self.iterations])
+
+    @property
+    def n_groups(self) -> dict[str, int]:
+        """The number of groups at each level, outermost first."""
+        return {level.name: len(level.place) for level in self._levels}
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Posterior means, standard deviations and central intervals, one row a parameter.
+
+        Fixed effects come first, then each level's standard deviations and correlations, then sigma.
+        """
+        at, posterior = marginals.probabilities(level), self._population
+        names = list(self._fixed)
+        rows = list(marginals.normal(posterior.beta.mean, np.diagonal(posterior.beta.cov), at))
+        for group, covariances in zip(self._levels, posterior.covariances, strict=True):
+            for terms, block in zip(group.blocks, blocks_of(covariances), strict=True):
+                # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
+                dof = float(block.xi) - 2 * len(terms) + 2
+                for k, term in enumerate(terms):
+                    names.append(f"sd({term}|{group.name})")
+                    rows.append(marginals.standard_deviation(dof, block.scale[k, k], at))
+                for i, j in itertools.combinations(range(len(terms)), 2):
+                    names.append(f"cor({terms[i]},{terms[j]}|{group.name})")
+                    rows.append(
+                        marginals.correlation(dof + 1, block.scale[np.ix_([i, j], [i, j])], at)
+                    )
+        noise = posterior.noise
+        rows.append(marginals.standard_deviation(float(noise.xi), float(noise.scale), at))
+        return pd.DataFrame(np.array(rows), index=[*names, "sigma"], columns=marginals.COLUMNS)
+
+    def random_effects(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's effects: its labels, `term`, then the columns of `summary`.
+
+        `group` names a level, and may be left out if there is only one. The inner level of
+        `school/class` answers to "school:class", "class:school" and "class".
+        """
+        at, index = marginals.probabilities(level), self._find(group)
+        found, effects = self._levels[index], self.posterior.effects[index]
+        terms = [term for block in found.blocks for term in block]
+        variances = np.diagonal(effects.cov, axis1=1, axis2=2)
+        values = marginals.normal(effects.mean.ravel(), variances.ravel(), at)
+        table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), len(found.place))]}
+        table |= zip(marginals.COLUMNS, values.T, strict=True)
+        labels = {
+            f"{name}_label" if name in table else name: label.repeat(len(terms))
+            for name, label in found.labels.items()
+        }
+        return pd.DataFrame(labels | table)
+
+    def _find(self, group: str | None) -> int:
+        names = [level.name for level in self._levels]
+        if group is None and len(names) == 1:
+            return 0
+        if group is None:
+            raise InputError(f"Say which level's effects you want: {', '.join(names)}.")
+        wanted = {part.strip("` ") for part in str(group).split(":")}
+        columns = [set(level.labels) for level in self._levels]
+        added = [inner - outer for outer, inner in zip([set(), *columns], columns, strict=False)]
+        if group in names:
+            return names.index(group)
+        for candidates in (columns, added):
+            if wanted in candidates:
+                return candidates.index(wanted)
+        hint = suggestion(str(group), names) or f" The levels are: {', '.join(names)}."
+        raise InputError(f"There is no level {group!r}.{hint}")
+
+    def __repr__(self) -> str:
+        return report.as_text(self)

@@ -1,0 +1,1 @@
+"""Tables and formulas: from a file or frame, and a formula, to arrays and labels."""

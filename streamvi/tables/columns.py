@@ -1,0 +1,113 @@
+"""The columns of a model matrix, described before they are built."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from streamvi.tables.formula import Term
+from streamvi.tables.values import level_name
+
+_RESERVED = ("Intercept", "sigma")
+
+Coding = tuple[tuple[str, bool], ...]
+"""The variables of a product, each with whether it omits its first level."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """A product of variables, each taken whole or at one level (or one column of a basis)."""
+
+    name: str = field(compare=False)
+    factors: frozenset[tuple[str, int | None]]
+    indicator: bool = field(compare=False)
+    """Whether it is made of factors alone."""
+
+    def build(self, variables: Mapping[str, Any]) -> np.ndarray:
+        parts = []
+        for variable, index in sorted(self.factors):
+            value = variables[variable]
+            if isinstance(value, pd.Categorical):
+                parts.append(value.codes == index)
+            else:
+                parts.append(value if index is None else value[:, index])
+        return functools.reduce(np.multiply, parts)
+
+
+INTERCEPT = Column("Intercept", frozenset(), True)
+
+
+def codings(terms: Sequence[Term], variables: Mapping[str, Any]) -> list[Coding]:
+    """Ask Formulaic which factors need all their levels for the terms to have full rank."""
+    names = list(dict.fromkeys(variable for term in terms for variable in term))
+    factors = tuple(isinstance(variables[name], pd.Categorical) for name in names)
+    if not any(factors):
+        return [tuple((variable, False) for variable in term) for term in terms]
+    algebra = tuple(":".join(f"v{names.index(v)}" for v in term) or "1" for term in terms)
+    return [tuple((names[k], reduced) for k, reduced in c) for c in _codings(algebra, factors)]
+
+
+@functools.lru_cache(maxsize=256)
+def _codings(
+    algebra: tuple[str, ...], factors: tuple[bool, ...]
+) -> tuple[tuple[tuple[int, bool], ...], ...]:
+    # Only the variables' kinds matter, so two rows stand in for the table.
+    sample = {f"v{k}": pd.Categorical([0, 1]) if f else [0.0, 1.0] for k, f in enumerate(factors)}
+    formula = formulaic.Formula(list(algebra), _ordering="none")
+    spec = formulaic.model_matrix(formula, pd.DataFrame(sample), context={}).model_spec
+    return tuple(
+        tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
+        for term in spec.structure
+        for scoped in term.scoped_terms
+    )
+
+
+def count(coding: Coding, variables: Mapping[str, Any]) -> int:
+    return math.prod(len(_indices(variables[name], reduced)) for name, reduced in coding)
+
+
+def expand(coding: Coding, variables: Mapping[str, Any]) -> list[Column]:
+    """The columns of one product. As in R, the first variable changes fastest."""
+    if not coding:
+        return [INTERCEPT]
+    choices = [
+        [
+            (name, k, _label(name, variables[name], k, reduced))
+            for k in _indices(variables[name], reduced)
+        ]
+        for name, reduced in reversed(coding)
+    ]
+    indicator = all(isinstance(variables[name], pd.Categorical) for name, _ in coding)
+    return [
+        Column(
+            ":".join(c[2] for c in reversed(chosen)), frozenset(c[:2] for c in chosen), indicator
+        )
+        for chosen in itertools.product(*choices)
+    ]
+
+
+def plain(variable: str) -> str:
+    """A variable's name in results: without backticks, unless it could be taken for a parameter."""
+    bare = variable[1:-1] if variable.startswith("`") else variable
+    return f"`{bare}`" if bare in _RESERVED else bare
+
+
+def _indices(value: Any, reduced: bool) -> Sequence[int | None]:
+    if isinstance(value, pd.Categorical):
+        # A factor with one level keeps its constant column, which is then dropped by name.
+        return range(reduced and len(value.categories) > 1, len(value.categories))
+    return range(value.shape[1]) if value.ndim == 2 else [None]
+
+
+def _label(name: str, value: Any, index: int | None, reduced: bool) -> str:
+    if index is None:
+        return plain(name)
+    if isinstance(value, pd.Categorical):
+        return f"{plain(name)}[{'T.' * reduced}{level_name(value.categories[index])}]"
+    return f"{name}[{index + 1}]"

@@ -1,0 +1,238 @@
+"""What an lme4 formula means: its response, offsets, fixed terms and random terms.
+
+Formulaic expands the ordinary terms. It sees only placeholders, never the user's text.
+"""
+
+import difflib
+import functools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import formulaic
+
+from streamvi.errors import InputError
+from streamvi.tables import syntax
+from streamvi.tables.functions import FACTOR_FUNCTIONS, FUNCTIONS
+from streamvi.tables.syntax import Node
+
+MAX_TERMS = 2_000
+MAX_INTERACTION = 8
+MAX_LEVELS = 16
+
+Term = tuple[str, ...]
+"""A product of variables, by their spelling. The empty product is the intercept."""
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Correlated effects for each combination of the `grouping` columns."""
+
+    terms: tuple[Term, ...]
+    grouping: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Node
+    offsets: tuple[Node, ...]
+    fixed: tuple[Term, ...]
+    random: tuple[RandomTerm, ...]
+    variables: dict[str, Node]
+    """The expression of every variable in a term."""
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the table that the model uses."""
+        used = (self.variables[v] for v in self.used_variables)
+        names = column_names(self.response, *self.offsets, *used)
+        return list(dict.fromkeys([*names, *(name for r in self.random for name in r.grouping)]))
+
+    @property
+    def used_variables(self) -> list[str]:
+        terms = (*self.fixed, *(term for r in self.random for term in r.terms))
+        return list(dict.fromkeys(variable for term in terms for variable in term))
+
+
+def column_names(*expressions: Node) -> list[str]:
+    names = (n.value for expression in expressions for n in expression.walk() if n.kind == "name")
+    return list(dict.fromkeys(names))
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def read_formula(text: str) -> Formula:
+    return _Reader(text).formula(syntax.parse(text))
+
+
+@functools.lru_cache(maxsize=256)
+def _expand(algebra: str) -> tuple[tuple[str, ...], ...]:
+    terms = formulaic.Formula(algebra)
+    return tuple(tuple(f.expr for f in term.factors if f.expr != "1") for term in terms)
+
+
+class _Reader:
+    def __init__(self, text: str):
+        self.text = text
+        self.variables: dict[str, Node] = {}
+
+    def error(self, message: str, node: Node) -> InputError:
+        return syntax.located(message, self.text, node.at)
+
+    def formula(self, tree: Node) -> Formula:
+        if not tree.joins("~") or len(tree.parts) != 2:
+            raise self.error("A formula has one ~, as in y ~ x + (1 | group).", tree)
+        response, right = tree.parts
+        self.allow(response)
+        if response.joins("+", "-"):
+            raise self.error("There can be only one response. Put arithmetic in I().", response)
+        ordinary, offsets, random = [], [], []
+        for sign, part in _summands(right):
+            is_bar = part.kind == "brackets" and part.parts[0].joins("|", "||")
+            is_offset = part.kind == "call" and part.value == "offset"
+            if sign == "-" and (is_bar or is_offset):
+                raise self.error("A random term or an offset can only be added.", part)
+            if is_bar:
+                random += self.random_terms(part.parts[0])
+            elif is_offset and len(part.parts) == 1:
+                offsets.append(self.allow(part.parts[0]))
+            else:
+                ordinary.append((sign, part))
+        fixed = self.terms(ordinary, right)
+        if not random:
+            message = "The formula has no random term. Add one such as + (1 | group) here."
+            raise syntax.located(message, self.text, len(self.text))
+        return Formula(self.text, response, tuple(offsets), fixed, tuple(random), self.variables)
+
+    def random_terms(self, bar: Node) -> list[RandomTerm]:
+        if len(bar.parts) != 2:
+            raise self.error("A random term has one bar, as in (1 + x | group).", bar.parts[2])
+        terms = self.terms(list(_summands(bar.parts[0])), bar)
+        if not terms:
+            raise self.error("This random term has no effects.", bar)
+        blocks = [terms] if bar.joins("|") else [(term,) for term in terms]
+        return [
+            RandomTerm(b, grouping) for grouping in self.groupings(bar.parts[1]) for b in blocks
+        ]
+
+    def groupings(self, node: Node) -> list[tuple[str, ...]]:
+        """Expand a/b/c to a, a:b and a:b:c."""
+        if node.kind == "name":
+            return [(node.value,)]
+        relabels = node.kind == "call" and node.value in FACTOR_FUNCTIONS and len(node.parts) == 1
+        if node.kind == "brackets" or relabels:
+            return self.groupings(node.parts[0])
+        if not (node.joins("/") or node.joins(":")):
+            raise self.error("A grouping is a column, or columns joined by / or :.", node)
+        found = self.groupings(node.parts[0])
+        for part in node.parts[1:]:
+            outer = found[-1:] if node.joins("/") else found
+            joined = [tuple(dict.fromkeys(a + b)) for a in outer for b in self.groupings(part)]
+            found = found + joined if node.joins("/") else joined
+            if len(found) > MAX_LEVELS:
+                raise self.error(f"This has more than the limit of {MAX_LEVELS} levels.", node)
+        return found
+
+    def terms(self, summands: list[tuple[str, Node]], whole: Node) -> tuple[Term, ...]:
+        """Expand a sum of ordinary terms. It has an intercept unless it says otherwise."""
+        intercept, algebra, count = True, "1", 0
+        for sign, part in summands:
+            if part.kind == "constant" and part.value in (0, 1):
+                intercept = (sign == "+") == (part.value == 1)
+            else:
+                text, most = self.algebra(part)
+                algebra, count = f"{algebra} {sign} {text}", count + most
+        if count > MAX_TERMS:
+            raise self.error(f"This expands to more than the limit of {MAX_TERMS:,} terms.", whole)
+        names = list(self.variables)
+        terms = [tuple(names[int(v[1:])] for v in term) for term in _expand(algebra)]
+        if max(map(len, terms)) > MAX_INTERACTION:
+            raise self.error(f"An interaction may have at most {MAX_INTERACTION} variables.", whole)
+        return tuple(term for term in terms if term or intercept)
+
+    def algebra(self, node: Node) -> tuple[str, int]:
+        """Spell a term with placeholders for its variables, and bound the terms that it makes."""
+        if node.kind in ("name", "call"):
+            self.variables.setdefault(str(node), self.allow(node))
+            return f"v{list(self.variables).index(str(node))}", 1
+        if node.kind == "brackets":
+            return self.algebra(node.parts[0])
+        if node.joins("|", "||"):
+            message = "A random term needs brackets of its own, and is added: y ~ x + (1 | group)."
+            raise self.error(message, node)
+        if node.joins("^"):
+            return self.power(node)
+        if not node.joins("+", "-", "*", "/", ":", "%in%"):
+            raise self.error(f"{node} is not a term. Put arithmetic in I().", node)
+        text, count = self.algebra(node.parts[0])
+        for operator, part in zip(node.value, node.parts[1:], strict=True):
+            right, more = self.algebra(part)
+            products = count * more
+            sizes = {"*": count + more + products, ":": products, "%in%": count}
+            if operator == "%in%":
+                # In R this is the interaction with all the variables on its right.
+                operator, right = ":", ":".join(self.algebra(n)[0] for n in _variables(part))
+            text, count = f"{text} {operator} {right}", sizes.get(operator, count + more)
+            count = min(count, MAX_TERMS + 1)
+        return f"({text})", count
+
+    def power(self, node: Node) -> tuple[str, int]:
+        base, exponent = node.parts
+        text, count = self.algebra(base)
+        if exponent.kind != "constant" or exponent.value not in range(1, MAX_INTERACTION + 1):
+            raise self.error(f"A power of terms must be from 1 to {MAX_INTERACTION}.", exponent)
+        if count == 1 and exponent.value > 1:
+            raise self.error(f"In a formula, {node} is only {base}. Write I({node}).", node)
+        order = int(exponent.value)
+        most = sum(math.comb(count, k) for k in range(1, order + 1))
+        return "(" + " * ".join([text] * order) + ")", most
+
+    def allow(self, expression: Node) -> Node:
+        """Refuse anything but columns, constants, arithmetic, comparisons and listed functions."""
+        for node in expression.walk():
+            if node.kind == "call" and node.value == "offset":
+                raise self.error("offset() takes one value, and is added as a fixed term.", node)
+            if node.kind == "call" and node.value not in FUNCTIONS:
+                hint = suggestion(node.value, FUNCTIONS) or f" Known: {', '.join(FUNCTIONS)}."
+                raise self.error(f"The function {node.value!r} is not allowed.{hint}", node)
+            if node.kind == "chain" and {"~", "||", ":", "%in%"} & set(node.value):
+                raise self.error("This operator cannot be used in a calculation.", node)
+            if node.kind == "name" and node.value == ".":
+                raise self.error("The shorthand . is not supported. Name the columns.", node)
+        if not column_names(expression):
+            raise self.error(f"{expression} uses no column.", expression)
+        return expression
+
+
+def _variables(node: Node) -> Iterator[Node]:
+    if node.kind in ("name", "call"):
+        yield node
+    else:
+        for part in node.parts:
+            yield from _variables(part)
+
+
+def _summands(node: Node, sign: str = "+") -> Iterator[tuple[str, Node]]:
+    """The signed parts of a sum. Brackets are opened where that changes nothing."""
+    if node.kind == "prefix" and node.value in "+-":
+        yield from _summands(node.parts[0], "+" if node.value == sign else "-")
+    elif node.joins("+", "-") and sign == "+":
+        for operator, part in zip(("+", *node.value), node.parts, strict=True):
+            yield from _summands(part, operator)
+    elif node.kind == "brackets" and sign == "+" and _opens(node.parts[0]):
+        yield from _summands(node.parts[0])
+    else:
+        yield sign, node
+
+
+def _opens(inner: Node) -> bool:
+    if inner.joins("+", "-"):
+        signed = zip(inner.value, inner.parts[1:], strict=True)
+        return all(sign == "+" or part.kind == "constant" for sign, part in signed)
+    return not inner.joins("|", "||")

@@ -1,0 +1,124 @@
+"""The functions and operators that a formula may use, with R's meanings.
+
+Values are float arrays, boolean arrays, `pandas.Categorical`s and constants.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import transforms
+
+from streamvi.errors import InputError
+from streamvi.tables.values import as_factor, level_name
+
+MAX_DEGREE = 25
+
+
+def number(value: Any) -> Any:
+    """The value as floats. Truth values count as 0 and 1."""
+    if isinstance(value, pd.Categorical | str):
+        raise InputError("it needs numbers, not text or a factor")
+    return np.asarray(value, float)
+
+
+def _numeric(function: Callable[..., Any], arguments: int = 1) -> Callable[..., Any]:
+    def apply(*values: Any) -> Any:
+        if len(values) != arguments:
+            raise InputError(f"it takes {arguments} argument{'s' * (arguments > 1)}")
+        return function(*map(number, values))
+
+    return apply
+
+
+def _truth(function: Callable[..., Any], arguments: int) -> Callable[..., Any]:
+    return _numeric(lambda *values: function(*(v != 0 for v in values)), arguments)
+
+
+def _level_index(factor: pd.Categorical, level: Any) -> int:
+    names = [level_name(category) for category in factor.categories]
+    if level_name(level) not in names:
+        raise InputError(f"there is no level {level!r} among {', '.join(names[:10])}")
+    return names.index(level_name(level))
+
+
+def _equal(a: Any, b: Any) -> Any:
+    if isinstance(b, pd.Categorical):
+        a, b = b, a
+    if not isinstance(a, pd.Categorical):
+        return number(a) == number(b)
+    if isinstance(b, pd.Categorical):
+        return np.asarray(a) == np.asarray(b)
+    return a.codes == _level_index(a, b)
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(number(x)) if base is None else np.log(number(x)) / np.log(number(base))
+
+
+def _scale(x: Any, center: Any = True, scale: Any = True) -> Any:
+    x = number(x)
+    if scale is True and x.min() == x.max():
+        return np.zeros_like(x)  # dropped later, like any constant column
+    return np.asarray(transforms.scale(x, center=center, scale=scale))
+
+
+def _poly(x: Any, degree: Any = 1, raw: Any = False) -> Any:
+    x = number(x)
+    if np.ndim(degree) or degree not in range(1, MAX_DEGREE + 1):
+        raise InputError(f"the degree must be a whole number from 1 to {MAX_DEGREE}")
+    if not raw:
+        if len(np.unique(x[:1000])) <= degree and len(np.unique(x)) <= degree:
+            raise InputError("the degree must be less than the number of distinct values")
+        x = _scale(x)  # the same basis, without overflow
+    return np.asarray(transforms.poly(x, degree=int(degree), raw=bool(raw)))
+
+
+def _relevel(x: Any, ref: Any) -> pd.Categorical:
+    factor = as_factor(x)
+    first = _level_index(factor, ref)
+    order = [first, *(k for k in range(len(factor.categories)) if k != first)]
+    return factor.reorder_categories(factor.categories[order])
+
+
+FACTOR_FUNCTIONS = ("factor", "as.factor", "C")
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "I": lambda x: x,
+    "log": _log,
+    **{
+        name: _numeric(getattr(np, name))
+        for name in "log2 log10 log1p exp sqrt abs sin cos tan floor round".split()
+    },
+    "ceiling": _numeric(np.ceil),
+    "pmin": _numeric(np.minimum, 2),
+    "pmax": _numeric(np.maximum, 2),
+    "ifelse": _numeric(np.where, 3),
+    "as.numeric": number,
+    "scale": _scale,
+    "poly": _poly,
+    **dict.fromkeys(FACTOR_FUNCTIONS, as_factor),
+    "relevel": _relevel,
+}
+
+PREFIXES = {"-": _numeric(operator.neg), "+": number, "!": _truth(np.logical_not, 1)}
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": _numeric(np.add, 2),
+    "-": _numeric(np.subtract, 2),
+    "*": _numeric(np.multiply, 2),
+    "/": _numeric(np.divide, 2),
+    "^": _numeric(np.power, 2),
+    "%%": _numeric(np.mod, 2),
+    "%/%": _numeric(np.floor_divide, 2),
+    "<": _numeric(np.less, 2),
+    "<=": _numeric(np.less_equal, 2),
+    ">": _numeric(np.greater, 2),
+    ">=": _numeric(np.greater_equal, 2),
+    "==": _equal,
+    "!=": lambda a, b: np.logical_not(_equal(a, b)),
+    "&": _truth(np.logical_and, 2),
+    "|": _truth(np.logical_or, 2),
+}

@@ -1,0 +1,126 @@
+"""The standardised problem behind a formula fit: its columns, its prior, and the way back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from streamvi.errors import InputError
+from streamvi.inference import priors
+from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior
+from streamvi.inference.units import Units
+from streamvi.inference.variance import VarianceBlocks
+from streamvi.tables.columns import Column
+from streamvi.tables.design import Design
+from streamvi.tables.formula import suggestion
+from streamvi.tables.standardise import Basis, Moments
+
+
+@dataclass(frozen=True)
+class Problem:
+    mix: np.ndarray
+    """Takes the design's stored columns to the standardised [Z_L ... Z_1 X y]."""
+    beta_rows: np.ndarray
+    blocks: VarianceBlocks
+    units: Units
+    fixed: Basis
+    random: list[list[Basis]]
+
+
+def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
+    """Standardise, set the default priors on that scale, and move the user's prior there."""
+    moments = Moments(design, pooled)
+    fixed = moments.basis(design.fixed)
+    prior = priors.checked(prior, len(fixed.columns))
+    if moments.explained_exactly(fixed):
+        raise InputError(f"The fixed effects fit {design.response} exactly, leaving no noise.")
+    spread, centred = float(moments.sd[-1]), bool(fixed.constant.any())
+    mean_weight = moments.total_weight / design.n_rows
+    noise_unit = spread * mean_weight**0.5
+
+    rows = [_rows(prior.noise or HalfT(), np.array([noise_unit]), design.n_rows)]
+    random: list[list[Basis]] = []
+    for name, level, given, count in zip(
+        design.level_names,
+        design.random,
+        _by_level(prior, design),
+        design.nesting.groups.sizes,
+        strict=True,
+    ):
+        random.append([])
+        for columns, block in zip(level, _by_block(given, level, name), strict=True):
+            # A scale in the data's units describes the effects as they are, not centred.
+            basis = moments.basis(columns, centre=block.scale is None)
+            if not basis.columns:
+                raise InputError(f"The random effect {columns[0].name} of {name!r} is always zero.")
+            priors.check_block(block, len(basis.columns), f"The random term for {name!r}")
+            rows.append(_rows(block, spread * np.diagonal(basis.transform), count))
+            random[-1].append(basis)
+    sizes = ((1,), *(tuple(len(basis.columns) for basis in level) for level in random))
+
+    units = Units(
+        beta=spread * fixed.transform,
+        beta_shift=fixed.constant * moments.mean[-1],
+        levels=tuple(
+            spread * block_diag(*(basis.transform for basis in level)) for level in random
+        ),
+        noise=noise_unit,
+        log_jacobian=design.log_weights / 2 - design.n_rows * np.log(noise_unit),
+    )
+    response = moments.combination(len(design.stored), centred) / spread
+    parts = [
+        *(basis.mix for level in random[::-1] for basis in level),
+        fixed.mix,
+        response[:, None],
+    ]
+    beta_sd = priors.BETA_SD * float(np.linalg.norm(moments.root @ response))
+    return Problem(
+        np.hstack(parts) / mean_weight**0.5,
+        _beta_rows(prior, units, beta_sd),
+        VarianceBlocks(*np.hstack(rows), sizes),
+        units,
+        fixed,
+        random,
+    )
+
+
+def _rows(block: BlockPrior, unit: np.ndarray, count: int) -> np.ndarray:
+    """The degrees of freedom, standardised scale and count for each effect of a block."""
+    scale = priors.SCALE if block.scale is None else block.scale / unit
+    return np.stack([np.full(unit.shape, value, float) for value in (block.df, scale, count)])
+
+
+def _beta_rows(prior: Prior, units: Units, default_sd: float) -> np.ndarray:
+    p = len(units.beta)
+    mean = (0.0 if prior.beta_mean is None else np.asarray(prior.beta_mean)) - units.beta_shift
+    if prior.beta_cov is None:
+        mean = np.zeros(p) if prior.beta_mean is None else np.linalg.solve(units.beta, mean)
+        return priors.beta_rows(mean, default_sd**2, p, np)
+    rows = priors.beta_rows(mean, np.asarray(prior.beta_cov), p, np)
+    return np.linalg.qr(rows @ block_diag(units.beta, 1), mode="r")
+
+
+def _by_level(prior: Prior, design: Design) -> Sequence[LevelPrior]:
+    names = design.level_names
+    if not isinstance(prior.levels, dict):
+        return priors.by_level(prior, len(names))
+    for name in prior.levels:
+        if name not in names:
+            hint = suggestion(str(name), names) or f" The levels are: {', '.join(names)}."
+            raise InputError(f"The prior names a level {name!r} that the model lacks.{hint}")
+    return [prior.levels.get(name) for name in names]
+
+
+def _by_block(given: LevelPrior, blocks: list[list[Column]], level: str) -> list[BlockPrior]:
+    """One prior for each of a level's terms. A single prior is shared out among them."""
+    if isinstance(given, Sequence):
+        if len(given) != len(blocks):
+            raise InputError(f"{level!r} has {len(blocks)} random terms, but {len(given)} priors.")
+        return [block or HuangWand() for block in given]
+    if given is None or len(blocks) == 1 or np.ndim(given.scale) == 0:
+        return [given or HuangWand()] * len(blocks)
+    edges = np.cumsum([len(block) for block in blocks])
+    priors.check_block(given, int(edges[-1]), repr(level))
+    return [HuangWand(df=given.df, scale=scale) for scale in np.split(given.scale, edges[:-1])]

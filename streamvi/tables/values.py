@@ -1,0 +1,53 @@
+"""Columns as numbers or as labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from streamvi.errors import InputError
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_MANY_LEVELS = 20
+
+
+def kind(column: pd.Series) -> str:
+    """Whether a column with no missing values holds numbers, truth values, text, and so on."""
+    inferred = infer_dtype(column)
+    if inferred in _NUMBERS:
+        return "number"
+    return "text" if inferred in ("string", "bytes", "mixed", "mixed-integer") else inferred
+
+
+def as_factor(x: Any) -> pd.Categorical:
+    """Labels with only their observed levels: sorted, unless they already have an order."""
+    if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+        factor = pd.Categorical(x)
+        seen = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
+        return factor if seen.all() else factor.remove_categories(factor.categories[~seen])
+    if np.ndim(x) != 1:
+        raise InputError("a factor is made from one column")
+    codes, levels = pd.factorize(x, sort=True)
+    return pd.Categorical.from_codes(codes, levels, validate=False)
+
+
+def level_name(level: Any) -> str:
+    """How a level is written in the name of a coefficient."""
+    whole = isinstance(level, float | np.floating) and abs(level) < 1e15 and level == int(level)
+    return str(int(level)) if whole else str(level).removesuffix(" 00:00:00")
+
+
+def stray_word(factor: pd.Categorical, strict: bool) -> int | None:
+    """If text is really a column of numbers, the first row that is not one (or -1 if none is).
+
+    Codes such as 0, 1, 2 and 3+ are an honest factor, unless `strict`.
+    """
+    text = pd.Series(factor.categories).astype(str).str.replace(",", "", regex=False)
+    numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    if numeric.all():
+        return -1 if strict or len(numeric) > _MANY_LEVELS else None
+    words = ~numeric[factor.codes]
+    rare = words.sum() <= max(1, 0.05 * len(words))
+    outnumbered = numeric.sum() > max((~numeric).sum(), 0 if strict else _MANY_LEVELS / 2)
+    return int(words.argmax()) if numeric.any() and (rare or outnumbered) else None
