@@ -1,6 +1,5 @@
 """Fit a formula to a table: the layers, joined."""
 
-import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,9 +9,9 @@ import numpy as np
 
 from streamvi.errors import FitWarning, InputError
 from streamvi.inference import loop
-from streamvi.inference.ascent import ascend
-from streamvi.inference.posterior import Posterior
+from streamvi.inference.compiled import run
 from streamvi.inference.priors import Prior
+from streamvi.inference.solution import solve
 from streamvi.inference.sweep import Model
 from streamvi.nested.reduction import reduce_rows
 from streamvi.results import remarks
@@ -64,16 +63,28 @@ def fit(
     design = build_design(formula, data, weights)
     layout = design.nesting.groups._layout
     with jax.enable_x64(True):
-        reduced = _reduce(design.matrix, layout, design.n_random)
+        reduced = run(reduce_rows, design.n_rows, design.matrix, layout, q=design.n_random)
         problem = pose(design, np.asarray(reduced.pooled), prior)
         model = Model(reduced, layout.tree, problem.beta_rows, problem.blocks)
-        on_device = _ascend(model, problem.mix, float(tol), bool(accelerate), max_iter)
-        posterior = jax.tree.map(np.asarray, on_device)
+        solution = solve(
+            model,
+            problem.mix,
+            problem.units,
+            design.nesting.groups,
+            float(tol),
+            max_iter,
+            bool(accelerate),
+        )
 
-    outcome = int(posterior.status), int(posterior.iterations), float(posterior.distance)
+    trace = solution.trace
+    outcome = int(trace.status), int(trace.iterations), float(trace.distance)
     complaint = loop.complaint(*outcome)
-    if posterior.status == loop.Status.NOT_FINITE:
+    if trace.status == loop.Status.NOT_FINITE:
         raise InputError(complaint)
+    if solution.estimate.noise < 1e-12:
+        raise InputError(
+            f"The fixed and random effects fit {design.response} exactly, leaving no noise."
+        )
     levels = _levels(design, problem)
     cautions = [*_dropped_columns(design, problem), *remarks.confounded(levels, design.n_rows)]
     for caution in cautions:
@@ -84,21 +95,11 @@ def fit(
         n_rows=design.n_rows,
         dropped_rows=design.dropped,
         warnings=(complaint, *cautions) if complaint else tuple(cautions),
-        notes=() if complaint else tuple(remarks.weak_variances(levels, posterior)),
+        notes=() if complaint else tuple(remarks.weak_variances(levels, solution.shrinkage())),
         _fixed=[column.name for column in problem.fixed.columns],
         _levels=levels,
-        _standardised=posterior,
-        _units=problem.units,
+        _solution=solution,
     )
-
-
-_reduce = jax.jit(reduce_rows, static_argnums=2)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _ascend(model: Model, mix: Any, tol: Any, accelerate: Any, max_iter: int) -> Posterior:
-    model = Model(model.data.mix(mix), model.tree, model.beta_rows, model.blocks)
-    return ascend(model, tol, max_iter, accelerate)
 
 
 def _choose(option: str, value: Any, *choices: str) -> None:
@@ -109,7 +110,7 @@ def _choose(option: str, value: Any, *choices: str) -> None:
 def _levels(design: Design, problem: Problem) -> list[Level]:
     names = [[[c.name for c in basis.columns] for basis in level] for level in problem.random]
     nesting = design.nesting
-    return list(map(Level, design.level_names, nesting.labels, names, nesting.groups._places))
+    return list(map(Level, design.level_names, nesting.labels, names, nesting.groups.sizes))
 
 
 def _dropped_columns(design: Design, problem: Problem) -> Iterator[str]:

@@ -1,23 +1,22 @@
 """Iterate sweeps to the fixed point, plainly or with safeguarded second-order steps."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from streamvi.inference import newton
-from streamvi.inference.loop import iterate
-from streamvi.inference.posterior import Posterior, assemble
+from streamvi.inference.loop import Trace, iterate
 from streamvi.inference.sweep import Estimate, Model, sweep
 from streamvi.nested import kernels
 
-import os
-
-_RADIUS = float(os.environ.get("R", 4))
+_RADIUS = 20.0
 
 
 class State(eqx.Module):
-    precision: Float[Array, "size size"]
+    root: Float[Array, "size size"]
     """Where the next sweep starts."""
     safe: Bool[Array, ""]
     """Whether that sweep is sure not to lower the ELBO."""
@@ -27,15 +26,15 @@ class State(eqx.Module):
     radius: Float[Array, ""]
 
 
-def starting_precision(model: Model) -> Array:
+def starting_root(model: Model) -> Array:
     """Let the noise, and each random effect, explain what the fixed effects leave unexplained."""
     pooled, n_rows, blocks = model.data.pooled, model.blocks.count[0], model.blocks
     unexplained = kernels.triangle(pooled[:, -len(model.beta_rows) - 1 :])[-1, -1] ** 2
     # The data's columns run from the innermost level out, and the blocks the other way.
     columns = np.concatenate([np.arange(a.start, a.stop) for a in blocks.levels[:0:-1]]).argsort()
     squares = jnp.concatenate([n_rows[None], (pooled**2).sum(0)[columns]])
-    guess = squares / unexplained
-    guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, blocks.scale**-2)
+    guess = jnp.sqrt(squares / unexplained)
+    guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1 / blocks.scale)
     return guess * np.eye(len(guess), dtype=guess.dtype)
 
 
@@ -43,11 +42,11 @@ def step(
     model: Model, state: State, remaining: Array, accelerate: bool | Array
 ) -> tuple[State, Estimate, Array, Array]:
     """Sweep, keep the result unless it lowers the ELBO, and choose where to sweep next."""
-    swept = sweep(model, state.precision)
+    swept = sweep(model, state.root)
     eps = float(jnp.finfo(swept.elbo.dtype).eps)
     kept = state.safe | (swept.elbo >= state.elbo - 8 * eps * jnp.abs(state.elbo))
-    proposal, distance = newton.propose(model, state.precision, swept, state.radius)
-    fallback = jnp.where(kept, swept.precision, state.fallback)
+    proposal, distance = newton.propose(model, swept, state.radius)
+    fallback = jnp.where(kept, swept.root, state.fallback)
     # The last sweep is the answer, so it must be one that is kept.
     leap = accelerate & kept & (remaining > 1) & jnp.isfinite(distance)
     # The gain from a very short Newton step is certain, but lost in the rounding of the ELBO.
@@ -61,12 +60,14 @@ def step(
     return state, swept.estimate, elbo, jnp.where(kept, distance, jnp.inf)
 
 
-def ascend(model: Model, tol: Array, max_iter: int, accelerate: bool | Array) -> Posterior:
-    """Fit the model. Group effects come back by slot, padding included."""
-    precision = starting_precision(model) * float(os.environ.get("S", 1))
-    zero = jnp.zeros((), precision.dtype)
-    start = State(
-        precision, jnp.array(True), precision, zero, zero + float(os.environ.get("R0", 4))
-    )
+def ascend(
+    model: Model, tol: Array, max_iter: int, accelerate: bool | Array
+) -> tuple[Estimate, Trace]:
+    """Fit the model."""
+    # Fisher scoring sees only the ratios of the variances, and can raise them all in one step but
+    # cannot lower them. So it starts low. Plain sweeps are slow to leave a small variance.
+    root = starting_root(model) * jnp.where(accelerate, 5, 1)
+    zero = jnp.zeros((), root.dtype)
+    start = State(root, jnp.array(True), root, zero, zero + 1e4)
     estimate, trace = iterate(lambda *a: step(model, *a, accelerate), start, tol, max_iter)
-    return assemble(model, estimate, trace)
+    return estimate, dataclasses.replace(trace, history=trace.history + model.elbo_constant())

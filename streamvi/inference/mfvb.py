@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from streamvi.inference import arrays, loop, priors
 from streamvi.inference.ascent import ascend
-from streamvi.inference.posterior import Posterior, in_label_order
+from streamvi.inference.posterior import Posterior, assemble, effects_by_slot, in_label_order
 from streamvi.inference.priors import Prior
 from streamvi.nested.groups import Groups
 
@@ -66,5 +66,7 @@ def _mfvb(
     max_iter: int,
 ) -> Posterior:
     model, log_weights = arrays.build_model(y, X, Z, groups, prior, weights)
-    posterior = in_label_order(ascend(model, tol, max_iter, accelerate), groups._places)
-    return dataclasses.replace(posterior, elbo_history=posterior.elbo_history + log_weights)
+    estimate, trace = ascend(model, tol, max_iter, accelerate)
+    effects = in_label_order(effects_by_slot(estimate, model.tree), groups._places)
+    trace = dataclasses.replace(trace, history=trace.history + log_weights)
+    return assemble(estimate, trace, model.blocks, effects)

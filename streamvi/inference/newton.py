@@ -6,10 +6,12 @@ matrices X of relative change, Σ = U⁻¹(I + X)U⁻ᵀ, so their size does not
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.inference.sweep import Model, Sweep, penalty_weights
-from streamvi.nested.kernels import einsum, matmul
+from streamvi.inference.sweep import Model, Sweep, penalty_entries
+from streamvi.inference.variance import rebase
+from streamvi.nested.kernels import matmul
 
 _NEAR = 2.0  # squared standard errors from the maximum, within which Newton beats Fisher scoring
 _LINEAR = 0.8  # a step is taken as it is until it removes this share of a variance
@@ -24,71 +26,55 @@ def _basis(free: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def derivatives(
-    model: Model, precision: Array, swept: Sweep, basis: Float[np.ndarray, "k size size"]
+    model: Model, swept: Sweep, basis: Float[np.ndarray, "k size size"]
 ) -> tuple[Float[Array, " k"], Float[Array, "2 k k"]]:
     """F's gradient, and two curvatures: the expected one, and minus the exact Hessian.
 
     The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ. Both curvatures are the information that known
     effects would give, less the variance of their scatter.
     """
-    blocks, U = model.blocks, swept.root
-    identity = np.eye(len(U), dtype=U.dtype)
-    dof = identity * blocks.dof
-    whitened = einsum("ab,sbc,dc->sad", U, jnp.stack([swept.scatter[0], swept.estimate.scale]), U)
-    gradient = (basis * (whitened[1] - dof)).sum((1, 2)) / 2
-    known = jnp.stack([dof - 2 * whitened[0], whitened[1]]) / 2
-    known = einsum("sab,kbc,lca->skl", known, basis, basis)
+    blocks, estimate, flat = model.blocks, swept.estimate, basis.reshape(len(basis), -1)
+    dof = np.eye(len(blocks.df), dtype=basis.dtype) * blocks.dof
+    gradient = (basis * (estimate.scale - dof)).sum((1, 2)) / 2
+    weights = jnp.stack([dof / 2 - estimate.spread, estimate.scale / 2])
+    known = matmul(matmul(weights[:, None], basis).reshape(2, *flat.shape), flat.T)
 
-    # Each direction changes the quadratic form of log p(y, β, u). Its part in the residuals is the
-    # whole form, a chi-squared variable, less the penalties.
-    directions = einsum("ai,kab,bj->kij", U, basis, U)
-    whole = basis[:, 0, 0]
-    entries = directions[:, *blocks.same_level.nonzero()]
-    entries = jnp.where(np.arange(entries.shape[1]) == 0, 0, entries)
-    entries -= whole[:, None] * penalty_weights(blocks, precision)
-    centred, rest = einsum("ka,sab,lb->skl", entries, swept.moments.covariance, entries)
-    cross = whole[:, None] * (
-        (entries * swept.moments.mean[0]).sum(1) + whole * model.dimension / 2
-    )
-    centred += 2 * (cross + cross.T)
+    # A change in σ² moves the residuals' sum of squares. That is the whole quadratic form, which
+    # is a chi-squared variable plus a constant, less the penalties.
+    is_noise = basis[:, :1, 0]
+    entries = np.where(is_noise == 1, -penalty_entries(blocks), basis[:, blocks.same_level])
+    centred, rest = matmul(entries, matmul(swept.moments.covariance, entries.T))
+    cross = is_noise * (entries * swept.moments.mean[0]).sum(1)
+    centred += 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
 
-    pull = (
-        (directions * identity).sum(2)
-        * blocks.auxiliary(precision)
-        / jnp.sqrt(blocks.df + blocks.q)
-    )
-    hyperprior = (pull[:, None] * pull).sum(2) / 2
+    pull = (matmul(basis, estimate.root) * estimate.root).sum(1) * blocks.auxiliary(estimate.root)
+    hyperprior = matmul(pull, (pull / (2 * (blocks.df + blocks.q))).T)
     return gradient, known + jnp.stack([centred / 4, -(centred + rest) / 4 - hyperprior])
 
 
-def propose(model: Model, precision: Array, swept: Sweep, radius: Array) -> tuple[Array, Array]:
-    """New precisions, and the estimated relative distance from `precision` to the fixed point.
+def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
+    """A new root, and the estimated relative distance from the sweep's start to the fixed point.
 
     Far from it, Fisher scoring is the better step; near it, Newton's converges quadratically.
     Along no eigenvector of the curvature does the step exceed `radius`.
     """
-    basis = _basis(model.blocks.same_block, precision.dtype)
-    gradient, curvatures = derivatives(model, precision, swept, basis)
+    free = model.blocks.same_block
+    basis = _basis(free, swept.root.dtype)
+    gradient, curvatures = derivatives(model, swept, basis)
     # Rows and groups differ so much in number that the curvatures need equilibrating.
-    unit = model.blocks.dof[np.triu(model.blocks.same_block).nonzero()[0]] ** -0.5
-    values, vectors = jnp.linalg.eigh(curvatures * unit * unit[:, None])
-    vectors *= unit[:, None]
+    unit = lax.rsqrt(model.blocks.dof)[np.triu(free).nonzero()[0], None]
+    vectors, values = lax.linalg.eigh(curvatures * unit * unit.T, symmetrize_input=False)
+    vectors *= unit
     slopes = (vectors * gradient[:, None]).sum(1)
     lengths = slopes / jnp.maximum(jnp.abs(values), jnp.finfo(values.dtype).eps)
-    near = (slopes * lengths).sum(1)[0] < _NEAR
-    vectors, lengths = (
-        jnp.where(near, vectors[1], vectors[0]),
-        jnp.where(near, lengths[1], lengths[0]),
-    )
+    near = (slopes[0] * lengths[0]).sum() < _NEAR
+    vectors, lengths = (jnp.where(near, both[1], both[0]) for both in (vectors, lengths))
     distance = jnp.sqrt(((vectors * lengths).sum(1) ** 2).sum())
     most = radius / jnp.sqrt((vectors**2).sum(0))
     step = (vectors * jnp.clip(lengths, -most, most)).sum(1)
 
-    changes, axes = jnp.linalg.eigh((step[:, None, None] * basis).sum(0))
+    axes, changes = lax.linalg.eigh((step[:, None, None] * basis).sum(0), symmetrize_input=False)
     # Beyond the linear range, a hyperbola with the same slope keeps every variance positive.
-    shrunk = (1 - 2 * _LINEAR - changes) / (1 - _LINEAR) ** 2
-    root = (
-        matmul(axes.T, swept.root)
-        * jnp.sqrt(jnp.where(changes > -_LINEAR, 1 / (1 + changes), shrunk))[:, None]
-    )
-    return jnp.where(model.blocks.same_block, matmul(root.T, root), 0), distance
+    shrunk = (1 - _LINEAR) ** 2 / (1 - 2 * _LINEAR - changes)
+    covariance = matmul(axes * jnp.where(changes > -_LINEAR, 1 + changes, shrunk), axes.T)
+    return rebase(swept.estimate.root, jnp.where(free, covariance, 0)), distance

@@ -1,6 +1,5 @@
 """The variational posterior q(β, u) q(σ²) Π q(Σ), as a pytree."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from streamvi.inference.loop import Status, Trace
-from streamvi.inference.sweep import Estimate, Model
+from streamvi.inference.sweep import Estimate
+from streamvi.inference.variance import VarianceBlocks, unwhiten
 from streamvi.nested import kernels
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import loadings
@@ -71,9 +71,29 @@ class Posterior(eqx.Module):
         return self.status == Status.CONVERGED.value
 
 
-def assemble(model: Model, estimate: Estimate, trace: Trace) -> Posterior:
-    """The posterior, with each array of `Effects` still of shape (blocks, ..., slots)."""
-    top, xi = estimate.top[:, :-1], model.blocks.xi
+def assemble(
+    estimate: Estimate, trace: Trace, blocks: VarianceBlocks, effects: tuple[Effects, ...]
+) -> Posterior:
+    """Name the parts of a fit. Works on NumPy and JAX arrays."""
+    top, xi, scale = estimate.top[:, :-1], blocks.xi, unwhiten(estimate.root, estimate.scale)
+    covariances = [
+        tuple(InverseGWishart(xi[rows.start], scale[rows, rows]) for rows in spans)
+        for spans in list(blocks.spans())[1:]
+    ]
+    return Posterior(
+        beta=Gaussian(estimate.top[:, -1], kernels.matmul(top, top.T)),
+        effects=effects,
+        noise=InverseChiSquared(xi[0], scale[0, 0]),
+        covariances=tuple(level if len(level) > 1 else level[0] for level in covariances),
+        elbo_history=trace.history,
+        iterations=trace.iterations,
+        distance=trace.distance,
+        status=trace.status,
+    )
+
+
+def effects_by_slot(estimate: Estimate, tree: Tree) -> tuple[Effects, ...]:
+    """Every group's marginals, in arrays of shape (blocks, ..., slots)."""
 
     def block(step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Effects, ...]:
         levels, tree = step
@@ -83,7 +103,7 @@ def assemble(model: Model, estimate: Estimate, trace: Trace) -> Posterior:
             Effects(
                 mean=level[-1][:, -1],
                 cov=_covariance(spread, spread),
-                cov_beta=kernels.transform(spread[-1], top.T),
+                cov_beta=kernels.transform(spread[-1], estimate.top[:, :-1].T),
                 cov_ancestors=tuple(
                     _covariance(spread, [kernels.take(a, index) for a in above])
                     for above, index in zip(spreads, ancestors, strict=False)
@@ -92,20 +112,7 @@ def assemble(model: Model, estimate: Estimate, trace: Trace) -> Posterior:
             for level, spread, ancestors in zip(loaded, spreads, tree.ancestors, strict=True)
         )
 
-    covariances = [
-        tuple(InverseGWishart(xi[rows.start], estimate.scale[rows, rows]) for rows in spans)
-        for spans in list(model.blocks.spans())[1:]
-    ]
-    return Posterior(
-        beta=Gaussian(estimate.top[:, -1], kernels.matmul(top, top.T)),
-        effects=lax.map(block, (estimate.factor.levels, model.tree)),
-        noise=InverseChiSquared(xi[0], estimate.scale[0, 0]),
-        covariances=tuple(blocks if len(blocks) > 1 else blocks[0] for blocks in covariances),
-        elbo_history=trace.history + model.elbo_constant(),
-        iterations=trace.iterations,
-        distance=trace.distance,
-        status=trace.status,
-    )
+    return lax.map(block, (estimate.factor.levels, tree))
 
 
 def _covariance(inner: Sequence[Array], outer: Sequence[Array]) -> Array:
@@ -114,11 +121,11 @@ def _covariance(inner: Sequence[Array], outer: Sequence[Array]) -> Array:
     return kernels.add(kernels.outer(a, b) for a, b in zip(shared, outer, strict=True))
 
 
-def in_label_order(posterior: Posterior, places: Sequence[Any]) -> Posterior:
+def in_label_order(by_slot: Sequence[Effects], places: Sequence[Any]) -> tuple[Effects, ...]:
     """Take each group's effects from its slot. Works on NumPy and JAX arrays."""
 
     def pick(effects: Effects, place: Any) -> Effects:
         block, slot = divmod(place, effects.mean.shape[-1])
         return jax.tree.map(lambda a: a[block, ..., slot], effects)
 
-    return dataclasses.replace(posterior, effects=tuple(map(pick, posterior.effects, places)))
+    return tuple(map(pick, by_slot, places))

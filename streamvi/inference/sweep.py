@@ -29,7 +29,7 @@ class Model(eqx.Module):
 
     def elbo_constant(self) -> Array:
         """What `Sweep.elbo` leaves out. No iteration changes it."""
-        log_root = jnp.log(jnp.abs(jnp.diagonal(self.beta_rows))).sum()
+        log_root = jnp.log(jnp.abs(kernels.diagonal(self.beta_rows[:, :-1]))).sum()
         entropy = self.dimension + self.blocks.count[1:].sum() * float(np.log(2 * np.pi))
         return entropy / 2 + log_root + self.blocks.elbo_constant()
 
@@ -37,57 +37,55 @@ class Model(eqx.Module):
 class Estimate(eqx.Module):
     """The q-densities that a sweep leaves."""
 
+    root: Float[Array, "size size"]
+    """The root of the precisions that the sweep started from."""
     factor: Factor
     """q(β, u) has the precision RᵀR / noise²."""
-    noise: Float[Array, ""]
     top: Float[Array, "p p+1"]
     """The loadings of β."""
     scale: Float[Array, "size size"]
-    """The scales Λ of q(σ²) and every q(Σ)."""
+    """The whitened scales Λ of q(σ²) and every q(Σ)."""
+    spread: Float[Array, "size size"]
+    """The part of `scale` that comes from the covariance of q(β, u)."""
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        return 1 / self.root[0, 0]
 
 
 class Sweep(eqx.Module):
     estimate: Estimate
     root: Float[Array, "size size"]
-    """The upper Cholesky factor of the precisions that the sweep started from."""
-    precision: Float[Array, "size size"]
-    """The new E[1/σ²] and E[Σ⁻¹]."""
-    scatter: Float[Array, "2 size size"]
-    """The expected sums of squares of residuals and effects: from covariances, and from means."""
+    """The root of the new E[1/σ²] and E[Σ⁻¹]."""
     moments: Scatter
     elbo: Float[Array, ""]
 
 
-def penalty_weights(blocks: VarianceBlocks, precision: Array) -> Float[Array, " entries"]:
-    """The weights that sum the entries of a `Scatter` to -2 log prior(β, u), less a constant."""
-    weights = precision[blocks.same_level.nonzero()]
-    return jnp.where(np.arange(len(weights)) == 0, 1, weights)
+def penalty_entries(blocks: VarianceBlocks) -> np.ndarray:
+    """Which entries of a whitened `Scatter` sum to -2 log prior(β, u), less a constant."""
+    return np.eye(len(blocks.df), dtype=blocks.df.dtype)[blocks.same_level]
 
 
-def sweep(model: Model, precision: Float[Array, "size size"]) -> Sweep:
+def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
     """Update q(β, u) for the given E[1/σ²] and E[Σ⁻¹], then update the variance blocks."""
-    blocks, p = model.blocks, len(model.beta_rows)
-    root = jnp.linalg.cholesky(precision).T
-    noise = 1 / root[0, 0]
+    blocks, p, noise = model.blocks, len(model.beta_rows), 1 / root[0, 0]
+    roots = [root[rows, rows] for rows in blocks.levels[1:]]
     # Scaling the penalties down, not the data up, saves a pass over the groups.
-    penalties = [root[rows, rows] * noise for rows in blocks.levels[1:]]
-    factor = factorise(model.data, model.tree, penalties, model.beta_rows * noise)
+    factor = factorise(model.data, model.tree, [U * noise for U in roots], model.beta_rows * noise)
     top = top_loadings(factor, noise)
-    departure = kernels.matmul(model.beta_rows[:, :p], top) - model.beta_rows * (
-        np.arange(p + 1) == p
-    )
-    moments = scatter_moments(
-        factor, top, model.tree, noise, kernels.matmul(departure.T, departure)
-    )
+    prior_mean = jnp.where(np.arange(p + 1) == p, model.beta_rows, 0)
+    departure = kernels.matmul(model.beta_rows[:, :p], top) - prior_mean
+    top_form = kernels.matmul(departure.T, departure)
+    moments = scatter_moments(factor, top, model.tree, noise, roots, top_form)
 
     # The residuals' share is what the penalties leave of the whole quadratic form.
-    whole = jnp.stack([model.dimension * noise**2, factor.residual])
-    residual = whole - (moments.mean * penalty_weights(blocks, precision)).sum(1) * noise**2
-    entry = np.cumsum(blocks.same_level).reshape(precision.shape) - 1
+    whole = jnp.stack([model.dimension, factor.residual / noise**2])
+    residual = whole - (moments.mean * penalty_entries(blocks)).sum(1)
+    entry = np.cumsum(blocks.same_level).reshape(root.shape) - 1
     scatter = jnp.where(entry == 0, residual[:, None, None], kernels.take(moments.mean, entry))
-    scatter = jnp.where(blocks.same_level, scatter, 0)
+    spread, from_means = jnp.where(blocks.same_block, scatter, 0)
 
-    scale, new, terms = blocks.update(precision, scatter[0] + scatter[1])
+    scale, new, terms = blocks.update(root, spread + from_means)
     log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)
     elbo = terms - (log_det + moments.mean[0, 0] + moments.mean[1, 0]) / 2
-    return Sweep(Estimate(factor, noise, top, scale), root, new, scatter, moments, elbo)
+    return Sweep(Estimate(root, factor, top, scale, spread), new, moments, elbo)

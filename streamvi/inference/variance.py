@@ -1,12 +1,19 @@
-"""Variance blocks: σ² and every Σ, held as one block-diagonal matrix so that one update serves all."""
+"""Variance blocks: σ² and every Σ, held as one block-diagonal matrix so that one update serves all.
+
+The expected precision M = E[Σ⁻¹] is carried as its upper triangular root U, with M = UᵀU. A matrix S
+is *whitened* as USUᵀ. Working there keeps nearly singular covariances accurate.
+"""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+from streamvi.nested.kernels import diagonal, matmul
 
 
 class VarianceBlocks(eqx.Module):
@@ -55,30 +62,25 @@ class VarianceBlocks(eqx.Module):
         """The shape of q(Σ) as an Inverse G-Wishart."""
         return self.dof + (self.q - 1)
 
-    def _auxiliary_scale(self, precision: Array) -> Array:
-        return (precision * np.eye(len(precision), dtype=bool)).sum(1) + 1 / (
-            self.df * self.scale**2
-        )
+    def _auxiliary_scale(self, root: Array) -> Array:
+        return (root**2).sum(0) + 1 / (self.df * self.scale**2)
 
-    def auxiliary(self, precision: Float[Array, "size size"]) -> Float[Array, " size"]:
-        """The diagonal of E[A⁻¹] when q(A) is optimal for E[Σ⁻¹] = `precision`."""
-        return (self.df + self.q) / self._auxiliary_scale(precision)
+    def auxiliary(self, root: Float[Array, "size size"]) -> Float[Array, " size"]:
+        """The diagonal of E[A⁻¹] when q(A) is optimal."""
+        return (self.df + self.q) / self._auxiliary_scale(root)
 
-    def update(self, precision: Array, scatter: Array) -> tuple[Array, Array, Array]:
-        """Update q(Σ), then q(A), from `scatter` = E[Σᵢ uᵢuᵢᵀ].
+    def update(self, root: Array, scatter: Array) -> tuple[Array, Array, Array]:
+        """Update q(Σ), then q(A), from the whitened `scatter` E[Σᵢ uᵢuᵢᵀ].
 
-        Returns the scale Λ of q(Σ), the new E[Σ⁻¹], and the ELBO's terms from these blocks, less
-        `elbo_constant`.
+        Returns the whitened scale Λ of q(Σ), the new root, and the ELBO's terms from these blocks,
+        less `elbo_constant`.
         """
-        identity = np.eye(len(precision), dtype=precision.dtype)
-        auxiliary = identity * self.auxiliary(precision)
-        scale = jnp.where(self.same_block, scatter + auxiliary, 0)
-        root = jnp.linalg.cholesky(scale)
-        inverse = lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
-        new = self.dof[:, None] * (inverse[:, :, None] * inverse[:, None]).sum(0)
+        auxiliary = self.auxiliary(root)
+        scale = jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
+        new = rebase(root, scale / self.dof)
         terms = (
-            (new * auxiliary).sum(1) / 2
-            - self.dof * jnp.log((root * identity).sum(1))
+            (new**2).sum(0) * auxiliary / 2
+            + self.dof * jnp.log(diagonal(new))
             - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(new) / 2)
         )
         return scale, new, terms.sum()
@@ -92,7 +94,24 @@ class VarianceBlocks(eqx.Module):
         )
         gammas = (lax.lgamma(halves / 2) * np.array([[1], [-1], [1]], halves.dtype)).sum(0)
         logs = (self.count + 1) * float(np.log(np.pi)) + jnp.log(2 * self.df * self.scale**2)
-        return (gammas - logs / 2).sum()
+        return (gammas - (logs + self.dof * jnp.log(self.dof)) / 2).sum()
+
+
+def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"]) -> Array:
+    """The root of the precision whose inverse, whitened by `root`, is `covariance`."""
+    upper = lax.linalg.cholesky(covariance[::-1, ::-1], symmetrize_input=False)[::-1, ::-1]
+    return lax.linalg.triangular_solve(upper, root, left_side=True)
+
+
+def unwhiten(root: Any, whitened: Any) -> Any:
+    """U⁻¹SU⁻ᵀ, for NumPy or JAX arrays."""
+    if isinstance(root, np.ndarray):
+        inverse = np.linalg.inv(root)
+    else:
+        inverse = lax.linalg.triangular_solve(
+            root, jnp.eye(len(root), dtype=root.dtype), left_side=True
+        )
+    return matmul(matmul(inverse, whitened), inverse.T)
 
 
 def _block_mask(sizes: list[int]) -> np.ndarray:

@@ -1,29 +1,42 @@
 """Small dense kernels, applied to every group at once.
 
-A per-group kernel is a library call under `vmap`, which compiles soonest. For many narrow groups
-the same arithmetic is unrolled instead, so that it vectorises across groups.
+Narrow groups run unrolled arithmetic, which fuses and vectorises across groups. Wide ones run
+library calls under `vmap`, whose compilation does not grow with their width.
 """
 
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-_MANY_GROUPS = 2**12
+from streamvi.nested.staging import MANY_GROUPS, staged
+
 _MANY_TILES = 2**17
 _FEW_EFFECTS = 4
 _SHORT_SUM = 12
+_PIECE = 2**13
+_SMALL = 2**16
 
 Rows = Sequence[Array] | Array
 """Upper triangular rows of shape (columns, groups). A row may omit its leading zeros, so count
 columns from the end."""
 
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def matmul(A: Any, B: Any) -> Any:
+    """A @ B in full precision. A small product is a plain sum, which compiles to fewer kernels."""
+    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
+        return A @ B
+    if A.size * B.size <= _SMALL * A.shape[-1]:
+        return (A[..., None] * B[..., None, :, :]).sum(-2)
+    return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
 
 
 def add(terms: Iterable[Array]) -> Array:
@@ -39,24 +52,32 @@ def stacked(R: Rows, start: int = 0, stop: int | None = None) -> Float[Array, "q
     return jnp.stack([row[start:stop] for row in padded])
 
 
-def _unrolled(effects: int, groups: int) -> bool:
-    return effects <= _FEW_EFFECTS and groups >= _MANY_GROUPS
+def diagonal(A: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """As `jnp.diagonal`, in a form that fuses when A is small."""
+    if not 0 < len(A) <= _SHORT_SUM:
+        return jnp.diagonal(A)
+    return add(jnp.where(np.arange(len(A)) == k, A[k], 0) for k in range(len(A)))
 
 
 def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
-    """The R of a QR decomposition."""
+    """The R of a QR decomposition.
+
+    Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece among
+    its own threads, which then compete with XLA's.
+    """
+    height, width = rows.shape
+    if height >= MANY_GROUPS and rows.size > _PIECE >= 8 * width**2:
+        count = -(-height // (_PIECE // width))
+        pieces = jnp.pad(rows, ((0, -height % count), (0, 0))).reshape(count, -1, width)
+        return triangle(jnp.linalg.qr(pieces, mode="r").reshape(-1, width))
     R = jnp.linalg.qr(rows, mode="r")
-    missing = R.shape[1] - R.shape[0]
-    return jnp.pad(R, ((0, missing), (0, 0))) if missing else R
+    return jnp.pad(R, ((0, width - height), (0, 0))) if height < width else R
 
 
-def pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "rows columns"]:
-    """A few rows with the same cross-products as the rows of all groups together."""
-    height, width, groups = rows.shape
-    if height <= _SHORT_SUM and groups >= _MANY_GROUPS:
-        # A loop keeps each piece in cache, and stops XLA from fusing its producer into a transpose.
-        return lax.map(lambda row: triangle(row.T), rows).reshape(-1, width)
-    return triangle(rows.transpose(2, 0, 1).reshape(-1, width))
+@staged
+def pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns columns"]:
+    """The `triangle` of the rows of all groups together."""
+    return triangle(rows.swapaxes(1, 2).reshape(-1, rows.shape[1]))
 
 
 def _householder(
@@ -70,14 +91,24 @@ def _householder(
     `total(a, b)` sums a * b over each group's rows, and `spread` takes a group's value to its rows.
     A column of zeros is left alone, so groups may be empty or rank deficient.
     """
-    kept = []
-    for row in top:
-        above, column = row[-rows.shape[1] :], rows[:, :1]
-        corner, products = above[0], total(column, rows)
+
+    @staged
+    def reflect(above: Array, rows: Array) -> tuple[Array, Array]:
+        corner, products = above[0], total(rows[:, :1], rows)
         squared = corner * corner + products[0]
         norm = jnp.sqrt(jnp.where(squared > 0, squared, 1))
-        kept.append((corner * above + products) * (1 / norm))
-        rows = rows[:, 1:] - column * spread((above + kept[-1])[1:] * (1 / (corner + norm)))
+        new = (corner * above + products) * (1 / norm)
+        return new, (above + new)[1:] * (1 / (corner + norm))
+
+    @staged
+    def subtract(multiples: Array, rows: Array) -> Array:
+        return rows[:, 1:] - rows[:, :1] * spread(multiples)
+
+    kept = []
+    for row in top:
+        new, multiples = reflect(row[-rows.shape[1] :], rows)
+        kept.append(new)
+        rows = subtract(multiples, rows)
     return tuple(kept), rows
 
 
@@ -93,7 +124,8 @@ def absorb_own(
     Returns the q new top rows (ignore what lies below their diagonal), and the rest.
     """
     q, (height, _, groups) = len(top), rows.shape
-    if height <= _SHORT_SUM and _unrolled(q, groups):
+    # With few groups the library call compiles sooner.
+    if height <= _SHORT_SUM and q <= _FEW_EFFECTS and groups >= MANY_GROUPS:
         return _householder(top[..., None], rows, _sum_products)
 
     def group_qr(own: Array) -> tuple[Rows, Array]:
@@ -111,7 +143,7 @@ def absorb_shared(
     def total(a: Array, b: Array) -> Array:
         return sum_by(_sum_products(a, b), owner, top[0].shape[-1])
 
-    return _householder(top, rows, total, lambda a: _spread(a, owner))
+    return _householder(top, rows, total, lambda a: take(a, owner))
 
 
 def reduce_tiles(
@@ -132,20 +164,12 @@ def reduce_tiles(
         return stacked(kept)[..., 0], rest[0]
 
     kept, rest = jax.vmap(tile_qr, 1, (-1, 1))(tiles)
-    return kept, triangle(rest.reshape(width - q, -1).T)
+    return kept, pool(rest.reshape(1, width - q, -1))
 
 
 def take(values: Float[Array, "... groups"], index: Int[Array, "..."]) -> Array:
     """`values[..., index]`, for indices that are known to be in range."""
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _spread(values: Float[Array, "columns groups"], owner: Int[Array, " tiles"]) -> Array:
-    if len(owner) < _MANY_TILES:
-        return take(values, owner)
-    # The branch is always taken. It makes XLA store `values`, not recompute them for every tile.
-    zeros = functools.partial(jnp.zeros, (len(values), len(owner)), values.dtype)
-    return lax.cond(owner[0] >= 0, lambda: take(values, owner), zeros)
 
 
 def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) -> Array:
@@ -156,22 +180,23 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
         return total.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
     # Long scatters run several times faster one vector at a time.
-    return scatter(values) if len(owner) < _MANY_TILES else lax.map(scatter, values)
+    return lax.map(scatter, values) if len(owner) >= _MANY_TILES else scatter(values)
 
 
 def log_pivots(R: Rows) -> Float[Array, " groups"]:
     """log |det R| for each group's leading triangle."""
-    if not _unrolled(len(R), R[0].shape[-1]):
+    if len(R) > _FEW_EFFECTS:
         return jnp.log(jnp.abs(jnp.diagonal(stacked(R)))).sum(1)
     pivots = (row[k - len(R[0])] for k, row in enumerate(R))
     return jnp.log(jnp.abs(functools.reduce(operator.mul, pivots)))
 
 
+@staged
 def invert_upper(R: Rows) -> Float[Array, "q q groups"]:
     """The inverse of each group's leading triangle."""
-    q, (width, groups) = len(R), R[0].shape
-    identity = jnp.eye(q, dtype=R[0].dtype)
-    if not _unrolled(q, groups):
+    q, width = len(R), len(R[0])
+    identity = np.eye(q, dtype=R[0].dtype)
+    if q > _FEW_EFFECTS:
         solve = functools.partial(lax.linalg.triangular_solve, b=identity, left_side=True)
         return jax.vmap(solve, -1, -1)(stacked(R, 0, q))
     rows: dict[int, Array] = {}
@@ -181,20 +206,26 @@ def invert_upper(R: Rows) -> Float[Array, "q q groups"]:
     return jnp.stack([rows[i] for i in range(q)])
 
 
-def product(A: Float[Array, "i k groups"], B: Float[Array, "k j groups"]) -> Array:
+def _product(A: Float[Array, "i k groups"], B: Float[Array, "k j groups"]) -> Array:
     """AB for each group."""
-    if len(B) <= _SHORT_SUM and _unrolled(len(A), A.shape[-1]):
+    if 0 < len(B) <= _SHORT_SUM:
         return add(A[:, k, None] * B[k] for k in range(len(B)))
     return einsum("ikg,kjg->ijg", A, B)
 
 
+product = staged(_product)
+
+
+@staged
 def outer(A: Float[Array, "i k groups"], B: Float[Array, "j k groups"]) -> Array:
     """ABᵀ for each group."""
-    return product(A, B.swapaxes(0, 1))
+    return _product(A, B.swapaxes(0, 1))
 
 
 def transform(A: Float[Array, "i k groups"], B: Float[Array, "k j"]) -> Array:
     """AB for each group, with one B for all."""
+    if 0 < len(B) <= _FEW_EFFECTS:
+        return staged(lambda A: _product(A, B[..., None]))(A)
     return einsum("ijk,ikg->ijg", jnp.broadcast_to(B.T, (len(A), *B.T.shape)), A)
 
 

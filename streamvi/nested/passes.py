@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels
 from streamvi.nested.layout import Tree
 from streamvi.nested.reduction import Reduced
-
 
 Loadings = list[Float[Array, "q columns slots"]]
 """One level's rows of [R⁻¹ | R⁻¹c], split by whose columns they are: the group's own, its parent's,
@@ -39,7 +39,7 @@ class Factor(eqx.Module):
 
 def occupied(tree: Tree, level: int) -> Array:
     """Which of one block's slots hold a group."""
-    return jnp.arange(tree.slots[level], dtype=jnp.int32) < tree.counts[level]
+    return lax.iota(jnp.int32, tree.slots[level]) < tree.counts[level]
 
 
 def factorise(
@@ -72,14 +72,14 @@ def factorise(
     width = top_rows.shape[1]
     rows = [pooled.reshape(-1, width), data.shared[:, -width:], top_rows]
     top = kernels.triangle(jnp.concatenate(rows))
-    pivots = jnp.abs(jnp.diagonal(top))
+    pivots = jnp.abs(kernels.diagonal(top))
     return Factor(levels, top[:-1], 2 * (logs.sum() + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
 
 
 def top_loadings(factor: Factor, noise: Array | float = 1.0) -> Float[Array, "p p+1"]:
     """The loadings of β, under the precision RᵀR / noise²."""
     p = len(factor.top)
-    right = jnp.concatenate([noise * jnp.eye(p, dtype=factor.top.dtype), factor.top[:, p:]], axis=1)
+    right = jnp.concatenate([noise * np.eye(p, dtype=factor.top.dtype), factor.top[:, p:]], axis=1)
     return lax.linalg.triangular_solve(factor.top[:, :p], right, left_side=True)
 
 
@@ -88,19 +88,31 @@ def loadings(
     top: Float[Array, "p p+1"],
     tree: Tree,
     noise: Array | float = 1.0,
+    bases: Sequence[Float[Array, "q q"]] | None = None,
 ) -> list[Loadings]:
-    """Pass down one block, from the loadings of β. Padded slots get zeros."""
+    """Pass down one block, from the loadings of β. Padded slots get zeros.
+
+    With `bases`, the results are the loadings of `bases[l] @ u`, not of u.
+    """
     # The response is an ancestor whose value is always -1.
-    top = jnp.concatenate([top, -jnp.eye(1, top.shape[1], len(top), dtype=top.dtype)])
-    result: list[Loadings] = []
+    top = jnp.concatenate([top, -np.eye(1, top.shape[1], len(top), dtype=top.dtype)])
+
+    def solve(inverse: Array, inherited: list[Array]) -> Loadings:
+        return [inverse * noise, *(kernels.product(-inverse, a) for a in inherited)]
+
+    above: list[Loadings] = []
+    result = []
     for level, kept in enumerate(levels):
         inverse = jnp.where(occupied(tree, level), kernels.invert_upper(kept), 0)
         end = kept[0].shape[0] - len(top)
         inherited = [kernels.transform(kernels.stacked(kept, end), top)]
-        for ancestor, index in zip(result, tree.ancestors[level], strict=True):
+        for ancestor, index in zip(above, tree.ancestors[level], strict=True):
             start = end - len(ancestor[0])
             coupling = kernels.stacked(kept, start, end)
             own, *shared = (kernels.product(coupling, kernels.take(a, index)) for a in ancestor)
             inherited, end = [own, *(a + b for a, b in zip(shared, inherited, strict=True))], start
-        result.append([inverse * noise, *(kernels.product(-inverse, a) for a in inherited)])
-    return result
+        if bases is None or level < len(levels) - 1:
+            above.append(solve(inverse, inherited))
+        if bases is not None:
+            result.append(solve(kernels.product(bases[level][..., None], inverse), inherited))
+    return above if bases is None else result

@@ -5,6 +5,9 @@ forms have a covariance equal to twice the inner product of their matrices, and 
 as sparse as the tree.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +18,8 @@ from jaxtyping import Array, Float
 from streamvi.nested import kernels
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, Loadings, loadings
+
+_LARGE_FORM = 2**23
 
 
 class Scatter(eqx.Module):
@@ -32,24 +37,30 @@ def scatter_moments(
     top: Float[Array, "p p+1"],
     tree: Tree,
     noise: Float[Array, ""],
+    bases: Sequence[Float[Array, "q q"]],
     top_form: Float[Array, "p+1 p+1"],
 ) -> Scatter:
-    """Pass down and sum. `top_form` is the matrix of the form in β, on that level's (ε, 1)."""
+    """Pass down and sum the scatter of `bases[l] @ u`.
 
-    def block(step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Array, Array, Array]:
+    `top_form` is the matrix of the form in β, on that level's (ε, 1).
+    """
+
+    def block(sums: Any, step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Any, None]:
         levels, tree = step
-        loaded = loadings(levels, top, tree, noise)
+        loaded = loadings(levels, top, tree, noise, bases)
         parts = [[kernels.outer(a, a) for a in (*at[:-1], at[-1][:, :-1])] for at in loaded]
         covariance = _innermost_covariance(loaded[-1][-1][:, -1], parts[-1])
         for level in reversed(range(len(loaded) - 1)):
             covariance = _widen(covariance, _level_forms(loaded, level, tree))
         centred = jnp.concatenate([kernels.add(part).sum(-1).ravel() for part in parts])
-        return centred, covariance, jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
+        forms = jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
+        return jax.tree.map(jnp.add, sums, (centred, covariance, forms)), None
 
-    sums = jax.tree.map(lambda a: a.sum(0), lax.map(block, (factor.levels, tree)))
-    centred, covariance, forms = sums
+    n = sum(len(basis) ** 2 for basis in bases)
+    zeros = tuple(jnp.zeros(shape, top.dtype) for shape in [n, (2, n, n), (n, *top_form.shape)])
+    (centred, covariance, forms), _ = lax.scan(block, zeros, (factor.levels, tree))
     forms = jnp.concatenate([top_form[None], forms])
-    centred = jnp.concatenate([jnp.trace(top_form[:-1, :-1])[None], centred])
+    centred = jnp.concatenate([kernels.diagonal(top_form)[:-1].sum(keepdims=True), centred])
     return Scatter(
         jnp.stack([centred, forms[:, -1, -1]]), _widen(covariance, forms[:, :-1, :, None])
     )
@@ -57,16 +68,22 @@ def scatter_moments(
 
 def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:
     """The rows, for the noise of one level's groups, of the forms of that level and all below."""
-    forms = []
-    for inner in range(level, len(loaded)):
+
+    def form(inner: int) -> Array:
         own = loaded[inner][inner - level]
         every = jnp.concatenate(loaded[inner][inner - level :], axis=1)
-        form = own[:, None, :, None] * every[None, :, None]
-        form = form.reshape(-1, *form.shape[2:])
-        if inner > level:
-            form = kernels.sum_by(form, tree.ancestors[inner][level], tree.slots[level])
-        forms.append(form)
-    return jnp.concatenate(forms)
+
+        def products(row: Array) -> Array:
+            form = row[..., None, :, None, :] * every[:, None]
+            if inner == level:
+                return form
+            return kernels.sum_by(form, tree.ancestors[inner][level], tree.slots[level])
+
+        large = own.size * every.size > _LARGE_FORM * own.shape[-1]
+        form = lax.map(products, own) if large else products(own)
+        return form.reshape(-1, *form.shape[2:])
+
+    return jnp.concatenate([form(inner) for inner in range(level, len(loaded))])
 
 
 def _widen(covariance: Array, forms: Float[Array, "entries q columns groups"]) -> Array:

@@ -1,6 +1,5 @@
 """A fitted formula."""
 
-import dataclasses
 import functools
 import itertools
 from dataclasses import dataclass
@@ -9,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
-from streamvi.inference.posterior import Posterior, in_label_order
-from streamvi.inference.units import Units, blocks_of
+from streamvi.inference.posterior import Posterior
+from streamvi.inference.solution import Solution
+from streamvi.inference.units import blocks_of
 from streamvi.results import marginals, report
 from streamvi.tables.formula import suggestion
 
@@ -22,8 +22,7 @@ class Level:
     """Each group's label in each grouping column."""
     blocks: list[list[str]]
     """The names of the effects, by block of correlated ones."""
-    place: np.ndarray
-    """Each group's slot."""
+    size: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,28 +44,25 @@ class Fit:
     notes: tuple[str, ...]
     _fixed: list[str]
     _levels: list[Level]
-    _standardised: Posterior
-    _units: Units
+    _solution: Solution
 
     @functools.cached_property
     def posterior(self) -> Posterior:
         """The q-densities as NumPy arrays, in the data's own units."""
-        places = [level.place for level in self._levels]
-        return self._units.restore(in_label_order(self._standardised, places))
+        return self._solution.posterior()
 
     @functools.cached_property
     def _population(self) -> Posterior:
-        """The posterior without the groups, which a summary has no need to convert."""
-        return self._units.restore(dataclasses.replace(self._standardised, effects=()))
+        return self._solution.population()
 
     @property
     def converged(self) -> bool:
-        return bool(self._standardised.converged)
+        return bool(self._population.converged)
 
     @property
     def iterations(self) -> int:
         """The number of sweeps."""
-        return int(self._standardised.iterations)
+        return int(self._population.iterations)
 
     @property
     def elbo(self) -> float:
@@ -81,7 +77,7 @@ class Fit:
     @property
     def n_groups(self) -> dict[str, int]:
         """The number of groups at each level, outermost first."""
-        return {level.name: len(level.place) for level in self._levels}
+        return {level.name: level.size for level in self._levels}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means, standard deviations and central intervals, one row a parameter.
@@ -118,7 +114,7 @@ class Fit:
         terms = [term for block in found.blocks for term in block]
         variances = np.diagonal(effects.cov, axis1=1, axis2=2)
         values = marginals.normal(effects.mean.ravel(), variances.ravel(), at)
-        table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), len(found.place))]}
+        table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), found.size)]}
         table |= zip(marginals.COLUMNS, values.T, strict=True)
         labels = {
             f"{name}_label" if name in table else name: label.repeat(len(terms))

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
 
@@ -57,6 +56,8 @@ def codings(terms: Sequence[Term], variables: Mapping[str, Any]) -> list[Coding]
 def _codings(
     algebra: tuple[str, ...], factors: tuple[bool, ...]
 ) -> tuple[tuple[tuple[int, bool], ...], ...]:
+    import formulaic
+
     # Only the variables' kinds matter, so two rows stand in for the table.
     sample = {f"v{k}": pd.Categorical([0, 1]) if f else [0.0, 1.0] for k, f in enumerate(factors)}
     formula = formulaic.Formula(list(algebra), _ordering="none")

@@ -6,10 +6,9 @@ Formulaic expands the ordinary terms. It sees only placeholders, never the user'
 import difflib
 import functools
 import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-
-import formulaic
 
 from streamvi.errors import InputError
 from streamvi.tables import syntax
@@ -73,6 +72,10 @@ def read_formula(text: str) -> Formula:
 
 @functools.lru_cache(maxsize=256)
 def _expand(algebra: str) -> tuple[tuple[str, ...], ...]:
+    if re.fullmatch(r"1( \+ v\d+)*", algebra):  # a plain sum is not worth Formulaic's import
+        return ((), *((variable,) for variable in dict.fromkeys(algebra.split(" + ")[1:])))
+    import formulaic
+
     terms = formulaic.Formula(algebra)
     return tuple(tuple(f.expr for f in term.factors if f.expr != "1") for term in terms)
 

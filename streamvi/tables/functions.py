@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import transforms
 
 from streamvi.errors import InputError
 from streamvi.tables.values import as_factor, level_name
@@ -59,6 +58,8 @@ def _log(x: Any, base: Any = None) -> Any:
 
 
 def _scale(x: Any, center: Any = True, scale: Any = True) -> Any:
+    from formulaic import transforms
+
     x = number(x)
     if scale is True and x.min() == x.max():
         return np.zeros_like(x)  # dropped later, like any constant column
@@ -66,6 +67,8 @@ def _scale(x: Any, center: Any = True, scale: Any = True) -> Any:
 
 
 def _poly(x: Any, degree: Any = 1, raw: Any = False) -> Any:
+    from formulaic import transforms
+
     x = number(x)
     if np.ndim(degree) or degree not in range(1, MAX_DEGREE + 1):
         raise InputError(f"the degree must be a whole number from 1 to {MAX_DEGREE}")

@@ -1,0 +1,22 @@
+import jax
+import pytest
+from hypothesis import settings
+
+# The suite's time goes into compiling, not into running.
+jax.config.update("jax_disable_most_optimizations", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each compiled kernel is a memory mapping, and a process may hold only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,98 @@
+import gzip
+
+import pandas as pd
+import pytest
+
+import streamvi as sv
+from streamvi.tables.sources import read_table
+from tests.helpers import assert_same_fit, table
+
+D = table()[["y", "x", "f", "g"]].round(4).replace("a", "café")
+CSV = D.to_csv(index=False)
+FORMULA = "y ~ x + f + (1 | g)"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        path = tmp_path / "data.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+VARIANTS = {
+    "plain": CSV,
+    "semicolons and decimal commas": D.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": D.to_csv(index=False, decimal=","),
+    "tabs": D.to_csv(index=False, sep="\t"),
+    "byte-order mark": CSV.encode("utf-8-sig"),
+    "UTF-16": CSV.encode("utf-16"),
+    "UTF-16 unmarked": CSV.encode("utf-16-be"),
+    "Windows-1252": CSV.encode("cp1252"),
+    "CRLF": CSV.replace("\n", "\r\n"),
+    "CR": CSV.replace("\n", "\r"),
+    "empty rows": CSV.replace("\n", "\n\n  \n", 3),
+    "title": "Results, 2020\n\n" + CSV,
+    "spaces": CSV.replace(",", " , "),
+    "row names": D.to_csv(),
+    "row names without a heading": D.to_csv()[1:],
+    "gzip": gzip.compress(CSV.encode()),
+    "Parquet by another name": D.to_parquet(),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_files_as_people_save_them(saved, name):
+    columns = read_table(saved(VARIANTS[name]), list(D)).columns
+    pd.testing.assert_frame_equal(pd.DataFrame(columns), D)
+
+
+def test_files_give_the_frames_fit(saved, tmp_path):
+    D.to_parquet(tmp_path / "data.parquet")
+    for path in (str(saved(CSV)), tmp_path / "data.parquet"):
+        assert_same_fit(sv.fit(FORMULA, path), sv.fit(FORMULA, D))
+
+
+def test_missing_markers(saved):
+    fit = sv.fit(FORMULA, saved(CSV + "NA,1,b,1\n1,.,b,1\n1,1,,1\n1,1,b,NA\n"))
+    assert fit.dropped_rows == {f"missing {name}": 1 for name in "yxfg"}
+
+
+@pytest.mark.parametrize("labels", [("007", "7"), ("1.1", "1.10"), ("9" * 20, "9" * 19 + "8")])
+def test_labels_that_are_equal_as_numbers_stay_distinct(saved, labels):
+    data = D.assign(g=D.g.astype(str).replace(["0", "7"], labels))
+    effects = sv.fit(FORMULA, saved(data.to_csv(index=False))).random_effects()
+    assert set(effects.g) == set(data.g)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("y,x,f,g\n", "no rows"),
+        (CSV + "1,2,b\n", "row 145 below the header has 3 cells"),
+        (CSV + "1,2,b,1,9\n", "row 145 below the header has 5 cells"),
+        (CSV + "1,ten,b,1\n", "'x' is mostly numbers, but row 145 below the header holds 'ten'"),
+        (CSV + '1,"1,234.5",b,1\n', "'x' .*'1,234.5'"),
+        (CSV + "1,Inf,b,1\n", "'x' is infinite in row 145"),
+        ('y,x,f,g\n1,"1,234",a,1\n2,980,b,2\n', "decimals or thousands"),
+        ("y;x;f;g\n1,5;1.234;a;1\n2,25;980;b;2\n", "decimals or thousands"),
+        (CSV.replace("y,x", "y,xx"), "Did you mean 'xx'"),
+        (gzip.compress(CSV.encode())[:100], "damaged"),
+        (D.to_parquet()[:100], "Cannot read"),
+        (b"PK\x03\x04 and so on", "spreadsheet"),
+        (bytes(range(256)) * 3, "not Parquet, nor text"),
+    ],
+    ids=lambda value: repr(value[-20:]),
+)
+def test_bad_files_are_named(saved, content, message):
+    with pytest.raises(sv.InputError, match=message):
+        sv.fit(FORMULA, saved(content))
+
+
+def test_a_path_that_is_no_file(tmp_path):
+    for path in (tmp_path / "absent.csv", tmp_path):
+        with pytest.raises(sv.InputError, match="Cannot read"):
+            sv.fit(FORMULA, path)
