@@ -3,16 +3,17 @@
 The names in `__all__` are the public interface. Submodules are private.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
-from streamvi.inference.mfvb import mfvb
 from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import HalfT, HuangWand, Prior
 from streamvi.nested.groups import Groups
 
 if TYPE_CHECKING:
     from streamvi.fitting import fit
+    from streamvi.inference.mfvb import mfvb
     from streamvi.results.fit import Fit
 
 __version__ = "0.1.0"
@@ -31,13 +32,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    """Load the table libraries only when a formula is fitted."""
-    if name not in ("fit", "Fit"):
-        raise AttributeError(f"module 'streamvi' has no attribute {name!r}")
-    from streamvi import fitting
+# Loaded on first use, so that arrays need no table library and formulas start sooner.
+_MODULES = {"fit": "fitting", "Fit": "results.fit", "mfvb": "inference.mfvb"}
 
-    return getattr(fitting, name)
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'streamvi' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"streamvi.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -13,7 +13,7 @@ LAYERS = ["errors", "nested", "inference", "tables", "results"]
 
 def test_importing_loads_no_table_library_and_changes_no_setting():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import streamvi;"
+        "import sys, jax; before = dict(jax.config.values); import streamvi; streamvi.mfvb;"
         "assert not {'pandas', 'pyarrow', 'polars', 'narwhals', 'formulaic'} & set(sys.modules);"
         "assert before.items() <= jax.config.values.items()"
     )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +28,7 @@ def checked(
     given = {"y": (y, 1), "X": (X, 2)} | {f"Z[{level}]": (z, 2) for level, z in enumerate(Z)}
     if weights is not None:
         given["weights"] = (weights, 1)
-    arrays = {name: _array(name, *spec, groups.n_rows) for name, spec in given.items()}
+    arrays = {name: _array(name, a, ndim, groups.n_rows) for name, (a, ndim) in given.items()}
     if isinstance(w := arrays.get("weights"), np.ndarray) and ((w < 0).any() or not w.any()):
         raise InputError("weights must not be negative, or all zero.")
     dtype = jnp.promote_types(jnp.result_type(*arrays.values(), float), jnp.float32)
@@ -70,14 +71,15 @@ def build_model(
 
     n_rows, spread = used.sum(), size(y - (y * weights).sum() / weights.sum())
     noise_scale = (spread * jnp.sqrt(weights.sum() / n_rows))[None]
-    levels = [(prior.noise or priors.HalfT(),)]
-    levels += [_blocks(level) for level in priors.by_level(prior, len(Z))]
+    levels = list(map(_blocks, [prior.noise or priors.HalfT(), *priors.by_level(prior, len(Z))]))
     units = [noise_scale, *(spread / size(z) for z in Z)]
     blocks = _variance_blocks(levels, units, [n_rows, *groups.sizes])
 
     mean = 0.0 if prior.beta_mean is None else prior.beta_mean
     cov = (priors.BETA_SD * size(y) / size(X)) ** 2 if prior.beta_cov is None else prior.beta_cov
     rows = priors.beta_rows(jnp.asarray(mean, y.dtype), jnp.asarray(cov, y.dtype), X.shape[1], jnp)
+    # A float64 prior must not promote a float32 fit.
+    chex.assert_type(jax.tree.leaves((data, rows, blocks)), y.dtype)
     return Model(data, groups._layout.tree, rows, blocks), jnp.log(positive).sum() / 2
 
 

@@ -1,6 +1,7 @@
 """Iterate sweeps to the fixed point, plainly or with safeguarded second-order steps."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ def starting_root(model: Model) -> Array:
 
 
 def step(
-    model: Model, state: State, remaining: Array, accelerate: bool | Array
+    model: Model, accelerate: bool | Array, state: State, remaining: Array
 ) -> tuple[State, Estimate, Array, Array]:
     """Sweep, keep the result unless it lowers the ELBO, and choose where to sweep next."""
     swept = sweep(model, state.root)
@@ -69,5 +70,5 @@ def ascend(
     root = starting_root(model) * jnp.where(accelerate, 5, 1)
     zero = jnp.zeros((), root.dtype)
     start = State(root, jnp.array(True), root, zero, zero + 1e4)
-    estimate, trace = iterate(lambda *a: step(model, *a, accelerate), start, tol, max_iter)
+    estimate, trace = iterate(functools.partial(step, model, accelerate), start, tol, max_iter)
     return estimate, dataclasses.replace(trace, history=trace.history + model.elbo_constant())

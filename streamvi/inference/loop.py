@@ -74,9 +74,10 @@ def limits(tol: Any, max_iter: Any, accelerate: bool, dtype: Any) -> tuple[Any, 
     """Check `tol` and `max_iter`, and fill in their defaults."""
     if tol is None:
         tol = 1e-6 if dtype == np.float64 else 1e-3
-    elif not isinstance(tol, jax.core.Tracer):
-        if not isinstance(tol, numbers.Real | jax.Array) or not 0 <= float(tol) < np.inf:
-            raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
+    elif not isinstance(tol, jax.core.Tracer) and not (
+        isinstance(tol, numbers.Real | jax.Array) and 0 <= float(tol) < np.inf
+    ):
+        raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
         max_iter = 200 if accelerate else 20_000
     elif not isinstance(max_iter, int | np.integer) or not 1 <= max_iter <= 10**7:
@@ -101,6 +102,6 @@ def complaint(status: int, iterations: int, distance: float) -> str | None:
 
 def warn_unless_converged(status: Any, iterations: Any, distance: Any) -> None:
     """Warn on the host. Under a JAX transformation the caller must check `converged`."""
-    if not any(isinstance(a, jax.core.Tracer) for a in (status, iterations, distance)):
-        if message := complaint(int(status), int(iterations), float(distance)):
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    traced = any(isinstance(a, jax.core.Tracer) for a in (status, iterations, distance))
+    if not traced and (message := complaint(int(status), int(iterations), float(distance))):
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -12,38 +12,41 @@ from streamvi.inference.loop import Status, Trace
 from streamvi.inference.sweep import Estimate
 from streamvi.inference.variance import VarianceBlocks, unwhiten
 from streamvi.nested import kernels
+from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import loadings
 
 
 class Gaussian(eqx.Module):
-    mean: Float[Array, " p"]
-    cov: Float[Array, "p p"]
+    """q(β)."""
+
+    mean: Float[AnyArray, " p"]
+    cov: Float[AnyArray, "p p"]
 
 
 class Effects(eqx.Module):
     """The Gaussian marginals of one level's groups, in the order of `Groups.labels`."""
 
-    mean: Float[Array, "groups q"]
-    cov: Float[Array, "groups q q"]
-    cov_beta: Float[Array, "groups q p"]
+    mean: Float[AnyArray, "groups q"]
+    cov: Float[AnyArray, "groups q q"]
+    cov_beta: Float[AnyArray, "groups q p"]
     """Each group's covariance with the fixed effects."""
-    cov_ancestors: tuple[Float[Array, "groups q _"], ...]
+    cov_ancestors: tuple[Float[AnyArray, "groups q _"], ...]
     """Its covariance with the effects of its ancestor at each outer level, outermost first."""
 
 
 class InverseGWishart(eqx.Module):
     """q(Σ): an inverse Wishart with `xi - q + 1` degrees of freedom and scale matrix `scale`."""
 
-    xi: Float[Array, ""]
-    scale: Float[Array, "q q"]
+    xi: Float[AnyArray, ""]
+    scale: Float[AnyArray, "q q"]
 
 
 class InverseChiSquared(eqx.Module):
     """q(σ²): an inverse gamma with shape `xi / 2` and scale `scale / 2`."""
 
-    xi: Float[Array, ""]
-    scale: Float[Array, ""]
+    xi: Float[AnyArray, ""]
+    scale: Float[AnyArray, ""]
 
 
 class Posterior(eqx.Module):
@@ -54,20 +57,20 @@ class Posterior(eqx.Module):
     noise: InverseChiSquared
     covariances: tuple[Any, ...]
     """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks."""
-    elbo_history: Float[Array, " max_iter"]
+    elbo_history: Float[AnyArray, " max_iter"]
     """The ELBO after each sweep. Beyond `iterations` it repeats the last."""
-    iterations: Int[Array, ""]
-    distance: Float[Array, ""]
+    iterations: Int[AnyArray, ""]
+    distance: Float[AnyArray, ""]
     """The estimated relative distance of the variances from the fixed point."""
-    status: Int[Array, ""]
+    status: Int[AnyArray, ""]
     """0 if converged, 1 if `max_iter` was reached first, 2 if the ELBO was not finite."""
 
     @property
-    def elbo(self) -> Float[Array, ""]:
+    def elbo(self) -> Float[AnyArray, ""]:
         return self.elbo_history[..., -1]
 
     @property
-    def converged(self) -> Bool[Array, ""]:
+    def converged(self) -> Bool[AnyArray, ""]:
         return self.status == Status.CONVERGED.value
 
 

@@ -19,6 +19,7 @@ def _numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any
     """Check a hyperparameter as far as it can be checked: traced values have only a shape."""
     if value is None:
         return None
+    array: Any
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         array = jax.numpy.asarray(value)
     else:
@@ -151,7 +152,7 @@ def check_block(block: BlockPrior, size: int, where: str) -> None:
 
 
 def beta_rows(mean: Any, cov: Any, p: int, xp: Any) -> Any:
-    """The prior N(mean, cov) as p rows [W | W mean] of a least-squares problem, with WᵀW = cov⁻¹."""
+    """The prior N(mean, cov) as least-squares rows [W | W mean], where WᵀW = cov⁻¹."""
     if xp.ndim(cov) < 2:
         root = xp.diag(xp.broadcast_to(cov**-0.5, (p,)))
     else:

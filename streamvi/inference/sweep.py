@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested import kernels
+from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, factorise, top_loadings
 from streamvi.nested.reduction import Reduced
@@ -18,7 +19,7 @@ class Model(eqx.Module):
 
     data: Reduced
     tree: Tree
-    beta_rows: Float[Array, "p p+1"]
+    beta_rows: Float[AnyArray, "p p+1"]
     """The prior of β as upper triangular rows of a least-squares problem."""
     blocks: VarianceBlocks
 

@@ -1,7 +1,7 @@
-"""Variance blocks: σ² and every Σ, held as one block-diagonal matrix so that one update serves all.
+"""Variance blocks: σ² and every Σ, as one block-diagonal matrix, so that one update serves all.
 
-The expected precision M = E[Σ⁻¹] is carried as its upper triangular root U, with M = UᵀU. A matrix S
-is *whitened* as USUᵀ. Working there keeps nearly singular covariances accurate.
+The expected precision M = E[Σ⁻¹] is carried as its upper triangular root U, with M = UᵀU. A matrix
+S is *whitened* as USUᵀ. Working there keeps nearly singular covariances accurate.
 """
 
 from collections.abc import Iterator
@@ -13,15 +13,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.kernels import diagonal, matmul
 
 
 class VarianceBlocks(eqx.Module):
-    """Huang-Wand priors on the blocks. Each array has one entry for each row of the whole matrix."""
+    """Huang-Wand priors on the blocks. Each array has an entry for each row of the matrix."""
 
-    df: Float[Array, " size"]
-    scale: Float[Array, " size"]
-    count: Float[Array, " size"]
+    df: Float[AnyArray, " size"]
+    scale: Float[AnyArray, " size"]
+    count: Float[AnyArray, " size"]
     """The number of draws: rows for σ², groups for Σ."""
     sizes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     """The sizes of the blocks on each level. The first level is σ² alone."""
@@ -105,6 +106,7 @@ def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"
 
 def unwhiten(root: Any, whitened: Any) -> Any:
     """U⁻¹SU⁻ᵀ, for NumPy or JAX arrays."""
+    inverse: Any
     if isinstance(root, np.ndarray):
         inverse = np.linalg.inv(root)
     else:

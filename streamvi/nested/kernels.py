@@ -39,7 +39,7 @@ def matmul(A: Any, B: Any) -> Any:
     return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
 
 
-def add(terms: Iterable[Array]) -> Array:
+def add(terms: Iterable[Any]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
@@ -62,8 +62,8 @@ def diagonal(A: Float[Array, "n n"]) -> Float[Array, " n"]:
 def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
     """The R of a QR decomposition.
 
-    Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece among
-    its own threads, which then compete with XLA's.
+    Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece
+    among its own threads, which then compete with XLA's.
     """
     height, width = rows.shape
     if height >= MANY_GROUPS and rows.size > _PIECE >= 8 * width**2:

@@ -10,7 +10,9 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
+
+from streamvi.nested.arraytypes import AnyArray
 
 _TILE_OVERHEAD = 12  # what merging one more tile costs, in rows
 _FEW_ROWS = 2**17  # below this, padding costs less than compiling a merge
@@ -19,9 +21,9 @@ _FEW_ROWS = 2**17  # below this, padding costs less than compiling a merge
 class Tree(eqx.Module):
     """The nesting within each block. Levels run outermost first."""
 
-    counts: tuple[Int[Array, " blocks"], ...]
+    counts: tuple[Int[AnyArray, " blocks"], ...]
     """How many of a level's slots hold a group. The others, at the end, are padding."""
-    ancestors: tuple[tuple[Int[Array, "blocks slots"], ...], ...]
+    ancestors: tuple[tuple[Int[AnyArray, "blocks slots"], ...], ...]
     """`ancestors[l][k]` is the slot, at the outer level k, above each slot of level l."""
     slots: tuple[int, ...] = eqx.field(static=True)
 
@@ -29,8 +31,8 @@ class Tree(eqx.Module):
 class Tiles(eqx.Module):
     """Runs of consecutive rows, each within one innermost group and padded to `height`."""
 
-    start: Int[Array, "chunks tiles"]
-    length: Int[Array, "chunks tiles"]
+    start: Int[AnyArray, "chunks tiles"]
+    length: Int[AnyArray, "chunks tiles"]
     height: int = eqx.field(static=True)
 
 
@@ -40,7 +42,7 @@ class Layout(eqx.Module):
     tree: Tree
     tiles: Tiles | None
     """None when rows come in no useful order: each row is then a tile of its own."""
-    owner: Int[Array, "chunks tiles"] | None
+    owner: Int[AnyArray, "chunks tiles"] | None
     """The innermost slot of each tile. None when tile i is the whole of slot i."""
 
 
@@ -68,7 +70,9 @@ def plan_tree(parents: Sequence[np.ndarray]) -> tuple[Tree, list[np.ndarray]]:
     blocks = -(-int(work.sum()) // max(block_size(), int(work.max())))
     block_of_root = (np.cumsum(work) - work) // -(-int(work.sum()) // blocks)
 
-    counts, slots, places, ancestors = [], [], [], []
+    counts, ancestors = [], []
+    slots: list[int] = []
+    places: list[np.ndarray] = []
     for lineage in lineages:
         block = block_of_root[lineage[0]]
         count = np.bincount(block, minlength=blocks)

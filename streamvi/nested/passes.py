@@ -56,7 +56,8 @@ def factorise(
 
     def block(step: tuple[Array, Tree]) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
         rows, tree = step
-        levels, logs = [], []
+        levels: list[kernels.Rows] = []
+        logs = []
         for level, penalty in reversed(list(enumerate(penalties))):
             top = jnp.pad(penalty, ((0, 0), (0, rows.shape[1] - len(penalty))))
             if not levels:

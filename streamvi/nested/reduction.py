@@ -73,6 +73,6 @@ def _merge(rows: Array, owner: Array, q: int, groups: int) -> tuple[Array, Array
         kept, rest = kernels.absorb_shared(kept, tiles.reshape(-1, width, size), owner)
         return kept, kernels.pool(rest)
 
-    empty = tuple(jnp.zeros((width - j, groups), rows.dtype) for j in range(q))
+    empty: kernels.Rows = tuple(jnp.zeros((width - j, groups), rows.dtype) for j in range(q))
     kept, leftover = lax.scan(chunk, empty, (jnp.arange(chunks), owner))
     return kernels.stacked(kept), leftover

@@ -1,8 +1,8 @@
 """Keep XLA from fusing one kernel into the next.
 
 XLA repeats cheap arithmetic inside every operation that consumes it. Down a chain of per-group
-kernels the repeats multiply, and they cost three times the arithmetic itself. Optimisation barriers
-are dropped before fusion in some releases, but the operands and results of a branch are always stored.
+kernels the repeats multiply, until they cost more than the arithmetic itself. Some releases drop
+optimisation barriers before fusing, but the operands and results of a branch are always stored.
 """
 
 import functools

@@ -82,7 +82,7 @@ class Fit:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means, standard deviations and central intervals, one row a parameter.
 
-        Fixed effects come first, then each level's standard deviations and correlations, then sigma.
+        Fixed effects come first, then the levels' standard deviations and correlations, then sigma.
         """
         at, posterior = marginals.probabilities(level), self._population
         names = list(self._fixed)

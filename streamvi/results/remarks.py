@@ -39,7 +39,7 @@ def weak_variances(levels: Sequence[Level], shrinkage: np.ndarray) -> Iterator[s
     for level in levels:
         terms = [(term, next(ratios)) for block in level.blocks for term in block]
         if level.size < _FEW_GROUPS:
-            yield f"{level.name!r} has only {level.size} groups, so its variances lean on the prior."
+            yield f"{level.name!r} has only {level.size} groups, so the prior matters."
             continue
         for term, ratio in terms:
             if level.size * (1 / ratio - 1 + np.log(ratio)) < _EVIDENCE:

@@ -26,7 +26,7 @@ def as_text(fit: "Fit", level: float = 0.95) -> str:
         "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
         "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.n_groups.items()),
         "Fit": f"{state} {fit.iterations} sweeps, ELBO {fit.elbo:.2f}",
-        "Intervals": f"{100 * level:g}% credible, mean-field (those of variances tend to be narrow)",
+        "Intervals": f"{100 * level:g}% credible, mean-field (often too narrow for variances)",
     }
     lines = ["Gaussian mixed model, by streamlined variational Bayes"]
     lines += [f"{name + ':':11}{value}" for name, value in facts.items()]

@@ -70,9 +70,9 @@ def _chain(
 
 def _crossed(outer: str, inner: str, row: str) -> InputError:
     return InputError(
-        f"The factors {outer!r} and {inner!r} are crossed, not nested: the {inner} of {row} occurs "
-        f"with more than one {outer}. Crossed factors are not supported yet. If the labels of one "
-        f"only count within the other, say so with a slash, as in (1 | {outer}/{inner})."
+        f"The factors {outer!r} and {inner!r} are crossed, not nested: the {inner} of {row} "
+        f"occurs with more than one {outer}. Crossed factors are not supported. If the labels of "
+        f"one only count within the other, say so with a slash, as in (1 | {outer}/{inner})."
     )
 
 

@@ -76,10 +76,11 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
         response[:, None],
     ]
     beta_sd = priors.BETA_SD * float(np.linalg.norm(moments.root @ response))
+    df, scale, counts = np.hstack(rows)
     return Problem(
         np.hstack(parts) / mean_weight**0.5,
         _beta_rows(prior, units, beta_sd),
-        VarianceBlocks(*np.hstack(rows), sizes),
+        VarianceBlocks(df, scale, counts, sizes),
         units,
         fixed,
         random,
@@ -99,7 +100,7 @@ def _beta_rows(prior: Prior, units: Units, default_sd: float) -> np.ndarray:
         mean = np.zeros(p) if prior.beta_mean is None else np.linalg.solve(units.beta, mean)
         return priors.beta_rows(mean, default_sd**2, p, np)
     rows = priors.beta_rows(mean, np.asarray(prior.beta_cov), p, np)
-    return np.linalg.qr(rows @ block_diag(units.beta, 1), mode="r")
+    return np.linalg.qr(rows @ block_diag(units.beta, 1)).R
 
 
 def _by_level(prior: Prior, design: Design) -> Sequence[LevelPrior]:

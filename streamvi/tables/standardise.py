@@ -48,7 +48,7 @@ class Moments:
         if not self.sd[-1]:
             raise InputError(f"The response {design.response} is constant.")
 
-    def combination(self, k: int, centre: bool) -> np.ndarray:
+    def combination(self, k: int, centre: bool | np.bool_) -> np.ndarray:
         """Stored column k, centred or as it was given, in terms of the stored columns."""
         weights = np.zeros(len(self.mean))
         if self.sd[k]:
@@ -81,7 +81,7 @@ class Moments:
         )
 
     def _constant(self, columns: list[Column]) -> np.ndarray:
-        """Mark the first run of indicators that sum to one: an intercept, or all a factor's levels."""
+        """Mark the first indicators that sum to one: an intercept, or all a factor's levels."""
         for start in range(len(columns)):
             marks, total = np.zeros(len(columns)), np.zeros(len(self.mean))
             variables = {name for name, _ in columns[start].factors}

@@ -25,7 +25,7 @@ def as_factor(x: Any) -> pd.Categorical:
     if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         factor = pd.Categorical(x)
         seen = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
-        return factor if seen.all() else factor.remove_categories(factor.categories[~seen])
+        return factor if seen.all() else factor.remove_unused_categories()
     if np.ndim(x) != 1:
         raise InputError("a factor is made from one column")
     codes, levels = pd.factorize(x, sort=True)
@@ -34,8 +34,13 @@ def as_factor(x: Any) -> pd.Categorical:
 
 def level_name(level: Any) -> str:
     """How a level is written in the name of a coefficient."""
-    whole = isinstance(level, float | np.floating) and abs(level) < 1e15 and level == int(level)
-    return str(int(level)) if whole else str(level).removesuffix(" 00:00:00")
+    if (
+        isinstance(level, float | np.floating)
+        and float(level).is_integer()
+        and -1e15 < level < 1e15
+    ):
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00")
 
 
 def stray_word(factor: pd.Categorical, strict: bool) -> int | None:
@@ -43,8 +48,10 @@ def stray_word(factor: pd.Categorical, strict: bool) -> int | None:
 
     Codes such as 0, 1, 2 and 3+ are an honest factor, unless `strict`.
     """
-    text = pd.Series(factor.categories).astype(str).str.replace(",", "", regex=False)
+    text = pd.Series(factor.categories).astype(str)
     numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    if numeric[factor.codes].mean() < 0.5:  # perhaps they have decimal commas
+        numeric = pd.to_numeric(text.str.replace(",", ""), errors="coerce").notna().to_numpy()
     if numeric.all():
         return -1 if strict or len(numeric) > _MANY_LEVELS else None
     words = ~numeric[factor.codes]

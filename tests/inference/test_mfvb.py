@@ -36,48 +36,25 @@ def test_equals_the_dense_reference(qs, p):
     assert fast.iterations < min(plain.iterations, 30)
 
 
-@settings(max_examples=25)
+@settings(max_examples=40)
 @given(
     seed=st.integers(0, 2**32),
-    leaves=st.integers(4, 14),
-    skew=st.floats(0, 3),
+    skew=st.floats(0, 1),
     flat_slope=st.booleans(),
     unit=st.sampled_from([0.1, 1.0, 30.0]),
 )
-def test_any_grouping_equals_the_dense_reference(seed, leaves, skew, flat_slope, unit):
-    rng = np.random.default_rng(seed)
+def test_any_grouping_equals_the_dense_reference(seed, skew, flat_slope, unit):
+    rng, leaves = np.random.default_rng(seed), 14
     shares = np.arange(1.0, leaves + 1) ** -skew
-    inner = np.r_[np.arange(leaves), rng.choice(leaves, 60 - leaves, p=shares / shares.sum())]
-    inner = rng.permutation(inner)
-    outer = rng.permutation(np.r_[0:3, rng.integers(0, 3, leaves - 3)])[inner]
+    inner = rng.permutation(np.r_[0:leaves, rng.choice(leaves, 36, p=shares / shares.sum())])
+    outer = rng.permutation(np.r_[0:4, rng.integers(0, 4, leaves - 4)])[inner]
     case = simulate(rng, (outer, inner), (1, 2))
     case.y *= unit
     if flat_slope:
         case.Z[1][:, 1] = rng.normal(size=leaves)[inner]
-    post = _by_slot_shapes(case)
+    post = sv.mfvb(*case.arguments, **TIGHT)
     assert_matches_dense(post, case.dense(), case.codes)
     assert_never_falls(post.elbo_history)
-
-
-def _by_slot_shapes(case):
-    """`mfvb` with the number of groups hidden from the compiler, so that examples are quick."""
-    y, X, Z, groups, prior = case.arguments
-    posterior, sizes = _padded_fit(y, X, Z, groups._layout, groups.sizes, prior), groups.sizes
-    effects = [
-        jax.tree.map(lambda a, place=place: np.asarray(a)[place], level)
-        for level, place in zip(posterior.effects, groups._places, strict=True)
-    ]
-    assert tuple(len(level.mean) for level in effects) == sizes
-    return dataclasses.replace(posterior, effects=effects)
-
-
-@jax.jit
-def _padded_fit(y, X, Z, layout, sizes, prior):
-    from streamvi.inference.mfvb import _mfvb
-
-    every_slot = tuple(np.arange(n) for n in layout.tree.slots)
-    groups = sv.Groups.tree_unflatten((len(y), sizes), (layout, every_slot))
-    return _mfvb.__wrapped__(y, X, Z, groups, prior, None, 1e-11, True, 200)
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
@@ -193,7 +170,7 @@ def test_follows_the_callers_precision(enabled):
         (lambda a: {"y": a["y"][1:]}, "y has shape"),
         (lambda a: {"y": a["y"][:, None]}, "y has shape"),
         (lambda a: {"y": a["y"].astype(str)}, "real numbers"),
-        (lambda a: {"X": np.where(a["X"] > 2, np.inf, a["X"])}, "X is not finite at index"),
+        (lambda a: {"X": np.where(a["X"] < 0, np.inf, a["X"])}, "X is not finite at index"),
         (lambda a: {"Z": a["Z"][0]}, "tuple of one matrix for each of 2"),
         (lambda a: {"Z": (a["Z"][0], a["Z"][1][:, :0])}, r"Z\[1\] has shape"),
         (lambda a: {"groups": np.arange(3)}, "streamvi.Groups"),

@@ -1,4 +1,5 @@
 import pickle
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import streamvi as sv
-from streamvi.nested import coding
+from streamvi.nested import coding, layout
 
 
 @given(
@@ -22,6 +23,36 @@ def test_encode_agrees_with_unique(labels, dtype):
         coding.encode(labels), np.unique(labels, return_inverse=True), strict=True
     ):
         assert_array_equal(ours, theirs)
+
+
+@given(
+    st.lists(st.tuples(*[st.integers(0, 6)] * 3, st.integers(1, 70)), min_size=1, max_size=40),
+    st.sampled_from([1, 4, 64]),
+    st.booleans(),
+)
+def test_every_row_reaches_its_own_groups_slot_once(runs, block, single_rows):
+    runs = np.array(runs)
+    labels = np.repeat(runs[:, :3], 1 if single_rows else runs[:, 3], axis=0).T
+    with mock.patch.multiple(layout, block_size=lambda: block, _FEW_ROWS=0):
+        groups = sv.Groups(*labels)
+    plan, rows = groups._layout, np.arange(labels.shape[1])
+    if plan.tiles is None:
+        slots = plan.owner.ravel()[rows]
+    else:
+        start, length = plan.tiles.start.ravel(), plan.tiles.length.ravel()
+        assert length.max() <= plan.tiles.height
+        covered = np.concatenate([a + np.arange(n) for a, n in zip(start, length, strict=True)])
+        assert_array_equal(np.sort(covered), rows)
+        owner = np.arange(len(start)) if plan.owner is None else plan.owner.ravel()
+        slots = np.repeat(owner, length)[covered.argsort()]
+    blocks, within = divmod(slots, plan.tree.slots[-1])
+    lineage = [*(above.ravel()[slots] for above in plan.tree.ancestors[-1]), within]
+    for level, slot in enumerate(lineage):
+        assert (slot < plan.tree.counts[level][blocks]).all()
+        group_in = {place: k for k, place in enumerate(groups._places[level])}
+        found = [group_in[place] for place in blocks * plan.tree.slots[level] + slot]
+        assert_array_equal(groups.labels[level][found], labels[level])
+        assert groups.sizes[level] == len(set(zip(*labels[: level + 1], strict=True)))
 
 
 def test_unique_inner_labels_are_sorted_on_their_own():
@@ -46,8 +77,8 @@ def test_labels_survive_pickling():
 @pytest.mark.parametrize("shuffle", [False, True])
 def test_one_huge_group_does_not_pad_the_others(shuffle):
     g = np.repeat(np.arange(50_001), [200_000] + [2] * 50_000)
-    layout = sv.Groups(np.random.default_rng(0).permutation(g) if shuffle else g)._layout
-    padded = layout.owner.size * (layout.tiles.height if layout.tiles else 1)
+    plan = sv.Groups(np.random.default_rng(0).permutation(g) if shuffle else g)._layout
+    padded = plan.owner.size * (plan.tiles.height if plan.tiles else 1)
     assert len(g) <= padded < 5 * len(g)
 
 

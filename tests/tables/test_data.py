@@ -92,7 +92,7 @@ def test_a_zero_weight_drops_its_row_and_even_its_group():
 def test_the_scale_of_the_weights_only_changes_sigma():
     data = table()
     base, heavy = (sv.fit(BASIC, data, weights=c * data.w) for c in (1, 1e6))
-    assert_allclose(heavy.summary() / [[1], [1], [1], [1e3]], base.summary(), rtol=1e-7)
+    assert_allclose(heavy.summary().div([1, 1, 1, 1e3], axis=0), base.summary(), rtol=1e-7)
     assert_allclose(heavy.elbo, base.elbo)
 
 

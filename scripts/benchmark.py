@@ -1,0 +1,199 @@
+"""Time streamvi beside its peers, and print Markdown tables. Run it on an otherwise idle machine.
+
+Every measurement runs in a new process with no compilation cache. Only converged fits are timed.
+Peak memory is that of the whole process, table and imports included.
+"""
+
+import argparse
+import compileall
+import json
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import workloads
+
+HERE = Path(__file__).resolve().parent
+PEERS = ["mixedlm-rs", "mixedlm", "lme4"]
+SMALL = {
+    "sleepstudy": "Reaction ~ Days + (1 + Days | Subject)",
+    "egsingle": "math ~ year + (1 + year | schoolid/childid)",
+}
+ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+
+
+def table(title: str, header: Sequence[str]) -> None:
+    print(f"\n### {title}\n")
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def measure(fitter: str, data: Any, formula: str, calls: int, limit: float) -> dict[str, Any]:
+    """Fit in a new process. Gives `seconds` for each call that ended, or a `failure`."""
+    with tempfile.TemporaryDirectory() as folder:
+        if fitter == "lme4":
+            if not shutil.which("Rscript"):
+                return {"failure": "R is not installed"}
+            data.to_csv(path := f"{folder}/data.csv", index=False)
+            command = ["Rscript", str(HERE / "timed_fit.R")]
+        else:
+            data.to_parquet(path := f"{folder}/data.parquet")
+            command = [sys.executable, str(HERE / "timed_fit.py"), fitter]
+        command += [path, formula, str(calls)]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, text=True, env=ENVIRONMENT
+        ) as process:
+            assert process.stdout is not None
+            process.stdout.readline()  # the table is loaded, and the clock starts
+            failure = "crashed"
+            try:
+                process.wait(limit)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                failure = f"over {limit:g} s"
+            records = [json.loads(line) for line in process.stdout if line.startswith("{")]
+    if not records or "failure" in records[-1]:
+        return records[-1] if records else {"failure": failure}
+    return records[-1] | {"seconds": [record["seconds"] for record in records]}
+
+
+def warm(result: dict[str, Any]) -> float:
+    """The median of the calls after the first, or the first if no other ended in time."""
+    return float(statistics.median(result["seconds"][1:] or result["seconds"]))
+
+
+def against_peers(options: argparse.Namespace) -> None:
+    header = [
+        "first call",
+        "second call",
+        "later calls",
+        "sweeps",
+        "peak memory",
+        "against streamvi",
+    ]
+    table("Whole fits", ["workload", "fitter", *header])
+    for name in options.workloads:
+        data, formula = workloads.WORKLOADS[name]()
+        ours = None
+        for fitter in ["streamvi", *options.peers]:
+            calls = options.repeats + 1 if fitter in ("streamvi", "mixedlm-rs") else 2
+            result = measure(fitter, data, formula, calls, options.limit)
+            if "failure" in result:
+                row(name, fitter, result["failure"], *[""] * 5)
+                continue
+            times = [f"{seconds:.3g} s" for seconds in result["seconds"][:2]] + [""]
+            later = f"{warm(result):.3g} s" if len(result["seconds"]) > 2 else ""
+            ours = warm(result) if fitter == "streamvi" else ours
+            ratio = f"{warm(result) / ours:.1f}×" if ours else ""
+            row(
+                name,
+                fitter,
+                *times[:2],
+                later,
+                result.get("sweeps", ""),
+                f"{result['peak']:.0f} MB",
+                ratio,
+            )
+
+
+def process_time(code: str) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", code], check=True, env=ENVIRONMENT)
+    return time.perf_counter() - start
+
+
+def first_fit(options: argparse.Namespace) -> None:
+    table("A new process", ["program", "time", "against the import"])
+    programs = {"`import jax, pandas`": "import jax, pandas"}
+    for name, formula in SMALL.items():
+        path = str(HERE.parent / "examples" / "data" / f"{name}.csv")
+        programs[f"import, read and fit {name}"] = (
+            f"import pandas, streamvi; fit = streamvi.fit({formula!r}, pandas.read_csv({path!r}));"
+            "fit.summary(); assert fit.converged"
+        )
+    rounds = [list(map(process_time, programs.values())) for _ in range(options.repeats)]
+    medians = [statistics.median(times) for times in zip(*rounds, strict=True)]
+    for name, seconds in zip(programs, medians, strict=True):
+        row(name, f"{seconds:.2f} s", f"{seconds / medians[0]:.2f}×")
+    for name, shape in {
+        "100 fixed columns": (100, 2, False),
+        "10 effects a group": (10, 10, False),
+        "100 fixed columns, two levels": (100, 2, True),
+        "10 effects a group, two levels": (10, 10, True),
+    }.items():
+        first, second = measure("streamvi", *workloads.wide(*shape), 2, 600)["seconds"]
+        row(
+            f"compile for {name}",
+            f"{first - second:.2f} s",
+            f"{(first - second) / medians[0]:.2f}×",
+        )
+
+
+def scaling(options: argparse.Namespace) -> None:
+    header = ["workload", "groups", "later calls", "growth", "memory of a fit", "growth"]
+    table("Ten times the groups", header)
+    for name, groups in {
+        "paper": 32_400,
+        "skewed": 100_000,
+        "perinatal": 44_708,
+        "districts": 500,
+    }.items():
+        if name not in options.workloads:
+            continue
+        small, large = (
+            measure("streamvi", *workloads.WORKLOADS[name](m), options.repeats + 1, 600)
+            for m in (groups, 10 * groups)
+        )
+        row(
+            name,
+            f"{groups:,} to {10 * groups:,}",
+            f"{warm(small):.3g} to {warm(large):.3g} s",
+            f"{warm(large) / warm(small):.1f}×",
+            f"{small['added']:.0f} to {large['added']:.0f} MB",
+            f"{large['added'] / small['added']:.1f}×",
+        )
+
+
+def main() -> None:
+    parts = {"peers": against_peers, "first": first_fit, "scaling": scaling}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument(
+        "--workloads", nargs="+", choices=workloads.WORKLOADS, default=workloads.WORKLOADS
+    )
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    parser.add_argument("--limit", type=float, default=120, help="seconds for a fitter's calls")
+    parser.add_argument("--repeats", type=int, default=7, help="calls after the first")
+    options = parser.parse_args()
+
+    for folder in (sysconfig.get_path("purelib"), HERE.parent / "streamvi"):
+        compileall.compile_dir(folder, quiet=2, workers=0)
+    code = "import jax; print(jax.devices()[0].device_kind)"
+    device = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    installed = {d.name: d.version for d in metadata.distributions()}
+    versions = ", ".join(
+        f"{name} {installed[name]}" for name in ("jax", *PEERS) if name in installed
+    )
+    print(
+        f"Device {device}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}"
+    )
+    for part in options.parts:
+        parts[part](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Set up a virtual environment in the checkout, then run the example, the tests or the checks.
+
+python3 scripts/run.py example      fit the egsingle data and print the posterior summary
+python3 scripts/run.py test         run the tests; further arguments go to pytest
+python3 scripts/run.py check        run ruff and mypy
+python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.py
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+FORMULA = "math ~ year + (1 + year | schoolid/childid)"
+TASKS = {
+    "example": ("", [["-m", "streamvi", "fit", "examples/data/egsingle.csv", FORMULA]]),
+    "test": ("[dev]", [["-m", "pytest", "-n", "2", "--dist", "loadfile"]]),
+    "check": (
+        "[dev]",
+        [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
+    ),
+    "benchmark": ("[benchmark]", [["scripts/benchmark.py"]]),
+}
+
+
+def python(*arguments: str) -> None:
+    if status := subprocess.run([PYTHON, *arguments], cwd=ROOT).returncode:
+        sys.exit(status)
+
+
+def install(extras: str) -> None:
+    """Install the package, unless this very specification already has been."""
+    specification = (ROOT / "pyproject.toml").read_bytes() + f"{ROOT}{extras}".encode()
+    stamp = ENVIRONMENT / f"installed-{hashlib.sha256(specification).hexdigest()[:16]}"
+    if not (stamp.exists() and PYTHON.exists()):
+        print(f"Installing streamvi{extras} into {ENVIRONMENT} ...", file=sys.stderr, flush=True)
+        if not PYTHON.with_stem("pip").exists():
+            venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+        python("-m", "pip", "install", "--quiet", "--editable", f".{extras}")
+        stamp.touch()
+
+
+def main(arguments: list[str]) -> None:
+    if not arguments or arguments[0] not in TASKS:
+        sys.exit(__doc__)
+    if sys.version_info < (3, 11):  # noqa: UP036 - this script runs before pip can say so
+        sys.exit("streamvi needs Python 3.11 or later.")
+    extras, commands = TASKS[arguments[0]]
+    install(extras)
+    for command in commands:
+        python(*command, *arguments[1:])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,65 @@
+"""Fit one table several times and print a line of JSON for each call. Used by benchmark.py.
+
+python timed_fit.py FITTER DATA.parquet FORMULA CALLS
+"""
+
+import importlib
+import json
+import re
+import resource
+import sys
+import time
+import warnings
+from typing import Any
+
+import pandas as pd
+
+
+def streamvi(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]:
+    fit = library.fit(formula, data)
+    fit.summary()
+    return {"converged": fit.converged, "sweeps": fit.iterations}
+
+
+def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]:
+    fixed, slopes, group = re.split(r" \+ \(| \| ", formula.removesuffix(")"))
+    if "/" in group:
+        return {"failure": "fits one level only"}
+    fit = library.mixedlm(fixed, data, groups=group, re_formula=f"~ {slopes}").fit()
+    return {"converged": bool(fit.converged)}
+
+
+def mixedlm(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]:
+    return {"converged": bool(library.lmer(formula, data).converged)}
+
+
+def peak_megabytes() -> float:
+    # Linux lets a new process inherit its parent's ru_maxrss, but not its VmHWM.
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def main(fitter: str, path: str, formula: str, calls: str) -> None:
+    fit = {"streamvi": streamvi, "mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm}[fitter]
+    data = pd.read_parquet(path)
+    warnings.simplefilter("ignore")
+    print("ready", flush=True)
+    try:
+        library = importlib.import_module(fit.__name__)
+        before = peak_megabytes()
+        for _ in range(int(calls)):
+            start = time.perf_counter()
+            record = fit(library, formula, data)
+            record["seconds"] = time.perf_counter() - start
+            record |= {"peak": peak_megabytes(), "added": peak_megabytes() - before}
+            if not record.get("converged"):
+                record.setdefault("failure", "did not converge")
+            print(json.dumps(record), flush=True)
+    except Exception as error:
+        print(json.dumps({"failure": f"{type(error).__name__}: {str(error)[:60]}"}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
