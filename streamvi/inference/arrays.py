@@ -77,7 +77,7 @@ def build_model(
 
     mean = 0.0 if prior.beta_mean is None else prior.beta_mean
     cov = (priors.BETA_SD * size(y) / size(X)) ** 2 if prior.beta_cov is None else prior.beta_cov
-    rows = priors.beta_rows(jnp.asarray(mean, y.dtype), jnp.asarray(cov, y.dtype), X.shape[1], jnp)
+    rows = priors.beta_rows(jnp.asarray(mean, y.dtype), jnp.asarray(cov, y.dtype), X.shape[1])
     # A float64 prior must not promote a float32 fit.
     chex.assert_type(jax.tree.leaves((data, rows, blocks)), y.dtype)
     return Model(data, groups._layout.tree, rows, blocks), jnp.log(positive).sum() / 2

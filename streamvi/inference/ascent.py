@@ -1,7 +1,7 @@
 """Iterate sweeps to the fixed point, plainly or with safeguarded second-order steps."""
 
-import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from streamvi.inference import newton
 from streamvi.inference.loop import Trace, iterate
 from streamvi.inference.sweep import Estimate, Model, sweep
-from streamvi.nested import kernels
+from streamvi.inference.variance import VarianceBlocks
+from streamvi.nested.arraytypes import AnyArray, namespace
 
-_RADIUS = 20.0
+_FIRST_RADIUS, _RADIUS = 1e4, 20.0
 
 
 class State(eqx.Module):
@@ -27,16 +28,17 @@ class State(eqx.Module):
     radius: Float[Array, ""]
 
 
-def starting_root(model: Model) -> Array:
+def starting_root(pooled: AnyArray, blocks: VarianceBlocks, accelerate: Any) -> AnyArray:
     """Let the noise, and each random effect, explain what the fixed effects leave unexplained."""
-    pooled, n_rows, blocks = model.data.pooled, model.blocks.count[0], model.blocks
-    unexplained = kernels.triangle(pooled[:, -len(model.beta_rows) - 1 :])[-1, -1] ** 2
+    xp, random = namespace(pooled), len(blocks.df) - 1
+    unexplained = xp.abs(xp.linalg.qr(pooled[:, random:], mode="r")[-1, -1])
     # The data's columns run from the innermost level out, and the blocks the other way.
     columns = np.concatenate([np.arange(a.start, a.stop) for a in blocks.levels[:0:-1]]).argsort()
-    squares = jnp.concatenate([n_rows[None], (pooled**2).sum(0)[columns]])
-    guess = jnp.sqrt(squares / unexplained)
-    guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1 / blocks.scale)
-    return guess * np.eye(len(guess), dtype=guess.dtype)
+    sizes = xp.sqrt(xp.concatenate([blocks.count[:1], (pooled**2).sum(0)[columns]]))
+    guess = xp.where((sizes > 0) & (unexplained > 0), sizes / unexplained, 1 / blocks.scale)
+    # Fisher scoring sees only the ratios of the variances, and can raise them all in one step but
+    # cannot lower them. So it starts low. Plain sweeps are slow to leave a small variance.
+    return xp.diag(guess * xp.where(accelerate, 5, 1))
 
 
 def step(
@@ -62,13 +64,9 @@ def step(
 
 
 def ascend(
-    model: Model, tol: Array, max_iter: int, accelerate: bool | Array
+    model: Model, root: Array, tol: Array, accelerate: bool | Array, max_iter: int
 ) -> tuple[Estimate, Trace]:
-    """Fit the model."""
-    # Fisher scoring sees only the ratios of the variances, and can raise them all in one step but
-    # cannot lower them. So it starts low. Plain sweeps are slow to leave a small variance.
-    root = starting_root(model) * jnp.where(accelerate, 5, 1)
+    """Fit the model from `root`. The trace's ELBOs lack `model.elbo_constant()`."""
     zero = jnp.zeros((), root.dtype)
-    start = State(root, jnp.array(True), root, zero, zero + 1e4)
-    estimate, trace = iterate(functools.partial(step, model, accelerate), start, tol, max_iter)
-    return estimate, dataclasses.replace(trace, history=trace.history + model.elbo_constant())
+    start = State(root, jnp.array(True), root, zero, zero + _FIRST_RADIUS)
+    return iterate(functools.partial(step, model, accelerate), start, tol, max_iter)

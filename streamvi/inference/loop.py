@@ -33,6 +33,10 @@ class Trace(eqx.Module):
     distance: Float[Array, ""]
     status: Int[Array, ""]
 
+    def shifted(self, constant: Any) -> "Trace":
+        """Add a constant to every ELBO."""
+        return Trace(self.history + constant, self.iterations, self.distance, self.status)
+
 
 def iterate(
     step: Callable[[State, Array], tuple[State, Result, Array, Array]],

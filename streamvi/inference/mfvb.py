@@ -1,6 +1,5 @@
 """Streamlined mean field variational Bayes on arrays."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -8,7 +7,7 @@ import jax
 from jaxtyping import Array, ArrayLike
 
 from streamvi.inference import arrays, loop, priors
-from streamvi.inference.ascent import ascend
+from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.posterior import Posterior, assemble, effects_by_slot, in_label_order
 from streamvi.inference.priors import Prior
 from streamvi.nested.groups import Groups
@@ -66,7 +65,8 @@ def _mfvb(
     max_iter: int,
 ) -> Posterior:
     model, log_weights = arrays.build_model(y, X, Z, groups, prior, weights)
-    estimate, trace = ascend(model, tol, max_iter, accelerate)
+    start = starting_root(model.data.pooled, model.blocks, accelerate)
+    estimate, trace = ascend(model, start, tol, accelerate, max_iter)
     effects = in_label_order(effects_by_slot(estimate, model.tree), groups._places)
-    trace = dataclasses.replace(trace, history=trace.history + log_weights)
+    trace = trace.shifted(model.elbo_constant() + log_weights)
     return assemble(estimate, trace, model.blocks, effects)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from streamvi.errors import InputError
+from streamvi.nested.arraytypes import AnyArray, namespace
 
 BETA_SD = 1e5
 """The default prior standard deviation of a fixed effect, for standardised data."""
@@ -151,9 +152,10 @@ def check_block(block: BlockPrior, size: int, where: str) -> None:
         raise InputError(f"{where} has {size} effects, but {len(block.scale)} prior scales.")
 
 
-def beta_rows(mean: Any, cov: Any, p: int, xp: Any) -> Any:
+def beta_rows(mean: Any, cov: Any, p: int) -> AnyArray:
     """The prior N(mean, cov) as least-squares rows [W | W mean], where WᵀW = cov⁻¹."""
-    if xp.ndim(cov) < 2:
+    xp = namespace(cov)
+    if cov.ndim < 2:
         root = xp.diag(xp.broadcast_to(cov**-0.5, (p,)))
     else:
         root = xp.linalg.cholesky(xp.linalg.inv(cov)).T

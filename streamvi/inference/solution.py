@@ -1,12 +1,12 @@
 """A fit of standardised columns, held on the host."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from streamvi.inference.ascent import ascend
+from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.compiled import run
 from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Posterior, assemble, effects_by_slot, in_label_order
@@ -56,13 +56,14 @@ def solve(
     accelerate: bool,
 ) -> Solution:
     """Fit the model whose columns are those of `model.data` times `mix`."""
-    outputs = run(_ascend, groups.n_rows, model, mix, tol, accelerate, max_iter=max_iter)
+    start = starting_root(np.asarray(model.data.pooled) @ mix, model.blocks, accelerate)
+    outputs = run(_ascend, groups.n_rows, model, mix, start, tol, accelerate, max_iter=max_iter)
     estimate, trace = jax.tree.map(np.asarray, outputs)
+    trace = trace.shifted(model.elbo_constant())
     return Solution(estimate, trace, model.blocks, model.tree, groups._places, units)
 
 
 def _ascend(
-    model: Model, mix: Any, tol: Any, accelerate: Any, max_iter: int
+    model: Model, mix: Any, root: Any, tol: Any, accelerate: Any, max_iter: int
 ) -> tuple[Estimate, Trace]:
-    model = Model(model.data.mix(mix), model.tree, model.beta_rows, model.blocks)
-    return ascend(model, tol, max_iter, accelerate)
+    return ascend(replace(model, data=model.data.mix(mix)), root, tol, accelerate, max_iter)

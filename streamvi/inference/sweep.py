@@ -1,5 +1,7 @@
 """One sweep of coordinate ascent (the paper's Algorithms 1 and 5, at any depth), with its ELBO."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ from jaxtyping import Array, Float
 
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested import kernels
-from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, factorise, top_loadings
 from streamvi.nested.reduction import Reduced
@@ -30,8 +32,9 @@ class Model(eqx.Module):
 
     def elbo_constant(self) -> Array:
         """What `Sweep.elbo` leaves out. No iteration changes it."""
-        log_root = jnp.log(jnp.abs(kernels.diagonal(self.beta_rows[:, :-1]))).sum()
-        entropy = self.dimension + self.blocks.count[1:].sum() * float(np.log(2 * np.pi))
+        xp = namespace(self.beta_rows)
+        log_root = xp.log(xp.abs(xp.diagonal(self.beta_rows))).sum()
+        entropy = self.dimension + self.blocks.count[1:].sum() * math.log(2 * math.pi)
         return entropy / 2 + log_root + self.blocks.elbo_constant()
 
 

@@ -4,16 +4,17 @@ The expected precision M = E[Σ⁻¹] is carried as its upper triangular root U,
 S is *whitened* as USUᵀ. Working there keeps nearly singular covariances accurate.
 """
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy import special
 
-from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import diagonal, matmul
 
 
@@ -88,14 +89,14 @@ class VarianceBlocks(eqx.Module):
 
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""
+        xp = namespace(self.df, self.scale, self.count)
+        log_gamma = special.gammaln if xp is np else lax.lgamma
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
-        position = np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
-        halves = jnp.stack(
-            [self.dof - position, self.dof - self.count - position, self.df + self.q]
-        )
-        gammas = (lax.lgamma(halves / 2) * np.array([[1], [-1], [1]], halves.dtype)).sum(0)
-        logs = (self.count + 1) * float(np.log(np.pi)) + jnp.log(2 * self.df * self.scale**2)
-        return (gammas - (logs + self.dof * jnp.log(self.dof)) / 2).sum()
+        dof = self.dof - np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
+        prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
+        gammas = log_gamma(dof / 2) - log_gamma(prior_dof / 2) + log_gamma((self.df + self.q) / 2)
+        logs = (self.count + 1) * math.log(math.pi) + xp.log(2 * self.df * self.scale**2)
+        return (gammas - (logs + self.dof * xp.log(self.dof)) / 2).sum()
 
 
 def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"]) -> Array:
@@ -104,15 +105,9 @@ def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"
     return lax.linalg.triangular_solve(upper, root, left_side=True)
 
 
-def unwhiten(root: Any, whitened: Any) -> Any:
+def unwhiten(root: AnyArray, whitened: AnyArray) -> AnyArray:
     """U⁻¹SU⁻ᵀ, for NumPy or JAX arrays."""
-    inverse: Any
-    if isinstance(root, np.ndarray):
-        inverse = np.linalg.inv(root)
-    else:
-        inverse = lax.linalg.triangular_solve(
-            root, jnp.eye(len(root), dtype=root.dtype), left_side=True
-        )
+    inverse = namespace(root).linalg.inv(root)
     return matmul(matmul(inverse, whitened), inverse.T)
 
 

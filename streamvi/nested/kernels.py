@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from streamvi.nested.arraytypes import namespace
 from streamvi.nested.staging import MANY_GROUPS, staged
 
 _MANY_TILES = 2**17
@@ -32,7 +33,7 @@ einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 def matmul(A: Any, B: Any) -> Any:
     """A @ B in full precision. A small product is a plain sum, which compiles to fewer kernels."""
-    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
+    if namespace(A, B) is np:
         return A @ B
     if A.size * B.size <= _SMALL * A.shape[-1]:
         return (A[..., None] * B[..., None, :, :]).sum(-2)
@@ -97,8 +98,8 @@ def _householder(
         corner, products = above[0], total(rows[:, :1], rows)
         squared = corner * corner + products[0]
         norm = jnp.sqrt(jnp.where(squared > 0, squared, 1))
-        new = (corner * above + products) * (1 / norm)
-        return new, (above + new)[1:] * (1 / (corner + norm))
+        new = (corner * above + products) / norm
+        return new, (above + new)[1:] / (corner + norm)
 
     @staged
     def subtract(multiples: Array, rows: Array) -> Array:

@@ -87,5 +87,5 @@ def _check_level(name: str, labels: dict[str, pd.Index], size: int, n_rows: int)
         ):
             raise InputError(
                 f"{column!r} looks like a measurement, not a grouping: it has {label.nunique():,} "
-                "distinct fractional values. Is the term the wrong way round? Write (slope | group)."
+                "fractional values. Is the term the wrong way round? Write (slope | group)."
             )

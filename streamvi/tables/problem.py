@@ -98,8 +98,8 @@ def _beta_rows(prior: Prior, units: Units, default_sd: float) -> np.ndarray:
     mean = (0.0 if prior.beta_mean is None else np.asarray(prior.beta_mean)) - units.beta_shift
     if prior.beta_cov is None:
         mean = np.zeros(p) if prior.beta_mean is None else np.linalg.solve(units.beta, mean)
-        return priors.beta_rows(mean, default_sd**2, p, np)
-    rows = priors.beta_rows(mean, np.asarray(prior.beta_cov), p, np)
+        return priors.beta_rows(mean, np.array(default_sd**2), p)
+    rows = priors.beta_rows(mean, np.asarray(prior.beta_cov), p)
     return np.linalg.qr(rows @ block_diag(units.beta, 1)).R
 
 
