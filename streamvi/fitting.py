@@ -90,12 +90,13 @@ def fit(
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
     loop.warn_unless_converged(*outcome)
+    weak = () if complaint else remarks.weak_variances(levels, solution.shrinkage())
     return Fit(
         formula=formula,
         n_rows=design.n_rows,
         dropped_rows=design.dropped,
         warnings=(complaint, *cautions) if complaint else tuple(cautions),
-        notes=() if complaint else tuple(remarks.weak_variances(levels, solution.shrinkage())),
+        notes=(*design.notes, *weak),
         _fixed=[column.name for column in problem.fixed.columns],
         _levels=levels,
         _solution=solution,

@@ -73,10 +73,10 @@ class Case:
     def arguments(self):
         return self.y, self.X, self.Z, sv.Groups(*self.codes), self.prior
 
-    def dense(self):
+    def dense(self, **options):
         terms = list(zip(self.Z, self.codes, strict=True))
         return dense_mfvb(
-            self.y, self.X, terms, self.beta_mean, self.beta_cov, self.noise, self.levels
+            self.y, self.X, terms, self.beta_mean, self.beta_cov, self.noise, self.levels, **options
         )
 
 

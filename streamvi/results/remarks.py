@@ -7,7 +7,7 @@ import numpy as np
 from streamvi.results.fit import Level
 
 _FEW_GROUPS = 5
-_EVIDENCE = 7.0  # on the scale of a likelihood-ratio statistic with one degree of freedom
+_EVIDENCE = 6.0  # on the scale of a likelihood-ratio statistic with one degree of freedom
 
 
 def confounded(levels: Sequence[Level], n_rows: int) -> Iterator[str]:

@@ -77,7 +77,7 @@ class Cases:
         except (TypeError, NotImplementedError) as error:
             raise InputError(f"Column {name!r} holds values that cannot be labels.") from error
         if factor.categories.inferred_type in ("mixed", "mixed-integer"):
-            self._refuse_stray_word(name, factor, strict=False)
+            self._refuse_stray_word(name, strict=False)
             types = sorted({type(level).__name__ for level in factor.categories})
             if len(types) > 1:
                 raise InputError(f"Column {name!r} mixes labels of the types {', '.join(types)}.")
@@ -88,7 +88,7 @@ class Cases:
         value = self.evaluate(node)
         if isinstance(value, pd.Categorical):
             if node.kind == "name" and values.kind(self._column(node.value)) == "text":
-                self._refuse_stray_word(node.value, value, strict=True)
+                self._refuse_stray_word(node.value, strict=True)
             example = f"{self.where(0)} holds {value[0]!r}"
             raise InputError(f"{role} {node} must be numeric, but is text or a factor: {example}.")
         if value.ndim != 1:
@@ -140,17 +140,20 @@ class Cases:
             )
         factor = self._factor(name, column)
         if kind == "text":
-            self._refuse_stray_word(name, factor, strict=False)
+            self._refuse_stray_word(name, strict=False)
         return factor
 
-    def _refuse_stray_word(self, name: str, factor: pd.Categorical, strict: bool) -> None:
-        row = values.stray_word(factor, strict)
+    def _refuse_stray_word(self, name: str, strict: bool) -> None:
+        """Dropped rows count too: a word in one of them is enough to make a column text."""
+        column = self.table.columns[name]
+        row = values.stray_word(column, strict)
         hint = "" if strict else f" If they are labels, write factor({Node('name', name, 0)})."
         if row == -1:
-            raise InputError(f"Column {name!r} holds numbers as text, such as {factor[0]!r}.{hint}")
+            example = column.dropna().iloc[0]
+            raise InputError(f"Column {name!r} holds numbers as text, such as {example!r}.{hint}")
         if row is not None:
-            cell = f"{self.where(row)} holds {factor[row]!r}"
-            raise InputError(f"Column {name!r} is mostly numbers, but {cell}.{hint}")
+            cell = f"{self.table.where(row)} holds {column.iloc[row]!r}"
+            raise InputError(f"Column {name!r} looks numeric, but {cell}.{hint}")
 
     def _check_finite(self, array: np.ndarray, subject: str) -> np.ndarray:
         if not (finite := np.isfinite(array)).all():

@@ -40,6 +40,7 @@ class Text:
     separator: str
     decimal_commas: bool
     """Whether the first rows show that commas mark decimals in this file."""
+    guessed_encoding: bool
 
     def read(self, keys: list[str]) -> pa.Table:
         """The named columns as trimmed text, with nulls for missing values."""
@@ -86,11 +87,19 @@ class Text:
                 spellings[name] = text
         return pa.table(columns), pa.table(spellings)
 
+    def notes(self, table: pa.Table) -> tuple[str, ...]:
+        """Own up to a guess that has shaped some of the labels that were read."""
+        texts = (column for column in table.columns if pa.types.is_string(column.type))
+        if self.guessed_encoding and not all(_all(text, "^[[:ascii:]]*$") for text in texts):
+            return ("The file was read as Windows-1252. If labels look wrong, save it as UTF-8.",)
+        return ()
+
     def _numbers(self, name: str, text: pa.ChunkedArray) -> pa.ChunkedArray | None:
         if _all(text, r"^(TRUE|FALSE|True|False|true|false)$"):
             return text.cast(pa.bool_())
         if _all(text, r"^-?\d{1,18}$"):
             return text.cast(pa.int64())
+        text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
         mark = "," if _all(text, _COMMA_NUMBER) else "."
         doubtful = self.decimal_commas if mark == "." else not self.decimal_commas
         if doubtful and _all(text, rf"^[-+]?(\d{{1,3}}|[1-9]\d{{0,2}}[{mark}]\d{{3}})$"):
@@ -124,7 +133,8 @@ def _faithful(text: pa.ChunkedArray, numbers: pa.ChunkedArray) -> bool:
 
 def open_text(content: bytes, wanted: Sequence[str]) -> Text:
     """Find the encoding, the separator and the header: the line that has most `wanted` names."""
-    text = _decode(content)
+    text, encoding = _decode(content)
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
     if not text.strip():
         raise UnreadableError("the file is empty")
     head = text[: 2**22]
@@ -153,10 +163,10 @@ def open_text(content: bytes, wanted: Sequence[str]) -> Text:
         header = [*header, ""] if trailing else ["", *header] if named else header
     sure = re.compile(r"[-+]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d{3})")
     commas = any(sure.fullmatch(cell.strip()) for row in rows for cell in row)
-    return Text(body.encode(), header, separator, commas)
+    return Text(body.encode(), header, separator, commas, encoding == "cp1252")
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes) -> tuple[str, str]:
     if content.startswith(b"\x1f\x8b"):
         try:
             content = gzip.decompress(content)
@@ -165,13 +175,19 @@ def _decode(content: bytes) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise UnreadableError("it is a spreadsheet or a zip archive. Save it as CSV or Parquet")
     encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content[:200]:
-        encodings = ["utf-16-le" if content.index(b"\0") % 2 else "utf-16-be"]
+    if not encodings and content[:200].count(0) > len(content[:200]) / 4:
+        encodings = ["utf-16-le" if content.index(0) % 2 else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
             text = content.decode(encoding)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            readable = content.decode("utf-8", "ignore")
+            beyond_ascii = len(readable) - len(readable.encode("ascii", "ignore"))
+            if encoding == "utf-8" and beyond_ascii > len(content) - len(readable.encode()):
+                line = content.count(b"\n", 0, error.start) + 1
+                raise UnreadableError(f"it is UTF-8, but line {line} has a damaged byte") from error
             continue
-        if "\0" not in text:
-            return text
+        if "\0" in text:
+            break
+        return text, encoding
     raise UnreadableError("it is not Parquet, nor text in UTF-8, UTF-16 or Windows-1252")

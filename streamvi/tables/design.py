@@ -42,6 +42,7 @@ class Design:
     shifts: np.ndarray
     log_weights: float
     dropped: dict[str, int]
+    notes: tuple[str, ...]
 
     @property
     def n_rows(self) -> int:
@@ -85,6 +86,7 @@ def build_design(text: str, data: Any, weights: Any) -> Design:
         shifts,
         log_weights,
         cases.dropped,
+        cases.table.notes,
     )
 
 

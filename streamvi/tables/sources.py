@@ -22,6 +22,7 @@ class Table:
     """The labels by which the caller knows the rows. A file has none."""
     spellings: dict[str, pd.Series] = field(default_factory=dict)
     """The text of numeric columns whose spelling matters when they are labels: 007 is not 7."""
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -134,7 +135,7 @@ def _from_file(path: Path, names: Sequence[str]) -> Table:
             return Table(_from_arrow(table, saved_by_frame))
         text = delimited.open_text(content, names)
         numbers, spellings = text.typed(_select(text.read, text.header, names))
-        return Table(_from_arrow(numbers), None, _from_arrow(spellings))
+        return Table(_from_arrow(numbers), None, _from_arrow(spellings), text.notes(numbers))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     except (pa.ArrowException, delimited.UnreadableError) as error:

@@ -10,6 +10,8 @@ from streamvi.errors import InputError
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _MANY_LEVELS = 20
+_PLAIN = r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
+_DRESSED = r"[-+−($€£\s]*\d[\d.,'\s]*[-)%$€£\s]*"  # as in $1,200 or 12.5%
 
 
 def kind(column: pd.Series) -> str:
@@ -43,18 +45,16 @@ def level_name(level: Any) -> str:
     return str(level).removesuffix(" 00:00:00")
 
 
-def stray_word(factor: pd.Categorical, strict: bool) -> int | None:
-    """If text is really a column of numbers, the first row that is not one (or -1 if none is).
+def stray_word(column: pd.Series, strict: bool) -> int | None:
+    """If text is really a column of numbers, the first row that is not one (or -1 if all are).
 
     Codes such as 0, 1, 2 and 3+ are an honest factor, unless `strict`.
     """
-    text = pd.Series(factor.categories).astype(str)
-    numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-    if numeric[factor.codes].mean() < 0.5:  # perhaps they have decimal commas
-        numeric = pd.to_numeric(text.str.replace(",", ""), errors="coerce").notna().to_numpy()
-    if numeric.all():
-        return -1 if strict or len(numeric) > _MANY_LEVELS else None
-    words = ~numeric[factor.codes]
-    rare = words.sum() <= max(1, 0.05 * len(words))
-    outnumbered = numeric.sum() > max((~numeric).sum(), 0 if strict else _MANY_LEVELS / 2)
-    return int(words.argmax()) if numeric.any() and (rare or outnumbered) else None
+    codes, levels = pd.factorize(column)
+    text = pd.Series(levels).astype(str)
+    plain, dressed = (text.str.fullmatch(form).to_numpy(bool) for form in (_PLAIN, _DRESSED))
+    words, cells = ~plain[codes] & (codes >= 0), np.count_nonzero(codes >= 0)
+    rare = plain.any() and 0 < words.sum() <= max(1, 0.05 * cells) < cells / 2
+    if not rare and (plain | dressed).sum() <= (0 if strict else _MANY_LEVELS):
+        return None
+    return int(words.argmax()) if words.any() else -1

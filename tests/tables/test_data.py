@@ -134,8 +134,13 @@ def test_bad_weights_are_named(weights, message):
         (BASIC, table().assign(y=lambda d: d.g**2), "fit y exactly"),
         (BASIC, table().assign(y=lambda d: d.f), "response y must be numeric"),
         (BASIC, table().assign(x=lambda d: d.x * 1e200), "values of x are too large"),
-        (BASIC, with_cell(table(), "x", "oops"), r"'x' is mostly numbers, but row 8 .* 'oops'"),
-        (BASIC, with_cell(table(), "y", "oops"), r"'y' is mostly numbers, but row 8 .* 'oops'"),
+        (BASIC, with_cell(table(), "x", "oops"), r"'x' looks numeric, but row 8 .* 'oops'"),
+        (BASIC, with_cell(table(), "y", "oops"), r"'y' looks numeric, but row 8 .* 'oops'"),
+        (
+            BASIC,
+            table().assign(x=lambda d: d.age.map("${},000".format)),
+            "looks numeric, but row 1",
+        ),
         (BASIC, table().astype({"x": str}), "numbers as text"),
         (BASIC, table().assign(x=pd.Timestamp("2020")), "datetime64 values"),
         (BASIC, table().assign(g=[1, "1"] * 72), "mixes labels"),
@@ -230,6 +235,11 @@ def test_an_empty_cell_is_dropped_by_name():
     b = fit.summary()["mean"]
     assert_allclose(b["Intercept"] + b["f[T.c]"], cells["cell[cu]"], rtol=1e-6)
     assert_allclose(b["sigma"], cells["sigma"], rtol=1e-6)
+
+
+def test_a_few_numeric_codes_among_words_are_a_factor():
+    design = build_design(FACTOR, table().replace({"a": "0", "b": "1", "c": "2+"}), None)
+    assert [column.name for column in design.fixed[2:]] == ["f[T.1]", "f[T.2+]"]
 
 
 def test_unused_levels_are_dropped_and_the_order_of_the_others_is_kept():

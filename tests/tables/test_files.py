@@ -31,6 +31,7 @@ VARIANTS = {
     "UTF-16": CSV.encode("utf-16"),
     "UTF-16 unmarked": CSV.encode("utf-16-be"),
     "Windows-1252": CSV.encode("cp1252"),
+    "minus signs": CSV.replace("-", "\N{MINUS SIGN}"),
     "CRLF": CSV.replace("\n", "\r\n"),
     "CR": CSV.replace("\n", "\r"),
     "empty rows": CSV.replace("\n", "\n\n  \n", 3),
@@ -55,6 +56,10 @@ def test_files_give_the_frames_fit(saved, tmp_path):
         assert_same_fit(sv.fit(FORMULA, path), sv.fit(FORMULA, D))
 
 
+def test_a_guessed_encoding_is_noted(saved):
+    assert "Windows-1252" in sv.fit(FORMULA, saved(CSV.encode("cp1252"))).notes[0]
+
+
 def test_missing_markers(saved):
     fit = sv.fit(FORMULA, saved(CSV + "NA,1,b,1\n1,.,b,1\n1,1,,1\n1,1,b,NA\n"))
     assert fit.dropped_rows == {f"missing {name}": 1 for name in "yxfg"}
@@ -74,13 +79,15 @@ def test_labels_that_are_equal_as_numbers_stay_distinct(saved, labels):
         ("y,x,f,g\n", "no rows"),
         (CSV + "1,2,b\n", "row 145 below the header has 3 cells"),
         (CSV + "1,2,b,1,9\n", "row 145 below the header has 5 cells"),
-        (CSV + "1,ten,b,1\n", "'x' is mostly numbers, but row 145 below the header holds 'ten'"),
+        (CSV + "1,ten,b,1\n", "'x' looks numeric, but row 145 below the header holds 'ten'"),
         (CSV + '1,"1,234.5",b,1\n', "'x' .*'1,234.5'"),
+        (CSV + "1,ten,,1\n", "row 145 below the header holds 'ten'"),
         (CSV + "1,Inf,b,1\n", "'x' is infinite in row 145"),
         ('y,x,f,g\n1,"1,234",a,1\n2,980,b,2\n', "decimals or thousands"),
         ("y;x;f;g\n1,5;1.234;a;1\n2,25;980;b;2\n", "decimals or thousands"),
         (CSV.replace("y,x", "y,xx"), "Did you mean 'xx'"),
         (gzip.compress(CSV.encode())[:100], "damaged"),
+        (CSV.encode() + b"1,2,\xe9,1\n", "line 146 has a damaged byte"),
         (D.to_parquet()[:100], "Cannot read"),
         (b"PK\x03\x04 and so on", "spreadsheet"),
         (bytes(range(256)) * 3, "not Parquet, nor text"),
