@@ -4,6 +4,7 @@ python3 scripts/run.py example      fit the egsingle data and print the posterio
 python3 scripts/run.py test         run the tests; further arguments go to pytest
 python3 scripts/run.py check        run ruff and mypy
 python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.py
+python3 scripts/run.py reproduce    repeat the paper's studies with scripts/reproduce_paper.py
 """
 
 import hashlib
@@ -26,6 +27,7 @@ TASKS = {
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "benchmark": ("[benchmark]", [["scripts/benchmark.py"]]),
+    "reproduce": ("[benchmark]", [["scripts/reproduce_paper.py"]]),
 }
 
 

@@ -1,19 +1,23 @@
 """Bayesian multilevel models by streamlined variational inference, on JAX.
 
-The names in `__all__` are the public interface. Submodules are private.
+The names in `__all__`, here and in `sparse` and `fragments`, are the public interface.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
+from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import HalfT, HuangWand, Prior
 from streamvi.nested.groups import Groups
 
 if TYPE_CHECKING:
+    from streamvi import fragments, sparse
     from streamvi.fitting import fit
+    from streamvi.inference.gibbs import gibbs
     from streamvi.inference.mfvb import mfvb
+    from streamvi.inference.vmp import vmp
     from streamvi.results.fit import Fit
 
 __version__ = "0.1.0"
@@ -25,18 +29,30 @@ __all__ = [
     "HalfT",
     "HuangWand",
     "InputError",
+    "InverseChiSquared",
+    "InverseGWishart",
     "Posterior",
     "Prior",
     "fit",
+    "fragments",
+    "gibbs",
     "mfvb",
+    "sparse",
+    "vmp",
 ]
 
 
 # Loaded on first use, so that arrays need no table library and formulas start sooner.
-_MODULES = {"fit": "fitting", "Fit": "results.fit", "mfvb": "inference.mfvb"}
+_MODULES = {
+    "fit": "fitting",
+    "Fit": "results.fit",
+    **{name: f"inference.{name}" for name in ("mfvb", "vmp", "gibbs")},
+}
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("fragments", "sparse"):
+        return importlib.import_module(f"streamvi.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'streamvi' has no attribute {name!r}")
     return getattr(importlib.import_module(f"streamvi.{_MODULES[name]}"), name)

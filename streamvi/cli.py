@@ -14,6 +14,7 @@ import streamvi
 from streamvi.errors import FitWarning, InputError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_SAMPLER = {"seed": 0, "chains": 4, "draws": 1000, "warmup": 500}
 
 _EXAMPLES = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
@@ -36,10 +37,19 @@ def _parser() -> argparse.ArgumentParser:
     add("data", metavar="DATA", help="a CSV or Parquet file")
     add("formula", metavar="FORMULA", help="an lme4 formula, in quotes")
     add("--weights", metavar="COLUMN", help="a column of precision weights")
+    add("--method", choices=["mfvb", "vmp", "gibbs"], default="mfvb", help="default: mfvb")
     add("--format", choices=["text", "json", "csv"], default="text", help="default: text")
     add("--level", type=float, default=0.95, help="the intervals' probability; default: 0.95")
     add("--tol", type=float, help="the relative distance from the fixed point; default: 1e-6")
-    add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200")
+    add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200, or 20000 for vmp")
+    for name, default in _SAMPLER.items():
+        add(
+            f"--{name}",
+            type=int,
+            default=default,
+            metavar="N",
+            help=f"for gibbs; default: {default}",
+        )
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")
     return parser
 
@@ -78,6 +88,8 @@ def _fit(options: argparse.Namespace) -> int:
             weights=options.weights,
             tol=options.tol,
             max_iter=options.max_iter,
+            method=options.method,
+            **{name: getattr(options, name) for name in _SAMPLER},
         )
     write = {"text": report.as_text, "json": report.as_json, "csv": report.as_csv}[options.format]
     print(write(fit, options.level), flush=True)

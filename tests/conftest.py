@@ -15,6 +15,14 @@ def x64():
         yield
 
 
+@pytest.fixture
+def optimised():
+    """For the few tests that run for longer than they compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
     """Each compiled kernel is a memory mapping, and a process may hold only so many."""

@@ -137,6 +137,33 @@ def assert_matches_dense(post, dense, codes, tol=1e-7):
         start += own.size
 
 
+def design_matrix(case):
+    """The dense [X Z], with the effects level by level and group by group."""
+    wide = [
+        (np.eye(code.max() + 1)[code][:, :, None] * z[:, None]).reshape(len(z), -1)
+        for z, code in zip(case.Z, case.codes, strict=True)
+    ]
+    return np.hstack([case.X, *wide])
+
+
+def blocks_of_dense(case, vector, matrix):
+    """Cut a dense vector and matrix into the blocks that the nesting leaves non-zero."""
+    p = start = case.X.shape[1]
+    levels, positions = [], []
+    for z, code in zip(case.Z, case.codes, strict=True):
+        own = start + np.arange((code.max() + 1) * z.shape[1]).reshape(-1, z.shape[1])
+        a_row = np.unique(code, return_index=True)[1]
+        others = [
+            own,
+            *(at[outer[a_row]] for at, outer in zip(positions, case.codes, strict=False)),
+        ]
+        diagonal, *ancestors = (matrix[own[:, :, None], other[:, None]] for other in others)
+        levels.append(sv.sparse.LevelBlocks(vector[own], diagonal, matrix[own, :p], ancestors))
+        positions.append(own)
+        start += own.size
+    return sv.sparse.Blocks(vector[:p], matrix[:p, :p], levels)
+
+
 def assert_never_falls(history):
     history = np.asarray(history)
     assert (np.diff(history) >= -1e-12 * np.abs(history[1:]).clip(100)).all()

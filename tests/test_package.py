@@ -33,6 +33,9 @@ def test_every_exported_name_is_documented():
     for name in sv.__all__:
         assert getattr(sv, name).__doc__
         assert f"sv.{name}" in reference
+    pieces = (ROOT / "docs" / "fragments.md").read_text(encoding="utf-8")
+    for name in (*sv.sparse.__all__, *sv.fragments.__all__):
+        assert f"`{name}" in pieces
 
 
 @pytest.mark.parametrize(

@@ -15,37 +15,7 @@ from streamvi.inference.sweep import Model
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.reduction import reduce_rows
-
-
-def checked(
-    y: Any, X: Any, Z: Any, groups: Any, weights: Any
-) -> tuple[Array, Array, tuple[Array, ...], Array | None]:
-    """Check shapes, and values unless they are traced. Return arrays of one floating type."""
-    if not isinstance(groups, Groups):
-        raise InputError(f"groups must be a streamvi.Groups, not {type(groups).__name__}.")
-    if not isinstance(Z, list | tuple) or len(Z) != len(groups.sizes):
-        raise InputError(f"Z must be a tuple of one matrix for each of {len(groups.sizes)} levels.")
-    given = {"y": (y, 1), "X": (X, 2)} | {f"Z[{level}]": (z, 2) for level, z in enumerate(Z)}
-    if weights is not None:
-        given["weights"] = (weights, 1)
-    arrays = {name: _array(name, a, ndim, groups.n_rows) for name, (a, ndim) in given.items()}
-    if isinstance(w := arrays.get("weights"), np.ndarray) and ((w < 0).any() or not w.any()):
-        raise InputError("weights must not be negative, or all zero.")
-    dtype = jnp.promote_types(jnp.result_type(*arrays.values(), float), jnp.float32)
-    y, X, *rest = (jnp.asarray(array, dtype) for array in arrays.values())
-    return y, X, tuple(rest[: len(Z)]), None if weights is None else rest[-1]
-
-
-def _array(name: str, value: Any, ndim: int, n_rows: int) -> Any:
-    array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
-    if array.ndim != ndim or len(array) != n_rows or (name[0] == "Z" and not array.size):
-        wanted = f"({n_rows},)" if ndim == 1 else f"({n_rows}, columns)"
-        raise InputError(f"{name} has shape {array.shape}, but the groups call for {wanted}.")
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
-        raise InputError(f"{name} is not finite at index {np.argwhere(~np.isfinite(array))[0]}.")
-    return array
+from streamvi.nested.rows import side_by_side
 
 
 def build_model(
@@ -57,7 +27,7 @@ def build_model(
     weights: Array | None,
 ) -> tuple[Model, Array]:
     """Reduce the rows and complete the prior. Also return what the weights add to the ELBO."""
-    columns = jnp.concatenate([*(z.T for z in reversed(Z)), X.T, y[None]])
+    columns = side_by_side(y, X, Z)
     weights = jnp.ones_like(y) if weights is None else weights
     used = weights > 0
     positive = jnp.where(used, weights, 1)

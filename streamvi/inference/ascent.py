@@ -69,4 +69,4 @@ def ascend(
     """Fit the model from `root`. The trace's ELBOs lack `model.elbo_constant()`."""
     zero = jnp.zeros((), root.dtype)
     start = State(root, jnp.array(True), root, zero, zero + _FIRST_RADIUS)
-    return iterate(functools.partial(step, model, accelerate), start, tol, max_iter)
+    return iterate(functools.partial(step, model, accelerate), start, tol, max_iter)[1:]

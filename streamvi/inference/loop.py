@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from streamvi.errors import ConvergenceWarning, InputError
+from streamvi.nested.arraytypes import AnyArray
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -38,12 +39,32 @@ class Trace(eqx.Module):
         return Trace(self.history + constant, self.iterations, self.distance, self.status)
 
 
+class Outcome(eqx.Module):
+    """How an iteration went, as users see it."""
+
+    elbo_history: Float[AnyArray, " max_iter"]
+    """The ELBO after each sweep. Beyond `iterations` it repeats the last."""
+    iterations: Int[AnyArray, ""]
+    distance: Float[AnyArray, ""]
+    """The estimated relative distance of the variances from the fixed point."""
+    status: Int[AnyArray, ""]
+    """0 if converged, 1 if `max_iter` was reached first, 2 if the ELBO was not finite."""
+
+    @property
+    def elbo(self) -> Float[AnyArray, ""]:
+        return self.elbo_history[..., -1]
+
+    @property
+    def converged(self) -> Bool[AnyArray, ""]:
+        return self.status == Status.CONVERGED.value
+
+
 def iterate(
     step: Callable[[State, Array], tuple[State, Result, Array, Array]],
     start: State,
     tol: Array,
     max_iter: int,
-) -> tuple[Result, Trace]:
+) -> tuple[State, Result, Trace]:
     """Step until the fixed point is within `tol`, or as near as rounding allows.
 
     `step(state, remaining)` returns the next state, a result, its ELBO, and its estimated relative
@@ -69,9 +90,9 @@ def iterate(
     infinity = jnp.full((), jnp.inf, elbo.dtype)
     trace = Trace(jnp.zeros(max_iter, elbo.dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS)
     empty = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), result)
-    _, result, trace = lax.while_loop(unfinished, body, (start, empty, trace))
+    state, result, trace = lax.while_loop(unfinished, body, (start, empty, trace))
     history = trace.history[jnp.minimum(jnp.arange(max_iter), trace.iterations - 1)]
-    return result, Trace(history, trace.iterations, trace.distance, trace.status)
+    return state, result, Trace(history, trace.iterations, trace.distance, trace.status)
 
 
 def limits(tol: Any, max_iter: Any, accelerate: bool, dtype: Any) -> tuple[Any, int]:
@@ -84,9 +105,13 @@ def limits(tol: Any, max_iter: Any, accelerate: bool, dtype: Any) -> tuple[Any, 
         raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
         max_iter = 200 if accelerate else 20_000
-    elif not isinstance(max_iter, int | np.integer) or not 1 <= max_iter <= 10**7:
-        raise InputError(f"max_iter must be a whole number from 1 to 10,000,000, not {max_iter!r}.")
-    return tol, int(max_iter)
+    return tol, whole_number(max_iter, "max_iter")
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: int = 10**7) -> int:
+    if not isinstance(value, int | np.integer) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
 
 
 def complaint(status: int, iterations: int, distance: float) -> str | None:

@@ -8,8 +8,9 @@ from jaxtyping import Array, ArrayLike
 
 from streamvi.inference import arrays, loop, priors
 from streamvi.inference.ascent import ascend, starting_root
-from streamvi.inference.posterior import Posterior, assemble, effects_by_slot, in_label_order
+from streamvi.inference.posterior import Posterior, from_estimate, group_effects
 from streamvi.inference.priors import Prior
+from streamvi.nested import inverse, rows
 from streamvi.nested.groups import Groups
 
 
@@ -44,7 +45,7 @@ def mfvb(
     Warns:
         ConvergenceWarning: if the fit did not converge. Under `jit`, check `converged` instead.
     """
-    y, X, matrices, weights = arrays.checked(y, X, Z, groups, weights)
+    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
     prior = priors.checked(prior, X.shape[1])
     tol, max_iter = loop.limits(tol, max_iter, accelerate, y.dtype)
     posterior = _mfvb(y, X, matrices, groups, prior, weights, tol, accelerate, max_iter)
@@ -67,6 +68,7 @@ def _mfvb(
     model, log_weights = arrays.build_model(y, X, Z, groups, prior, weights)
     start = starting_root(model.data.pooled, model.blocks, accelerate)
     estimate, trace = ascend(model, start, tol, accelerate, max_iter)
-    effects = in_label_order(effects_by_slot(estimate, model.tree), groups._places)
+    by_slot = inverse.by_slot(estimate.factor, estimate.top, model.tree, estimate.noise)
+    effects = group_effects(inverse.in_label_order(by_slot, groups._places), groups._lineages())
     trace = trace.shifted(model.elbo_constant() + log_weights)
-    return assemble(estimate, trace, model.blocks, effects)
+    return from_estimate(estimate, model.blocks, effects, trace)

@@ -1,27 +1,33 @@
 """The variational posterior q(β, u) q(σ²) Π q(Σ), as a pytree."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from streamvi.inference.loop import Status, Trace
+from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
+from streamvi.inference.loop import Outcome, Trace, whole_number
 from streamvi.inference.sweep import Estimate
 from streamvi.inference.variance import VarianceBlocks, unwhiten
 from streamvi.nested import kernels
-from streamvi.nested.arraytypes import AnyArray
-from streamvi.nested.layout import Tree
-from streamvi.nested.passes import loadings
+from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.nested.blocks import LevelBlocks
 
 
 class Gaussian(eqx.Module):
     """q(β)."""
 
     mean: Float[AnyArray, " p"]
-    cov: Float[AnyArray, "p p"]
+    _loadings: Float[AnyArray, "p p"]
+
+    @property
+    def cov(self) -> Float[AnyArray, "p p"]:
+        return kernels.matmul(self._loadings, self._loadings.mT)
 
 
 class Effects(eqx.Module):
@@ -33,23 +39,23 @@ class Effects(eqx.Module):
     """Each group's covariance with the fixed effects."""
     cov_ancestors: tuple[Float[AnyArray, "groups q _"], ...]
     """Its covariance with the effects of its ancestor at each outer level, outermost first."""
+    _loadings: tuple[Float[AnyArray, "groups q _"], ...]
+    """On the noise of β, of each ancestor from the outermost in, and of the group itself."""
+    _ancestors: tuple[Int[AnyArray, " groups"], ...]
 
 
-class InverseGWishart(eqx.Module):
-    """q(Σ): an inverse Wishart with `xi - q + 1` degrees of freedom and scale matrix `scale`."""
+class Draws(eqx.Module):
+    """Joint draws of every parameter, along the leading axes. Levels run outermost first."""
 
-    xi: Float[AnyArray, ""]
-    scale: Float[AnyArray, "q q"]
-
-
-class InverseChiSquared(eqx.Module):
-    """q(σ²): an inverse gamma with shape `xi / 2` and scale `scale / 2`."""
-
-    xi: Float[AnyArray, ""]
-    scale: Float[AnyArray, ""]
+    beta: Float[AnyArray, "... p"]
+    effects: tuple[Float[AnyArray, "... groups q"], ...]
+    noise: Float[AnyArray, "..."]
+    """The variance σ²."""
+    covariances: tuple[Float[AnyArray, "... q q"], ...]
+    """Each level's Σ, which is block diagonal where the level has several blocks."""
 
 
-class Posterior(eqx.Module):
+class Posterior(Outcome):
     """The mean field posterior. Levels run outermost first."""
 
     beta: Gaussian
@@ -57,78 +63,76 @@ class Posterior(eqx.Module):
     noise: InverseChiSquared
     covariances: tuple[Any, ...]
     """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks."""
-    elbo_history: Float[AnyArray, " max_iter"]
-    """The ELBO after each sweep. Beyond `iterations` it repeats the last."""
-    iterations: Int[AnyArray, ""]
-    distance: Float[AnyArray, ""]
-    """The estimated relative distance of the variances from the fixed point."""
-    status: Int[AnyArray, ""]
-    """0 if converged, 1 if `max_iter` was reached first, 2 if the ELBO was not finite."""
 
-    @property
-    def elbo(self) -> Float[AnyArray, ""]:
-        return self.elbo_history[..., -1]
-
-    @property
-    def converged(self) -> Bool[AnyArray, ""]:
-        return self.status == Status.CONVERGED.value
+    def sample(self, key: PRNGKeyArray, n: int) -> Draws:
+        """n exact joint draws from q, each in O(groups). A NumPy posterior gives NumPy draws."""
+        n = whole_number(n, "n")
+        if namespace(self.beta.mean) is not np or isinstance(key, jax.core.Tracer):
+            return _sample(self, key, n)
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, _sample(self, key, n))
 
 
-def assemble(
-    estimate: Estimate, trace: Trace, blocks: VarianceBlocks, effects: tuple[Effects, ...]
-) -> Posterior:
-    """Name the parts of a fit. Works on NumPy and JAX arrays."""
-    top, xi, scale = estimate.top[:, :-1], blocks.xi, unwhiten(estimate.root, estimate.scale)
-    covariances = [
-        tuple(InverseGWishart(xi[rows.start], scale[rows, rows]) for rows in spans)
-        for spans in list(blocks.spans())[1:]
-    ]
-    return Posterior(
-        beta=Gaussian(estimate.top[:, -1], kernels.matmul(top, top.T)),
-        effects=effects,
-        noise=InverseChiSquared(xi[0], scale[0, 0]),
-        covariances=tuple(level if len(level) > 1 else level[0] for level in covariances),
-        elbo_history=trace.history,
-        iterations=trace.iterations,
-        distance=trace.distance,
-        status=trace.status,
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
+    keys = (jax.random.fold_in(key, k) for k in range(2**31))
+    beta = posterior.beta
+    means = [beta.mean, *(level.mean for level in posterior.effects)]
+    shared, *own = (jax.random.normal(next(keys), (n, *m.shape), m.dtype) for m in means)
+    effects = []
+    for level, noise in zip(posterior.effects, own, strict=True):
+        inherited = (above[:, index] for above, index in zip(own, level._ancestors, strict=False))
+        terms = map(
+            functools.partial(kernels.einsum, "gqk,ngk->ngq"),
+            level._loadings[1:],
+            (*inherited, noise),
+        )
+        from_beta = kernels.einsum("gqk,nk->ngq", level._loadings[0], shared)
+        effects.append(level.mean + from_beta + kernels.add(terms))
+    covariances = (
+        jax.vmap(block_diag)(*(block.sample(next(keys), n) for block in blocks_of(level)))
+        for level in posterior.covariances
+    )
+    fixed = beta.mean + kernels.matmul(shared, beta._loadings.T)
+    return Draws(fixed, tuple(effects), posterior.noise.sample(next(keys), n), tuple(covariances))
+
+
+def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
+    """A level's entry of `Posterior.covariances`, always as a tuple."""
+    return level if isinstance(level, tuple) else (level,)
+
+
+def group_effects(
+    levels: Sequence[tuple[LevelBlocks, Any]], lineages: Sequence[Any]
+) -> tuple[Effects, ...]:
+    """Name what the pass down gave, once it is in label order."""
+    return tuple(
+        Effects(b.vector, b.own, b.top, b.ancestors, tuple(loadings[::-1]), tuple(lineage))
+        for (b, loadings), lineage in zip(levels, lineages, strict=True)
     )
 
 
-def effects_by_slot(estimate: Estimate, tree: Tree) -> tuple[Effects, ...]:
-    """Every group's marginals, in arrays of shape (blocks, ..., slots)."""
-
-    def block(step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Effects, ...]:
-        levels, tree = step
-        loaded = loadings(levels, estimate.top, tree, estimate.noise)
-        spreads = [[*level[:-1], level[-1][:, :-1]] for level in loaded]
-        return tuple(
-            Effects(
-                mean=level[-1][:, -1],
-                cov=_covariance(spread, spread),
-                cov_beta=kernels.transform(spread[-1], estimate.top[:, :-1].T),
-                cov_ancestors=tuple(
-                    _covariance(spread, [kernels.take(a, index) for a in above])
-                    for above, index in zip(spreads, ancestors, strict=False)
-                ),
-            )
-            for level, spread, ancestors in zip(loaded, spreads, tree.ancestors, strict=True)
-        )
-
-    return lax.map(block, (estimate.factor.levels, tree))
+def assemble(
+    top: Array,
+    effects: tuple[Effects, ...],
+    noise: InverseChiSquared,
+    covariances: Sequence[Sequence[InverseGWishart]],
+    trace: Trace,
+) -> Posterior:
+    """`top` holds the loadings of β. Works on NumPy and JAX arrays."""
+    levels = tuple(tuple(level) if len(level) > 1 else level[0] for level in covariances)
+    outcome = trace.history, trace.iterations, trace.distance, trace.status
+    return Posterior(*outcome, Gaussian(top[:, -1], top[:, :-1]), effects, noise, levels)
 
 
-def _covariance(inner: Sequence[Array], outer: Sequence[Array]) -> Array:
-    """The covariance of a group and an ancestor (or itself), from the noise that they share."""
-    shared = inner[len(inner) - len(outer) :]
-    return kernels.add(kernels.outer(a, b) for a, b in zip(shared, outer, strict=True))
-
-
-def in_label_order(by_slot: Sequence[Effects], places: Sequence[Any]) -> tuple[Effects, ...]:
-    """Take each group's effects from its slot. Works on NumPy and JAX arrays."""
-
-    def pick(effects: Effects, place: Any) -> Effects:
-        block, slot = divmod(place, effects.mean.shape[-1])
-        return jax.tree.map(lambda a: a[block, ..., slot], effects)
-
-    return tuple(map(pick, by_slot, places))
+def from_estimate(
+    estimate: Estimate, blocks: VarianceBlocks, effects: tuple[Effects, ...], trace: Trace
+) -> Posterior:
+    xi, scale = blocks.xi, unwhiten(estimate.root, estimate.scale)
+    covariances = [
+        [InverseGWishart(xi[rows.start], scale[rows, rows]) for rows in spans]
+        for spans in list(blocks.spans())[1:]
+    ]
+    return assemble(
+        estimate.top, effects, InverseChiSquared(xi[0], scale[0, 0]), covariances, trace
+    )

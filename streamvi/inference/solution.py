@@ -1,4 +1,4 @@
-"""A fit of standardised columns, held on the host."""
+"""Fits of standardised columns, run from the host and held there as NumPy arrays."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,61 +9,104 @@ import numpy as np
 from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.compiled import run
 from streamvi.inference.loop import Trace
-from streamvi.inference.posterior import Posterior, assemble, effects_by_slot, in_label_order
+from streamvi.inference.posterior import Effects, Posterior, blocks_of, from_estimate, group_effects
 from streamvi.inference.sweep import Estimate, Model
-from streamvi.inference.units import Units
-from streamvi.inference.variance import VarianceBlocks, unwhiten
+from streamvi.inference.variance import unwhiten
+from streamvi.nested import inverse
 from streamvi.nested.groups import Groups
-from streamvi.nested.layout import Tree
+from streamvi.nested.layout import Tree, lineages
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """What the groups' marginals can be computed from. A summary has no need of them."""
+
+    estimate: Estimate
+    tree: Tree
+    places: tuple[np.ndarray, ...]
+    parents: tuple[np.ndarray, ...]
+    n_rows: int
+
+    def effects(self) -> tuple[Effects, ...]:
+        parts = self.estimate.factor, self.estimate.top, self.tree, self.estimate.noise
+        with jax.enable_x64(True):
+            by_slot = _on_host(run(inverse.by_slot, self.n_rows, *parts))
+        ancestors = [lineage[:-1] for lineage in lineages(self.parents)]
+        return group_effects(inverse.in_label_order(by_slot, self.places), ancestors)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """NumPy arrays only. The groups' marginals are computed from them when they are wanted."""
-
-    estimate: Estimate
-    trace: Trace
-    blocks: VarianceBlocks
-    tree: Tree
-    places: tuple[np.ndarray, ...]
-    units: Units
-
-    def population(self) -> Posterior:
-        """The posterior in the data's units, without any group's effects."""
-        return self.units.restore(assemble(self.estimate, self.trace, self.blocks, ()))
+    population: Posterior
+    """The posterior without any group's effects."""
+    effects: tuple[Effects, ...] | Deferred
+    within: np.ndarray
+    """For each random effect, its groups' mean posterior variance."""
 
     def posterior(self) -> Posterior:
-        """The whole posterior in the data's units."""
-        with jax.enable_x64(True):
-            by_slot = run(effects_by_slot, self.blocks.count[0], self.estimate, self.tree)
-        effects = in_label_order(jax.tree.map(np.asarray, by_slot), self.places)
-        return self.units.restore(assemble(self.estimate, self.trace, self.blocks, effects))
+        effects = self.effects.effects() if isinstance(self.effects, Deferred) else self.effects
+        return replace(self.population, effects=effects)
 
     def shrinkage(self) -> np.ndarray:
-        """For each random effect, its groups' mean posterior variance over its population's."""
-        estimate = self.estimate
-        spread, scale = (unwhiten(estimate.root, a) for a in (estimate.spread, estimate.scale))
-        return (np.diagonal(spread) / np.diagonal(scale) * self.blocks.dof / self.blocks.count)[1:]
+        """`within`, over the variance of the population."""
+        blocks = [block for level in self.population.covariances for block in blocks_of(level)]
+        return self.within / np.concatenate(
+            [np.diag(b.scale) / (b.xi - len(b.scale) + 1) for b in blocks]
+        )
 
 
-def solve(
-    model: Model,
-    mix: np.ndarray,
-    units: Units,
-    groups: Groups,
-    tol: float,
-    max_iter: int,
-    accelerate: bool,
+def _on_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def _mixed(model: Model, mix: Any) -> Model:
+    return replace(model, data=model.data.mix(mix))
+
+
+def by_mfvb(
+    model: Model, mix: np.ndarray, groups: Groups, tol: float, max_iter: int, accelerate: bool
 ) -> Solution:
     """Fit the model whose columns are those of `model.data` times `mix`."""
     start = starting_root(np.asarray(model.data.pooled) @ mix, model.blocks, accelerate)
-    outputs = run(_ascend, groups.n_rows, model, mix, start, tol, accelerate, max_iter=max_iter)
-    estimate, trace = jax.tree.map(np.asarray, outputs)
-    trace = trace.shifted(model.elbo_constant())
-    return Solution(estimate, trace, model.blocks, model.tree, groups._places, units)
+    arguments = model, mix, start, tol, accelerate
+    estimate, trace = _on_host(run(_ascend, groups.n_rows, *arguments, max_iter=max_iter))
+    population = from_estimate(estimate, model.blocks, (), trace.shifted(model.elbo_constant()))
+    deferred = Deferred(estimate, model.tree, groups._places, groups.parents, groups.n_rows)
+    within = np.diag(unwhiten(estimate.root, estimate.spread)) / model.blocks.count
+    return Solution(population, deferred, within[1:])
 
 
 def _ascend(
     model: Model, mix: Any, root: Any, tol: Any, accelerate: Any, max_iter: int
 ) -> tuple[Estimate, Trace]:
-    return ascend(replace(model, data=model.data.mix(mix)), root, tol, accelerate, max_iter)
+    return ascend(_mixed(model, mix), root, tol, accelerate, max_iter)
+
+
+def by_vmp(model: Model, mix: np.ndarray, groups: Groups, tol: float, max_iter: int) -> Solution:
+    """As `by_mfvb`, by message passing."""
+    posterior = _on_host(
+        run(_pass_messages, groups.n_rows, model, mix, groups, tol, max_iter=max_iter)
+    )
+    within = np.concatenate([np.diag(level.cov.mean(0)) for level in posterior.effects])
+    return Solution(replace(posterior, effects=()), posterior.effects, within)
+
+
+def _pass_messages(model: Model, mix: Any, groups: Groups, tol: Any, max_iter: int) -> Posterior:
+    from streamvi.inference.vmp import fit_model
+
+    return fit_model(_mixed(model, mix), groups, tol, max_iter)
+
+
+def by_gibbs(model: Model, mix: np.ndarray, groups: Groups, seed: int, *plan: Any) -> Any:
+    """As `by_mfvb`, by sampling. Returns the `Chains`."""
+    from streamvi.inference.gibbs import Plan
+
+    # Thousands of sweeps repay the compiler's full care, however small the data.
+    return _on_host(_sample(model, mix, groups, jax.random.key(seed), Plan.checked(*plan)))
+
+
+@jax.jit
+def _sample(model: Model, mix: Any, groups: Groups, key: Any, plan: Any) -> Any:
+    from streamvi.inference.gibbs import sample_model
+
+    return sample_model(_mixed(model, mix), groups, key, plan)

@@ -70,12 +70,18 @@ def penalty_entries(blocks: VarianceBlocks) -> np.ndarray:
     return np.eye(len(blocks.df), dtype=blocks.df.dtype)[blocks.same_level]
 
 
+def factor_for(model: Model, root: Float[Array, "size size"]) -> Factor:
+    """Pass up. Scaling the penalties by σ, not the data by 1/σ, saves a pass over the groups."""
+    noise = 1 / root[0, 0]
+    penalties = [root[rows, rows] * noise for rows in model.blocks.levels[1:]]
+    return factorise(model.data, model.tree, penalties, model.beta_rows * noise)
+
+
 def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
     """Update q(β, u) for the given E[1/σ²] and E[Σ⁻¹], then update the variance blocks."""
     blocks, p, noise = model.blocks, len(model.beta_rows), 1 / root[0, 0]
     roots = [root[rows, rows] for rows in blocks.levels[1:]]
-    # Scaling the penalties down, not the data up, saves a pass over the groups.
-    factor = factorise(model.data, model.tree, [U * noise for U in roots], model.beta_rows * noise)
+    factor = factor_for(model, root)
     top = top_loadings(factor, noise)
     prior_mean = jnp.where(np.arange(p + 1) == p, model.beta_rows, 0)
     departure = kernels.matmul(model.beta_rows[:, :p], top) - prior_mean

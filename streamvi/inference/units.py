@@ -2,16 +2,12 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from streamvi.inference.posterior import (
-    Effects,
-    Gaussian,
-    InverseChiSquared,
-    InverseGWishart,
-    Posterior,
-)
+from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
+from streamvi.inference.posterior import Draws, Effects, Gaussian, Posterior, blocks_of
 
 
 @dataclass(frozen=True)
@@ -28,9 +24,7 @@ class Units:
         beta, noise = posterior.beta, posterior.noise
         return dataclasses.replace(
             posterior,
-            beta=Gaussian(
-                self.beta @ beta.mean + self.beta_shift, self.beta @ beta.cov @ self.beta.T
-            ),
+            beta=Gaussian(self.beta @ beta.mean + self.beta_shift, self.beta @ beta._loadings),
             effects=tuple(map(self._effects, self.levels, posterior.effects)),
             noise=InverseChiSquared(noise.xi, noise.scale * self.noise**2),
             covariances=tuple(map(_covariances, self.levels, posterior.covariances)),
@@ -46,12 +40,23 @@ class Units:
             between(effects.cov, own),
             between(effects.cov_beta, self.beta),
             tuple(map(between, effects.cov_ancestors, self.levels)),
+            tuple(own @ loadings for loadings in effects._loadings),
+            effects._ancestors,
         )
 
-
-def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
-    """A level's entry of `Posterior.covariances`, always as a tuple."""
-    return level if isinstance(level, tuple) else (level,)
+    def restore_chains(self, chains: Any) -> Any:
+        draws = chains.draws
+        restored = Draws(
+            draws.beta @ self.beta.T + self.beta_shift,
+            tuple(u @ T.T for T, u in zip(self.levels, draws.effects, strict=False)),
+            draws.noise * self.noise**2,
+            tuple(T @ S @ T.T for T, S in zip(self.levels, draws.covariances, strict=True)),
+        )
+        moments = tuple(
+            dataclasses.replace(u, mean=u.mean @ T.T, cov=T @ u.cov @ T.T)
+            for T, u in zip(self.levels, chains.effects, strict=True)
+        )
+        return dataclasses.replace(chains, draws=restored, effects=moments)
 
 
 def _covariances(

@@ -8,12 +8,14 @@ import math
 from collections.abc import Iterator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
+from streamvi.inference.distributions import bartlett
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import diagonal, matmul
 
@@ -86,6 +88,15 @@ class VarianceBlocks(eqx.Module):
             - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(new) / 2)
         )
         return scale, new, terms.sum()
+
+    def draw(self, key: PRNGKeyArray, root: Array, scatter: Array) -> Array:
+        """Draw A and then Σ from their full conditionals, given the whitened `scatter` Σᵢ uᵢuᵢᵀ."""
+        first, second = jax.random.split(key)
+        squares = jax.random.chisquare(first, self.df + self.q, dtype=root.dtype)
+        auxiliary = squares / self._auxiliary_scale(root)
+        scale = jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
+        dofs = self.dof - np.tril(self.same_block, -1).sum(1).astype(root.dtype)
+        return matmul(bartlett(second, dofs, self.same_block), rebase(root, scale))
 
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""

@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
 from streamvi.errors import InputError
 from streamvi.nested import coding
-from streamvi.nested.layout import Layout, plan_rows, plan_tree
+from streamvi.nested.layout import Layout, Tree, plan_rows, plan_tree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,6 +59,47 @@ class Groups:
         tree, places = plan_tree(parents)
         self._places = tuple(places)
         self._layout = plan_rows(tree, places[-1].take(codes, mode="clip"), starts, self.n_rows)
+
+    @property
+    def codes(self) -> tuple[Int[Array, " rows"], ...]:
+        """For each level, the index of every row's group in `labels`. It works under `jit`."""
+        tiles, owner = self._layout.tiles, self._layout.owner
+        if tiles is None:
+            slot = jnp.asarray(owner).ravel()[: self.n_rows]
+        else:
+            start = jnp.where(tiles.length > 0, tiles.start, self.n_rows).ravel()
+            order = jnp.argsort(start)
+            tile = order[
+                jnp.zeros(self.n_rows, jnp.int32).at[start].add(1, mode="drop").cumsum() - 1
+            ]
+            slot = tile if owner is None else jnp.ravel(owner)[tile]
+        leaf = self._group_in_slot(-1).ravel()[slot]
+        return (*(index[leaf] for index in self._lineages()[-1]), leaf)
+
+    def _group_in_slot(self, level: int) -> Int[Array, "blocks slots"]:
+        """Padded slots get zero."""
+        tree, every = self._layout.tree, jnp.arange(self.sizes[level], dtype=jnp.int32)
+        flat = jnp.zeros(len(tree.counts[0]) * tree.slots[level], jnp.int32)
+        return flat.at[self._places[level]].set(every).reshape(-1, tree.slots[level])
+
+    def _lineages(self) -> list[list[Int[Array, " groups"]]]:
+        """For each level, the index of every group's ancestor at each outer level."""
+        tree = self._layout.tree
+        return [
+            [
+                self._group_in_slot(k)[place // slots, jnp.ravel(above)[place]]
+                for k, above in enumerate(ancestors)
+            ]
+            for place, slots, ancestors in zip(
+                self._places, tree.slots, tree.ancestors, strict=True
+            )
+        ]
+
+    def _ordered_tree(self) -> Tree:
+        """The nesting as one block with no padding, in label order."""
+        counts = tuple(jnp.full(1, size, jnp.int32) for size in self.sizes)
+        ancestors = tuple(tuple(index[None] for index in level) for level in self._lineages())
+        return Tree(counts, ancestors, self.sizes)
 
     def __repr__(self) -> str:
         return f"Groups(n_rows={self.n_rows}, sizes={self.sizes})"

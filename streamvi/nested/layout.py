@@ -57,23 +57,29 @@ def block_size() -> int:
     return 2**13 if jax.default_backend() == "cpu" else 2**20
 
 
+def lineages(parents: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+    """For each level, the index of every group's ancestor at each outer level, and last its own."""
+    lines: list[list[np.ndarray]] = []
+    for parent in parents:
+        above = lines[-1] if lines else []
+        lines.append([index[parent] for index in above] + [np.arange(len(parent))])
+    return lines
+
+
 def plan_tree(parents: Sequence[np.ndarray]) -> tuple[Tree, list[np.ndarray]]:
     """Give every group a slot, from the index of each group's parent (zero at the outermost level).
 
     Returns the tree and, for each level, every group's slot counted across the blocks.
     """
-    lineages: list[list[np.ndarray]] = []
-    for level, parent in enumerate(parents):
-        above = lineages[-1] if level else []
-        lineages.append([index[parent] for index in above] + [np.arange(len(parent))])
-    work = np.bincount(lineages[-1][0])
+    lines = lineages(parents)
+    work = np.bincount(lines[-1][0])
     blocks = -(-int(work.sum()) // max(block_size(), int(work.max())))
     block_of_root = (np.cumsum(work) - work) // -(-int(work.sum()) // blocks)
 
     counts, ancestors = [], []
     slots: list[int] = []
     places: list[np.ndarray] = []
-    for lineage in lineages:
+    for lineage in lines:
         block = block_of_root[lineage[0]]
         count = np.bincount(block, minlength=blocks)
         size = max(round_up(int(count.max())), 16)

@@ -86,17 +86,17 @@ def top_loadings(factor: Factor, noise: Array | float = 1.0) -> Float[Array, "p 
 
 def loadings(
     levels: Sequence[kernels.Rows],
-    top: Float[Array, "p p+1"],
+    top: Float[Array, "p _"],
     tree: Tree,
     noise: Array | float = 1.0,
     bases: Sequence[Float[Array, "q q"]] | None = None,
 ) -> list[Loadings]:
-    """Pass down one block, from the loadings of β. Padded slots get zeros.
+    """Pass down one block, from the loadings of β (or its value alone). Padded slots get zeros.
 
     With `bases`, the results are the loadings of `bases[l] @ u`, not of u.
     """
     # The response is an ancestor whose value is always -1.
-    top = jnp.concatenate([top, -np.eye(1, top.shape[1], len(top), dtype=top.dtype)])
+    top = jnp.concatenate([top, -np.eye(1, top.shape[1], top.shape[1] - 1, dtype=top.dtype)])
 
     def solve(inverse: Array, inherited: list[Array]) -> Loadings:
         return [inverse * noise, *(kernels.product(-inverse, a) for a in inherited)]

@@ -24,16 +24,15 @@ def staged(function: Function) -> Function:
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:
-        first, last = (jax.tree.leaves(arguments)[k] for k in (0, -1))
-        if last.shape[-1] < MANY_GROUPS or not first.size:
+        if jax.tree.leaves(arguments)[-1].shape[-1] < MANY_GROUPS:
             return function(*arguments)
         traced = jax.jit(function)
         shapes = jax.eval_shape(traced, *arguments)
 
-        def failed(*_: Any) -> Any:
-            return jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, a.dtype), shapes)
+        def unused(*_: Any) -> Any:
+            return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
-        # A NaN here would spoil the whole fit anyway, and XLA cannot rule one out.
-        return lax.cond(jnp.isnan(first[(0,) * first.ndim]), failed, traced, *arguments)
+        # The barrier hides from XLA that the branch is always taken.
+        return lax.cond(lax.optimization_barrier(jnp.array(True)), traced, unused, *arguments)
 
     return cast(Function, wrapper)

@@ -3,14 +3,15 @@
 import functools
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
-from streamvi.inference.posterior import Posterior
-from streamvi.inference.solution import Solution
-from streamvi.inference.units import blocks_of
+from streamvi.inference import loop
+from streamvi.inference.posterior import Posterior, blocks_of
+from streamvi.inference.units import Units
 from streamvi.results import marginals, report
 from streamvi.tables.formula import suggestion
 
@@ -31,6 +32,7 @@ class Fit:
 
     Attributes:
         formula: the formula as it was given.
+        method: "mfvb", "vmp" or "gibbs".
         n_rows: the number of rows used.
         dropped_rows: the number of rows left out, by reason.
         warnings: what was warned of during the fit.
@@ -38,22 +40,24 @@ class Fit:
     """
 
     formula: str
+    method: str
     n_rows: int
     dropped_rows: dict[str, int]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _fixed: list[str]
     _levels: list[Level]
-    _solution: Solution
+    _solution: Any
+    _units: Units
 
     @functools.cached_property
     def posterior(self) -> Posterior:
         """The q-densities as NumPy arrays, in the data's own units."""
-        return self._solution.posterior()
+        return self._units.restore(self._solution.posterior())
 
     @functools.cached_property
     def _population(self) -> Posterior:
-        return self._solution.population()
+        return self._units.restore(self._solution.population)
 
     @property
     def converged(self) -> bool:
@@ -84,24 +88,44 @@ class Fit:
 
         Fixed effects come first, then the levels' standard deviations and correlations, then sigma.
         """
-        at, posterior = marginals.probabilities(level), self._population
+        rows = self._rows(marginals.probabilities(level))
+        return pd.DataFrame(rows, index=self._names(), columns=marginals.COLUMNS)
+
+    def _names(self) -> list[str]:
         names = list(self._fixed)
-        rows = list(marginals.normal(posterior.beta.mean, np.diagonal(posterior.beta.cov), at))
-        for group, covariances in zip(self._levels, posterior.covariances, strict=True):
-            for terms, block in zip(group.blocks, blocks_of(covariances), strict=True):
-                # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
-                dof = float(block.xi) - 2 * len(terms) + 2
-                for k, term in enumerate(terms):
-                    names.append(f"sd({term}|{group.name})")
-                    rows.append(marginals.standard_deviation(dof, block.scale[k, k], at))
-                for i, j in itertools.combinations(range(len(terms)), 2):
-                    names.append(f"cor({terms[i]},{terms[j]}|{group.name})")
-                    rows.append(
-                        marginals.correlation(dof + 1, block.scale[np.ix_([i, j], [i, j])], at)
-                    )
-        noise = posterior.noise
-        rows.append(marginals.standard_deviation(float(noise.xi), float(noise.scale), at))
-        return pd.DataFrame(np.array(rows), index=[*names, "sigma"], columns=marginals.COLUMNS)
+        for level in self._levels:
+            for terms in level.blocks:
+                names += [f"sd({term}|{level.name})" for term in terms]
+                names += [f"cor({a},{b}|{level.name})" for a, b in itertools.combinations(terms, 2)]
+        return [*names, "sigma"]
+
+    def _rows(self, at: np.ndarray) -> np.ndarray:
+        beta, noise = self._population.beta, self._population.noise
+        rows = list(marginals.normal(beta.mean, np.diagonal(beta.cov), at))
+        for block in (b for level in self._population.covariances for b in blocks_of(level)):
+            # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
+            q = len(block.scale)
+            dof = float(block.xi) - 2 * q + 2
+            rows += [marginals.standard_deviation(dof, s, at) for s in np.diagonal(block.scale)]
+            pairs = (np.ix_(pair, pair) for pair in itertools.combinations(range(q), 2))
+            rows += [marginals.correlation(dof + 1, block.scale[pair], at) for pair in pairs]
+        return np.array([*rows, marginals.standard_deviation(noise.xi, noise.scale, at)])
+
+    def _effect_rows(self, index: int, at: np.ndarray) -> np.ndarray:
+        effects = self.posterior.effects[index]
+        variances = np.diagonal(effects.cov, axis1=1, axis2=2)
+        return marginals.normal(effects.mean.ravel(), variances.ravel(), at)
+
+    def _complaint(self) -> str | None:
+        """Why the fit did not converge."""
+        outcome = self._population
+        return loop.complaint(int(outcome.status), self.iterations, float(outcome.distance))
+
+    def _provenance(self) -> tuple[str, str, str]:
+        """For the report: the method, how it went, and the kind of intervals."""
+        state = "converged in" if self.converged else "NOT CONVERGED after"
+        method = "variational message passing" if self.method == "vmp" else "variational Bayes"
+        return method, f"{state} {self.iterations:,} sweeps, ELBO {self.elbo:.2f}", "mean-field"
 
     def random_effects(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's effects: its labels, `term`, then the columns of `summary`.
@@ -110,10 +134,8 @@ class Fit:
         `school/class` answers to "school:class", "class:school" and "class".
         """
         at, index = marginals.probabilities(level), self._find(group)
-        found, effects = self._levels[index], self.posterior.effects[index]
+        found, values = self._levels[index], self._effect_rows(index, at)
         terms = [term for block in found.blocks for term in block]
-        variances = np.diagonal(effects.cov, axis1=1, axis2=2)
-        values = marginals.normal(effects.mean.ravel(), variances.ravel(), at)
         table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), found.size)]}
         table |= zip(marginals.COLUMNS, values.T, strict=True)
         labels = {

@@ -20,15 +20,16 @@ def dropped_rows(counts: dict[str, int]) -> str:
 
 
 def as_text(fit: "Fit", level: float = 0.95) -> str:
-    state = "converged in" if fit.converged else "NOT CONVERGED after"
+    method, progress, intervals = fit._provenance()
+    caveat = " (often too narrow for variances)" * (intervals == "mean-field")
     facts = {
         "Formula": fit.formula,
         "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
         "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.n_groups.items()),
-        "Fit": f"{state} {fit.iterations} sweeps, ELBO {fit.elbo:.2f}",
-        "Intervals": f"{100 * level:g}% credible, mean-field (often too narrow for variances)",
+        "Fit": progress,
+        "Intervals": f"{100 * level:g}% credible, {intervals}{caveat}",
     }
-    lines = ["Gaussian mixed model, by streamlined variational Bayes"]
+    lines = [f"Gaussian mixed model, by streamlined {method}"]
     lines += [f"{name + ':':11}{value}" for name, value in facts.items()]
 
     header, *rows = _table(fit.summary(level))
@@ -67,7 +68,8 @@ def _digits(mean: float, sd: float, *quantiles: float) -> list[str]:
 def as_json(fit: "Fit", level: float = 0.95) -> str:
     names = "formula n_rows dropped_rows n_groups converged iterations elbo warnings notes".split()
     record = {name: getattr(fit, name) for name in names} | {
-        "intervals": "mean-field",
+        "method": fit.method,
+        "intervals": fit._provenance()[2],
         "level": level,
     }
     rows = fit.summary(level).reset_index(names="parameter").to_dict("records")

@@ -1,0 +1,23 @@
+"""Variational message passing in pieces, from which to build new models."""
+
+from streamvi.inference.gaussian_fragments import GaussianLikelihood, GaussianPenalization
+from streamvi.inference.graph import Fragment, GraphResult, elbo, pass_messages, step
+from streamvi.inference.messages import GaussianMessage, SparseGaussian, WishartMessage
+from streamvi.inference.vmp import mixed_model
+from streamvi.inference.wishart_fragments import InverseGWishartPrior, IteratedInverseGWishart
+
+__all__ = [
+    "Fragment",
+    "GaussianLikelihood",
+    "GaussianMessage",
+    "GaussianPenalization",
+    "GraphResult",
+    "InverseGWishartPrior",
+    "IteratedInverseGWishart",
+    "SparseGaussian",
+    "WishartMessage",
+    "elbo",
+    "mixed_model",
+    "pass_messages",
+    "step",
+]

@@ -1,0 +1,181 @@
+"""A streamlined Gibbs sampler, which draws (β, u) jointly through the passes that MFVB uses."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from streamvi.inference import arrays, loop, priors
+from streamvi.inference.ascent import ascend, starting_root
+from streamvi.inference.posterior import Draws
+from streamvi.inference.priors import Prior
+from streamvi.inference.sweep import Model, factor_for
+from streamvi.inference.variance import unwhiten
+from streamvi.nested import kernels, rows
+from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.groups import Groups
+from streamvi.nested.inverse import in_label_order
+from streamvi.nested.layout import Tree
+from streamvi.nested.passes import loadings, occupied, top_loadings
+
+_DISPERSION = 0.3  # of the chains' starting log standard deviations, round the variational fit
+
+
+class EffectMoments(eqx.Module):
+    """The moments of one level's effects over all chains and draws."""
+
+    mean: Float[AnyArray, "groups q"]
+    cov: Float[AnyArray, "groups q q"]
+
+
+class Chains(eqx.Module):
+    """What the Gibbs sampler drew."""
+
+    draws: Draws
+    """With leading axes (chains, draws). Its `effects` are empty unless they were kept."""
+    effects: tuple[EffectMoments, ...]
+
+
+class Plan(eqx.Module):
+    chains: int = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
+    warmup: int = eqx.field(static=True)
+    keep_effects: bool = eqx.field(static=True)
+
+    @classmethod
+    def checked(cls, chains: Any, draws: Any, warmup: Any, keep_effects: Any) -> "Plan":
+        return cls(
+            loop.whole_number(chains, "chains"),
+            loop.whole_number(draws, "draws", least=4),
+            loop.whole_number(warmup, "warmup", least=0),
+            bool(keep_effects),
+        )
+
+
+def gibbs(
+    y: ArrayLike,
+    X: ArrayLike,
+    Z: Sequence[ArrayLike],
+    groups: Groups,
+    prior: Prior | None = None,
+    *,
+    key: PRNGKeyArray,
+    weights: ArrayLike | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    keep_effects: bool = False,
+) -> Chains:
+    """Sample the exact posterior of the model of `streamvi.mfvb`, with chains under `vmap`.
+
+    Each chain starts near the variational fit and keeps `draws` draws after `warmup`. The groups'
+    effects are only summed, so memory does not grow with draws times groups, unless `keep_effects`.
+    """
+    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
+    prior, plan = (
+        priors.checked(prior, X.shape[1]),
+        Plan.checked(chains, draws, warmup, keep_effects),
+    )
+    return _gibbs(y, X, matrices, groups, prior, weights, key, plan)
+
+
+@jax.jit
+def _gibbs(
+    y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, key: Any, plan: Plan
+) -> Chains:
+    return sample_model(arrays.build_model(y, X, Z, groups, prior, weights)[0], groups, key, plan)
+
+
+def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
+    """Draw (β, u), then A, then σ² and every Σ. Effects are by slot: (blocks, q, slots)."""
+    top_key, block_key, variance_key = jax.random.split(key, 3)
+    factor, noise = factor_for(model, root), 1 / root[0, 0]
+    roots = [root[rows, rows] for rows in model.blocks.levels[1:]]
+    top_noise = jax.random.normal(top_key, (len(factor.top),), root.dtype)
+    beta = (top_loadings(factor, noise) * jnp.append(top_noise, 1)).sum(1)
+
+    def block(step: tuple[Any, Tree, PRNGKeyArray]) -> tuple[list[Array], list[Array], Array]:
+        levels, tree, key = step
+        noises = [
+            jax.random.normal(jax.random.fold_in(key, k), (len(U), 1, tree.slots[k]), U.dtype)
+            * occupied(tree, k)
+            for k, U in enumerate(roots)
+        ]
+        effects, scatters = [], []
+        for k, (*spread, mean) in enumerate(loadings(levels, beta[:, None], tree, noise)):
+            inherited = [*map(kernels.take, noises, tree.ancestors[k]), noises[k]]
+            u = mean + kernels.add(map(kernels.product, spread, inherited[::-1]))
+            whitened = kernels.product(roots[k][..., None], u)
+            effects.append(u[:, 0])
+            scatters.append(kernels.outer(whitened, whitened).sum(-1))
+        return effects, scatters, kernels.add((a**2).sum() for a in noises)
+
+    keys = jax.random.split(block_key, len(model.data.grouped))
+    effects, scatters, squares = lax.map(block, (factor.levels, model.tree, keys))
+    scatters = [scatter.sum(0) for scatter in scatters]
+    # The whole quadratic form is its minimum plus the noise's squares. Penalties take the rest.
+    whole = factor.residual / noise**2 + squares.sum() + (top_noise**2).sum()
+    departure = (model.beta_rows * jnp.append(beta, -1)).sum(1)
+    residual = whole - (departure**2).sum() - kernels.add(map(jnp.trace, scatters))
+    root = model.blocks.draw(variance_key, root, block_diag(residual, *scatters))
+    covariance = unwhiten(root, jnp.eye(len(root), dtype=root.dtype))
+    covariances = tuple(covariance[rows, rows] for rows in model.blocks.levels[1:])
+    return root, Draws(beta, tuple(effects), covariance[0, 0], covariances)
+
+
+def _chain(model: Model, plan: Plan, start: Array, key: PRNGKeyArray) -> tuple[Draws, Any]:
+    """The kept draws, and the running mean and sum of squared deviations of the effects."""
+    draw = jax.jit(functools.partial(step, model))
+    jitter = jax.random.normal(
+        jax.random.fold_in(key, plan.warmup + plan.draws), (len(start),), start.dtype
+    )
+    like = jax.eval_shape(draw, start, key)[1]
+
+    def kept(draws: Draws) -> Draws:
+        return draws if plan.keep_effects else Draws(draws.beta, (), draws.noise, draws.covariances)
+
+    def body(k: Array, carry: tuple[Array, Draws, Any]) -> tuple[Array, Draws, Any]:
+        root, store, moments = carry
+        root, new = draw(root, jax.random.fold_in(key, k))
+        # During warm-up every draw overwrites the first place, and restarts the moments.
+        index = jnp.maximum(k - plan.warmup, 0)
+        store = jax.tree.map(lambda all, one: all.at[index].set(one), store, kept(new))
+        share = (1 / (index + 1)).astype(root.dtype)
+        updated = []
+        for u, (mean, squares) in zip(new.effects, moments, strict=True):
+            change = u - mean
+            squares += (1 - share) * change[:, :, None] * change[:, None]
+            updated.append((mean + share * change, squares))
+        return root, store, updated
+
+    store = jax.tree.map(lambda a: jnp.zeros((plan.draws, *a.shape), a.dtype), kept(like))
+    moments = [
+        (jnp.zeros(u.shape, u.dtype), jnp.zeros((*u.shape[:2], *u.shape[1:]), u.dtype))
+        for u in like.effects
+    ]
+    carry = start * jnp.exp(_DISPERSION * jitter)[:, None], store, moments
+    return lax.fori_loop(0, plan.warmup + plan.draws, body, carry)[1:]
+
+
+def sample_model(model: Model, groups: Groups, key: PRNGKeyArray, plan: Plan) -> Chains:
+    """Run the chains of a reduced model."""
+    first = starting_root(model.data.pooled, model.blocks, True)
+    start = ascend(model, first, jnp.asarray(1e-2), True, 50)[0].root
+    chain = functools.partial(_chain, model, plan, start)
+    draws, moments = jax.vmap(chain)(jax.random.split(key, plan.chains))
+
+    pooled = []
+    for means, squares in moments:
+        between = means - means.mean(0)
+        squares += plan.draws * between[:, :, :, None] * between[:, :, None]
+        pooled.append(EffectMoments(means.mean(0), squares.sum(0) / (plan.chains * plan.draws - 1)))
+    ordered = jax.vmap(jax.vmap(lambda effects: in_label_order(effects, groups._places)))
+    effects = ordered(draws.effects) if plan.keep_effects else ()
+    draws = Draws(draws.beta, effects, draws.noise, draws.covariances)
+    return Chains(draws, in_label_order(pooled, groups._places))

@@ -1,0 +1,69 @@
+"""The pass up for a problem given as a matrix (the paper's Algorithms A.1 and A.3).
+
+It gives the same kind of factor as the pass by QR, so the pass down is shared.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from streamvi.nested import kernels
+from streamvi.nested.blocks import Blocks
+from streamvi.nested.layout import Tree
+from streamvi.nested.passes import Factor
+from streamvi.nested.staging import staged
+
+_FEW_EFFECTS = 4
+
+
+def _library_cholesky(rows: Float[Array, "q columns"]) -> Float[Array, "q columns"]:
+    lower = jnp.linalg.cholesky(rows[:, : len(rows)])
+    return lax.linalg.triangular_solve(lower, rows, left_side=True, lower=True)
+
+
+@staged
+def _pivot_row(done: list[Array], row: Float[Array, "columns groups"]) -> Array:
+    width = len(row)
+    row = kernels.add([row, *(-above[-width] * above[-width:] for above in done)])
+    return row / jnp.sqrt(row[0])
+
+
+def _cholesky(rows: Float[Array, "q columns groups"]) -> kernels.Rows:
+    """[R | R⁻ᵀB] for each group's rows [RᵀR | B]. NaN where they are not positive definite."""
+    if len(rows) > _FEW_EFFECTS:
+        return jax.vmap(_library_cholesky, -1, -1)(rows)
+    done: list[Array] = []
+    for j in range(len(rows)):
+        done.append(_pivot_row(done, rows[j, j:]))
+    return tuple(done)
+
+
+def factorise_blocks(blocks: Blocks, tree: Tree) -> Factor:
+    """Eliminate each level by Cholesky, innermost first. `tree` is one block, in label order."""
+    top = jnp.column_stack([blocks.own, blocks.vector])
+    rows = [
+        jnp.concatenate(
+            [
+                jnp.moveaxis(a, 0, -1)
+                for a in (b.own, *b.ancestors[::-1], b.top, b.vector[..., None])
+            ],
+            axis=1,
+        )
+        for b in blocks.levels
+    ]
+    levels: list[kernels.Rows] = []
+    for level in reversed(range(len(rows))):
+        levels.insert(0, kept := _cholesky(rows[level]))
+        for outer, index in enumerate(tree.ancestors[level]):
+            q, width, groups = rows[outer].shape
+            coupling = kernels.stacked(kept, -width)
+            schur = kernels.product(coupling[:, :q].swapaxes(0, 1), coupling)
+            rows[outer] -= kernels.sum_by(schur, index[0], groups)
+        for row in kept:
+            shared = row[-top.shape[1] :]
+            top -= kernels.einsum("ig,jg->ij", shared, shared)[:-1]
+    top = _library_cholesky(top)
+    logs = jnp.log(jnp.diagonal(top)).sum() + sum(kernels.log_pivots(R).sum() for R in levels)
+    as_one_block = jax.tree.map(lambda a: a[None], tuple(levels))
+    return Factor(as_one_block, top, 2 * logs, jnp.zeros_like(logs))
