@@ -125,8 +125,8 @@ def absorb_own(
     Returns the q new top rows (ignore what lies below their diagonal), and the rest.
     """
     q, (height, _, groups) = len(top), rows.shape
-    # With few groups the library call compiles sooner.
-    if height <= _SHORT_SUM and q <= _FEW_EFFECTS and groups >= MANY_GROUPS:
+    # Unrolling many rows repays its compilation only for many groups.
+    if q <= _FEW_EFFECTS and height <= (_SHORT_SUM if groups >= MANY_GROUPS else _FEW_EFFECTS):
         return _householder(top[..., None], rows, _sum_products)
 
     def group_qr(own: Array) -> tuple[Rows, Array]:
