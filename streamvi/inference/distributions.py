@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from streamvi.nested.arraytypes import AnyArray
-from streamvi.nested.kernels import matmul
+from streamvi.nested.kernels import invert_upper, matmul
 
 
 def bartlett(
@@ -65,9 +65,10 @@ class InverseGWishart(eqx.Module):
     def log_prob(self, X: Float[AnyArray, "... q q"]) -> Float[Array, "..."]:
         """The log density, which is -inf outside the support."""
         X = jnp.asarray(X) * 1.0
-        value = self._log_density(_log_det(X), jnp.linalg.inv(X))
-        inside = jnp.isfinite(_log_det(X)) & (self._free | (X == 0)).all((-2, -1))
-        return jnp.where(inside, value, -jnp.inf)
+        log_det = _log_det(X)
+        inside = jnp.isfinite(log_det) & (self._free | (X == 0)).all((-2, -1))
+        inverse = jnp.linalg.inv(jnp.where(inside[..., None, None], X, jnp.eye(X.shape[-1])))
+        return jnp.where(inside, self._log_density(log_det, inverse), -jnp.inf)
 
     def mean(self) -> Float[Array, "q q"]:
         excess = self._dofs[-1] - 2
@@ -95,8 +96,8 @@ class InverseGWishart(eqx.Module):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n q q"]:
         B = bartlett(key, self._dofs, self._free, (n,))
-        lower = jnp.broadcast_to(jnp.linalg.cholesky(self._scale), B.shape)
-        root = lax.linalg.triangular_solve(B, lower, left_side=False)
+        inverse = jnp.moveaxis(invert_upper(jnp.moveaxis(B, 0, -1)), -1, 0)
+        root = matmul(jnp.linalg.cholesky(self._scale), inverse)
         return matmul(root, root.mT)
 
 

@@ -14,10 +14,8 @@ from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor
 from streamvi.nested.staging import staged
 
-_FEW_EFFECTS = 4
 
-
-def _library_cholesky(rows: Float[Array, "q columns"]) -> Float[Array, "q columns"]:
+def _top_cholesky(rows: Float[Array, "q columns"]) -> Float[Array, "q columns"]:
     lower = jnp.linalg.cholesky(rows[:, : len(rows)])
     return lax.linalg.triangular_solve(lower, rows, left_side=True, lower=True)
 
@@ -31,8 +29,6 @@ def _pivot_row(done: list[Array], row: Float[Array, "columns groups"]) -> Array:
 
 def _cholesky(rows: Float[Array, "q columns groups"]) -> kernels.Rows:
     """[R | R⁻ᵀB] for each group's rows [RᵀR | B]. NaN where they are not positive definite."""
-    if len(rows) > _FEW_EFFECTS:
-        return jax.vmap(_library_cholesky, -1, -1)(rows)
     done: list[Array] = []
     for j in range(len(rows)):
         done.append(_pivot_row(done, rows[j, j:]))
@@ -63,7 +59,7 @@ def factorise_blocks(blocks: Blocks, tree: Tree) -> Factor:
         for row in kept:
             shared = row[-top.shape[1] :]
             top -= kernels.einsum("ig,jg->ij", shared, shared)[:-1]
-    top = _library_cholesky(top)
+    top = _top_cholesky(top)
     logs = jnp.log(jnp.diagonal(top)).sum() + sum(kernels.log_pivots(R).sum() for R in levels)
     as_one_block = jax.tree.map(lambda a: a[None], tuple(levels))
     return Factor(as_one_block, top, 2 * logs, jnp.zeros_like(logs))

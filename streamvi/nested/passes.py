@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels
+from streamvi.nested import kernels, qr
 from streamvi.nested.layout import Tree
 from streamvi.nested.reduction import Reduced
 
@@ -61,18 +61,18 @@ def factorise(
         for level, penalty in reversed(list(enumerate(penalties))):
             top = jnp.pad(penalty, ((0, 0), (0, rows.shape[1] - len(penalty))))
             if not levels:
-                kept, rows = kernels.absorb_own(top, rows)
+                kept, rows = qr.absorb_own(top, rows)
             else:
                 top = jnp.broadcast_to(top[..., None], (*top.shape, tree.slots[level]))
-                kept, rows = kernels.absorb_shared(top, rows, tree.ancestors[-1][level])
+                kept, rows = qr.absorb_shared(top, rows, tree.ancestors[-1][level])
             levels.append(kept)
             logs.append(jnp.where(occupied(tree, level), kernels.log_pivots(kept), 0).sum())
-        return tuple(levels[::-1]), kernels.pool(rows), kernels.add(logs)
+        return tuple(levels[::-1]), qr.pool(rows), kernels.add(logs)
 
     levels, pooled, logs = lax.map(block, (data.grouped, tree))
     width = top_rows.shape[1]
     rows = [pooled.reshape(-1, width), data.shared[:, -width:], top_rows]
-    top = kernels.triangle(jnp.concatenate(rows))
+    top = qr.triangle(jnp.concatenate(rows))
     pivots = jnp.abs(kernels.diagonal(top))
     return Factor(levels, top[:-1], 2 * (logs.sum() + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels
+from streamvi.nested import kernels, qr
 from streamvi.nested.layout import Layout, Tiles
 
 
@@ -42,10 +42,15 @@ def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -
         rows, leftover = _merge(rows, layout.owner, q, blocks * slots)
         leftovers.append(leftover)
     grouped = rows.reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
-    shared = kernels.triangle(jnp.concatenate([a.reshape(-1, width - q) for a in leftovers]))
+    shared = qr.triangle(jnp.concatenate([a.reshape(-1, width - q) for a in leftovers]))
     shared = jnp.pad(shared, ((0, 0), (q, 0)))
-    pooled = jnp.concatenate([lax.map(kernels.pool, grouped).reshape(-1, width), shared])
-    return Reduced(grouped, shared, kernels.triangle(pooled))
+
+    def add_block(pooled: Array, rows: Array) -> tuple[Array, None]:
+        return qr.triangle(jnp.concatenate([pooled, rows.swapaxes(1, 2).reshape(-1, width)])), None
+
+    return Reduced(
+        grouped, shared, lax.scan(add_block, jnp.pad(shared, ((q, 0), (0, 0))), grouped)[0]
+    )
 
 
 def _reduce_tiles(columns: Array, tiles: Tiles, q: int) -> tuple[Array, Array]:
@@ -55,7 +60,7 @@ def _reduce_tiles(columns: Array, tiles: Tiles, q: int) -> tuple[Array, Array]:
         offset = jnp.arange(tiles.height, dtype=tiles.start.dtype)
         index = jnp.minimum(tiles.start[:, None] + offset, columns.shape[1] - 1)
         mask = offset < tiles.length[:, None]
-        return kernels.reduce_tiles(jnp.where(mask, kernels.take(columns, index), 0), q)
+        return qr.reduce_tiles(jnp.where(mask, kernels.take(columns, index), 0), q)
 
     kept, leftover = lax.map(chunk, tiles)
     return kept.transpose(1, 2, 0, 3).reshape(q, len(columns), -1), leftover
@@ -70,8 +75,8 @@ def _merge(rows: Array, owner: Array, q: int, groups: int) -> tuple[Array, Array
     def chunk(kept: kernels.Rows, step: tuple[Array, Array]) -> tuple[kernels.Rows, Array]:
         index, owner = step
         tiles = lax.dynamic_slice_in_dim(rows, index * size, size, axis=-1)
-        kept, rest = kernels.absorb_shared(kept, tiles.reshape(-1, width, size), owner)
-        return kept, kernels.pool(rest)
+        kept, rest = qr.absorb_shared(kept, tiles.reshape(-1, width, size), owner)
+        return kept, qr.pool(rest)
 
     empty: kernels.Rows = tuple(jnp.zeros((width - j, groups), rows.dtype) for j in range(q))
     kept, leftover = lax.scan(chunk, empty, (jnp.arange(chunks), owner))

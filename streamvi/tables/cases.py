@@ -164,18 +164,11 @@ class Cases:
 
 
 def _missing(column: pd.Series) -> np.ndarray | None:
-    if column.dtype.kind == "f":
+    kind, nullable = column.dtype.kind, not isinstance(column.dtype, np.dtype)
+    if kind == "f":
         # Nullable types keep NaN apart from missing. Here they are the same.
-        return np.isnan(
-            column.to_numpy(float, na_value=np.nan) if _nullable(column) else column.to_numpy()
-        )
-    return (
-        None if column.dtype.kind in "iub" and not _nullable(column) else column.isna().to_numpy()
-    )
-
-
-def _nullable(column: pd.Series) -> bool:
-    return not isinstance(column.dtype, np.dtype)
+        return np.isnan(column.to_numpy(float, na_value=np.nan) if nullable else column.to_numpy())
+    return None if kind in "iub" and not nullable else column.isna().to_numpy()
 
 
 def _quoted(names: Sequence[str]) -> str:

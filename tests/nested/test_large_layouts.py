@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from scripts import workloads
-from streamvi.nested import kernels, layout, scatter, staging
+from streamvi.nested import kernels, layout, qr, scatter, staging
 from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes, simulate
 
 
@@ -16,9 +16,12 @@ def small_is_large(monkeypatch):
     monkeypatch.setattr(layout, "block_size", lambda: 8)
     monkeypatch.setattr(layout, "_FEW_ROWS", 0)
     monkeypatch.setattr(scatter, "_LARGE_FORM", 0)
-    monkeypatch.setattr(staging, "MANY_GROUPS", 1)
-    for name, value in {"MANY_GROUPS": 1, "_MANY_TILES": 1, "_PIECE": 128, "_SMALL": 0}.items():
-        monkeypatch.setattr(kernels, name, value)
+    for module in (staging, qr):
+        monkeypatch.setattr(module, "MANY_GROUPS", 1)
+    for module in (kernels, qr):
+        monkeypatch.setattr(module, "MANY_TILES", 1)
+    monkeypatch.setattr(kernels, "_SMALL", 0)
+    monkeypatch.setattr(qr, "_PIECE", 128)
     yield
     jax.clear_caches()
 
@@ -39,7 +42,14 @@ def test_many_blocks_equal_the_dense_reference(order):
     plan = case.arguments[3]._layout
     assert len(plan.tree.counts[0]) > 2
     assert (plan.tiles is None, plan.owner is None) == (order == "shuffled", order == "tall tiles")
-    assert_matches_dense(sv.mfvb(*case.arguments, tol=1e-11), case.dense(), case.codes)
+    assert_matches_dense(sv.mfvb(*case.arguments, tol=1e-11), dense := case.dense(), case.codes)
+    for ours, theirs in zip(case.arguments[3].codes, case.codes, strict=True):
+        assert (ours == theirs).all()
+    if order == "tall tiles":
+        assert_matches_dense(sv.vmp(*case.arguments, tol=1e-10), dense, case.codes)
+        chains = sv.gibbs(*case.arguments, key=jax.random.key(0), chains=2, draws=500, warmup=50)
+        sd = np.sqrt(np.diagonal(dense["u_cov"][1], axis1=1, axis2=2))
+        assert (abs(chains.effects[1].mean - dense["u_mean"][1]) < 0.3 * sd).all()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,131 @@
+"""QR kernels: of one tall matrix, of every tile, and of every group."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from streamvi.nested.kernels import (
+    FEW_EFFECTS,
+    MANY_TILES,
+    SHORT_SUM,
+    Rows,
+    add,
+    stacked,
+    sum_by,
+    take,
+)
+from streamvi.nested.staging import MANY_GROUPS, staged
+
+_PIECE = 2**13  # numbers
+
+
+def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
+    """The R of a QR decomposition.
+
+    Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece
+    among its own threads, which then compete with XLA's.
+    """
+    height, width = rows.shape
+    if height >= MANY_GROUPS and rows.size > _PIECE >= 8 * width**2:
+        count = -(-height // (_PIECE // width))
+        pieces = jnp.pad(rows.T, ((0, 0), (0, -height % count))).reshape(width, count, -1)
+        reduced = lax.map(lambda piece: jnp.linalg.qr(piece.T, mode="r"), pieces.swapaxes(0, 1))
+        return triangle(reduced.reshape(-1, width))
+    R = jnp.linalg.qr(rows, mode="r")
+    return jnp.pad(R, ((0, width - height), (0, 0))) if height < width else R
+
+
+@staged
+def pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns columns"]:
+    """The `triangle` of the rows of all groups together."""
+    return triangle(rows.swapaxes(1, 2).reshape(-1, rows.shape[1]))
+
+
+def _householder(
+    top: Rows,
+    rows: Array,
+    total: Callable[[Array, Array], Array],
+    spread: Callable[[Array], Array] = lambda values: values,
+) -> tuple[Rows, Array]:
+    """Reflect column j of `rows` into row j of `top`, whose pivots must not be negative.
+
+    `total(a, b)` sums a * b over each group's rows, and `spread` takes a group's value to its rows.
+    A column of zeros is left alone, so groups may be empty or rank deficient.
+    """
+
+    @staged
+    def reflect(above: Array, rows: Array) -> tuple[Array, Array]:
+        corner, products = above[0], total(rows[:, :1], rows)
+        squared = corner * corner + products[0]
+        norm = jnp.sqrt(jnp.where(squared > 0, squared, 1))
+        new = (corner * above + products) / norm
+        return new, (above + new)[1:] / (corner + norm)
+
+    @staged
+    def subtract(multiples: Array, rows: Array) -> Array:
+        return rows[:, 1:] - rows[:, :1] * spread(multiples)
+
+    kept = []
+    for row in top:
+        new, multiples = reflect(row[-rows.shape[1] :], rows)
+        kept.append(new)
+        rows = subtract(multiples, rows)
+    return tuple(kept), rows
+
+
+def _sum_products(a: Array, b: Array) -> Array:
+    return add(a[i] * b[i] for i in range(len(b))) if len(b) <= SHORT_SUM else (a * b).sum(0)
+
+
+def absorb_own(
+    top: Float[Array, "q columns"], rows: Float[Array, "height columns groups"]
+) -> tuple[Rows, Float[Array, "rest columns-q groups"]]:
+    """QR-reduce each group's rows, beneath the triangular rows `top`, on the first q columns.
+
+    Returns the q new top rows (ignore what lies below their diagonal), and the rest.
+    """
+    q, (height, _, groups) = len(top), rows.shape
+    # Unrolling many rows repays its compilation only for many groups.
+    if q <= FEW_EFFECTS and height <= (SHORT_SUM if groups >= MANY_GROUPS else FEW_EFFECTS):
+        return _householder(top[..., None], rows, _sum_products)
+
+    def group_qr(own: Array) -> tuple[Rows, Array]:
+        R = jnp.linalg.qr(jnp.concatenate([top, own]), mode="r")
+        return R[:q], R[q:, q:]
+
+    return jax.vmap(group_qr, -1, -1)(rows)
+
+
+def absorb_shared(
+    top: Rows, rows: Float[Array, "height columns tiles"], owner: Int[Array, " tiles"]
+) -> tuple[Rows, Float[Array, "height columns-q tiles"]]:
+    """As `absorb_own`, where a group's rows lie in any number of tiles and `top` is its own."""
+
+    def total(a: Array, b: Array) -> Array:
+        return sum_by(_sum_products(a, b), owner, top[0].shape[-1])
+
+    return _householder(top, rows, total, lambda a: take(a, owner))
+
+
+def reduce_tiles(
+    tiles: Float[Array, "columns tiles height"], q: int
+) -> tuple[Float[Array, "q columns tiles"], Float[Array, "rows columns-q"]]:
+    """QR-reduce each tile to q rows on its first q columns, and pool what is left of the others."""
+    width, _, height = tiles.shape
+    top = jnp.zeros((q, width), tiles.dtype)
+    if height <= SHORT_SUM or q > FEW_EFFECTS or tiles.size < MANY_TILES:
+        kept, rest = absorb_own(top, tiles.transpose(2, 0, 1))
+        return stacked(kept), pool(rest)
+
+    def tile_qr(rows: Array) -> tuple[Array, Array]:
+        # Tall tiles vectorise down their rows, not across tiles.
+        kept, rest = _householder(
+            top[..., None], rows[None], lambda a, b: (a * b)[0].sum(1, keepdims=True)
+        )
+        return stacked(kept)[..., 0], rest[0]
+
+    kept, rest = jax.vmap(tile_qr, 1, (-1, 1))(tiles)
+    return kept, pool(rest.reshape(1, width - q, -1))
