@@ -66,6 +66,15 @@ class VarianceBlocks(eqx.Module):
         """The shape of q(Σ) as an Inverse G-Wishart."""
         return self.dof + (self.q - 1)
 
+    @property
+    def _pivot_dofs(self) -> Array:
+        """Those of the χ² pivots in Bartlett's decomposition of each block's inverse."""
+        return self.dof - np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
+
+    def _scale_given(self, root: Array, scatter: Array, auxiliary: Array) -> Array:
+        """The whitened scale of Σ, from the whitened scatter and the diagonal of A⁻¹."""
+        return jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
+
     def _auxiliary_scale(self, root: Array) -> Array:
         return (root**2).sum(0) + 1 / (self.df * self.scale**2)
 
@@ -80,7 +89,7 @@ class VarianceBlocks(eqx.Module):
         less `elbo_constant`.
         """
         auxiliary = self.auxiliary(root)
-        scale = jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
+        scale = self._scale_given(root, scatter, auxiliary)
         new = rebase(root, scale / self.dof)
         terms = (
             (new**2).sum(0) * auxiliary / 2
@@ -94,16 +103,15 @@ class VarianceBlocks(eqx.Module):
         first, second = jax.random.split(key)
         squares = jax.random.chisquare(first, self.df + self.q, dtype=root.dtype)
         auxiliary = squares / self._auxiliary_scale(root)
-        scale = jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
-        dofs = self.dof - np.tril(self.same_block, -1).sum(1).astype(root.dtype)
-        return matmul(bartlett(second, dofs, self.same_block), rebase(root, scale))
+        scale = self._scale_given(root, scatter, auxiliary)
+        return matmul(bartlett(second, self._pivot_dofs, self.same_block), rebase(root, scale))
 
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""
         xp = namespace(self.df, self.scale, self.count)
         log_gamma = special.gammaln if xp is np else lax.lgamma
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
-        dof = self.dof - np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
+        dof = self._pivot_dofs
         prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
         gammas = log_gamma(dof / 2) - log_gamma(prior_dof / 2) + log_gamma((self.df + self.q) / 2)
         logs = (self.count + 1) * math.log(math.pi) + xp.log(2 * self.df * self.scale**2)

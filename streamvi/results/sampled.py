@@ -44,6 +44,10 @@ class SampledFit(Fit):
 
     def diagnostics(self) -> pd.DataFrame:
         """Rank-normalised split R-hat, and bulk and tail effective sample sizes, from ArviZ."""
+        return self._diagnostics.copy()
+
+    @functools.cached_property
+    def _diagnostics(self) -> pd.DataFrame:
         draws = np.moveaxis(self._parameters, -1, 0)
         # R-hat needs two chains, and the halves of a single one will do.
         halves = draws[..., : draws.shape[-1] // 2 * 2].reshape(len(draws), 2 * draws.shape[1], -1)
@@ -57,7 +61,7 @@ class SampledFit(Fit):
     @property
     def converged(self) -> bool:
         """Whether every R-hat is at most 1.05."""
-        return bool((self.diagnostics().r_hat <= MAX_R_HAT).all())
+        return bool((self._diagnostics.r_hat <= MAX_R_HAT).all())
 
     @property
     def iterations(self) -> int:
@@ -73,7 +77,7 @@ class SampledFit(Fit):
         return np.empty(0)
 
     def _complaint(self) -> str | None:
-        r_hat = self.diagnostics().r_hat.fillna(np.inf)
+        r_hat = self._diagnostics.r_hat.fillna(np.inf)
         message = (
             f"The chains did not converge: R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}, and "
             f"should be at most {MAX_R_HAT}. Raise warmup and draws."
@@ -81,7 +85,7 @@ class SampledFit(Fit):
         return None if self.converged else message
 
     def _provenance(self) -> tuple[str, str, str]:
-        (chains, draws, _), worst = self._parameters.shape, self.diagnostics()
+        (chains, draws, _), worst = self._parameters.shape, self._diagnostics
         progress = (
             f"{chains} chains of {draws:,} draws, largest R-hat {worst.r_hat.max():.3f}, "
             f"least effective size {worst.ess_bulk.min():,.0f}"
