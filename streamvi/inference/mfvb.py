@@ -10,6 +10,7 @@ from streamvi.inference import arrays, loop, priors
 from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.posterior import Posterior, from_estimate, group_effects
 from streamvi.inference.priors import Prior
+from streamvi.inference.sweep import effects_by_slot
 from streamvi.nested import inverse, rows
 from streamvi.nested.groups import Groups
 
@@ -68,7 +69,7 @@ def _mfvb(
     model, log_weights = arrays.build_model(y, X, Z, groups, prior, weights)
     start = starting_root(model.data.pooled, model.blocks, accelerate)
     estimate, trace = ascend(model, start, tol, accelerate, max_iter)
-    by_slot = inverse.by_slot(estimate.factor, estimate.top, model.tree, estimate.noise)
+    by_slot = effects_by_slot(model, estimate.root)
     effects = group_effects(inverse.in_label_order(by_slot, groups._places), groups._lineages())
     trace = trace.shifted(model.elbo_constant() + log_weights)
     return from_estimate(estimate, model.blocks, effects, trace)

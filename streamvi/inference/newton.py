@@ -43,8 +43,8 @@ def derivatives(
     # is a chi-squared variable plus a constant, less the penalties.
     is_noise = basis[:, :1, 0]
     entries = np.where(is_noise == 1, -penalty_entries(blocks), basis[:, blocks.same_level])
-    centred, rest = matmul(entries, matmul(swept.moments.covariance, entries.T))
-    cross = is_noise * (entries * swept.moments.mean[0]).sum(1)
+    centred, rest = matmul(entries, matmul(estimate.moments.covariance, entries.T))
+    cross = is_noise * (entries * estimate.moments.mean[0]).sum(1)
     centred += 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
 
     pull = (matmul(basis, estimate.root) * estimate.root).sum(1) * blocks.auxiliary(estimate.root)

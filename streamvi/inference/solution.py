@@ -10,27 +10,27 @@ from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.compiled import run
 from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Effects, Posterior, blocks_of, from_estimate, group_effects
-from streamvi.inference.sweep import Estimate, Model
+from streamvi.inference.sweep import Estimate, Model, effects_by_slot
 from streamvi.inference.variance import unwhiten
 from streamvi.nested import inverse
 from streamvi.nested.groups import Groups
-from streamvi.nested.layout import Tree, lineages
+from streamvi.nested.layout import lineages
 
 
 @dataclass(frozen=True)
 class Deferred:
     """What the groups' marginals can be computed from. A summary has no need of them."""
 
-    estimate: Estimate
-    tree: Tree
+    model: Model
+    mix: np.ndarray
+    root: np.ndarray
     places: tuple[np.ndarray, ...]
     parents: tuple[np.ndarray, ...]
     n_rows: int
 
     def effects(self) -> tuple[Effects, ...]:
-        parts = self.estimate.factor, self.estimate.top, self.tree, self.estimate.noise
         with jax.enable_x64(True):
-            by_slot = _on_host(run(inverse.by_slot, self.n_rows, *parts))
+            by_slot = _on_host(run(_by_slot, self.n_rows, self.model, self.mix, self.root))
         ancestors = [lineage[:-1] for lineage in lineages(self.parents)]
         return group_effects(inverse.in_label_order(by_slot, self.places), ancestors)
 
@@ -63,6 +63,10 @@ def _mixed(model: Model, mix: Any) -> Model:
     return replace(model, data=model.data.mix(mix))
 
 
+def _by_slot(model: Model, mix: Any, root: Any) -> Any:
+    return effects_by_slot(_mixed(model, mix), root)
+
+
 def by_mfvb(
     model: Model, mix: np.ndarray, groups: Groups, tol: float, max_iter: int, accelerate: bool
 ) -> Solution:
@@ -71,7 +75,7 @@ def by_mfvb(
     arguments = model, mix, start, tol, accelerate
     estimate, trace = _on_host(run(_ascend, groups.n_rows, *arguments, max_iter=max_iter))
     population = from_estimate(estimate, model.blocks, (), trace.shifted(model.elbo_constant()))
-    deferred = Deferred(estimate, model.tree, groups._places, groups.parents, groups.n_rows)
+    deferred = Deferred(_on_host(model), mix, estimate.root, groups._places, groups.parents, groups.n_rows)
     within = np.diag(unwhiten(estimate.root, estimate.spread)) / model.blocks.count
     return Solution(population, deferred, within[1:])
 

@@ -1,6 +1,7 @@
 """One sweep of coordinate ascent (the paper's Algorithms 1 and 5, at any depth), with its ELBO."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.nested import kernels
+from streamvi.nested import inverse, kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, factorise, top_loadings
@@ -39,29 +40,23 @@ class Model(eqx.Module):
 
 
 class Estimate(eqx.Module):
-    """The q-densities that a sweep leaves."""
+    """What a sweep leaves. It holds nothing for each group, so a loop can carry it cheaply."""
 
     root: Float[Array, "size size"]
     """The root of the precisions that the sweep started from."""
-    factor: Factor
-    """q(β, u) has the precision RᵀR / noise²."""
     top: Float[Array, "p p+1"]
     """The loadings of β."""
     scale: Float[Array, "size size"]
     """The whitened scales Λ of q(σ²) and every q(Σ)."""
     spread: Float[Array, "size size"]
     """The part of `scale` that comes from the covariance of q(β, u)."""
-
-    @property
-    def noise(self) -> Float[Array, ""]:
-        return 1 / self.root[0, 0]
+    moments: Scatter
 
 
 class Sweep(eqx.Module):
     estimate: Estimate
     root: Float[Array, "size size"]
     """The root of the new E[1/σ²] and E[Σ⁻¹]."""
-    moments: Scatter
     elbo: Float[Array, ""]
 
 
@@ -75,6 +70,12 @@ def factor_for(model: Model, root: Float[Array, "size size"]) -> Factor:
     noise = 1 / root[0, 0]
     penalties = [root[rows, rows] * noise for rows in model.blocks.levels[1:]]
     return factorise(model.data, model.tree, penalties, model.beta_rows * noise)
+
+
+def effects_by_slot(model: Model, root: Float[Array, "size size"]) -> Any:
+    """Every group's part of q(β, u), as `inverse.by_slot` gives it."""
+    factor, noise = factor_for(model, root), 1 / root[0, 0]
+    return inverse.by_slot(factor, top_loadings(factor, noise), model.tree, noise)
 
 
 def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
@@ -98,4 +99,4 @@ def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
     scale, new, terms = blocks.update(root, spread + from_means)
     log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)
     elbo = terms - (log_det + moments.mean[0, 0] + moments.mean[1, 0]) / 2
-    return Sweep(Estimate(root, factor, top, scale, spread), new, moments, elbo)
+    return Sweep(Estimate(root, top, scale, spread, moments), new, elbo)

@@ -73,8 +73,12 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
         total = jnp.zeros((*values.shape[:-1], groups), values.dtype).at[..., owner]
         return total.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    # Long scatters run several times faster one vector at a time.
-    return lax.map(scatter, values) if len(owner) >= MANY_TILES else scatter(values)
+    if len(owner) < MANY_TILES:
+        return scatter(values)
+    # Long scatters run several times faster one vector at a time, and unrolled ones side by side.
+    if len(values) <= SHORT_SUM:
+        return jnp.stack([scatter(vector) for vector in values])
+    return lax.map(scatter, values)
 
 
 def log_pivots(R: Rows) -> Float[Array, " groups"]:
