@@ -65,7 +65,7 @@ def fifty_sweeps(model: tuple[Any, ...]) -> float:
 
     @jax.jit
     def program(*model: Any) -> Any:
-        reduced, _ = build_model(*model, diffuse(2, 2), None)
+        reduced = build_model(*model, diffuse(2, 2), None)
 
         def body(root: Any, _: None) -> Any:
             swept = sweep(reduced, root)

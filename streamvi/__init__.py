@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamvi import fragments, sparse
     from streamvi.fitting import fit
     from streamvi.inference.gibbs import gibbs
+    from streamvi.inference.marginal import MarginalLikelihood, log_marginal
     from streamvi.inference.mfvb import mfvb
     from streamvi.inference.vmp import vmp
     from streamvi.results.fit import Fit
@@ -31,11 +32,13 @@ __all__ = [
     "InputError",
     "InverseChiSquared",
     "InverseGWishart",
+    "MarginalLikelihood",
     "Posterior",
     "Prior",
     "fit",
     "fragments",
     "gibbs",
+    "log_marginal",
     "mfvb",
     "sparse",
     "vmp",
@@ -46,6 +49,7 @@ __all__ = [
 _MODULES = {
     "fit": "fitting",
     "Fit": "results.fit",
+    **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),
     **{name: f"inference.{name}" for name in ("mfvb", "vmp", "gibbs")},
 }
 

@@ -14,7 +14,7 @@ from streamvi.inference import priors
 from streamvi.inference.sweep import Model
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.groups import Groups
-from streamvi.nested.reduction import reduce_rows
+from streamvi.nested.reduction import reduce_differentiably
 from streamvi.nested.rows import side_by_side
 
 
@@ -25,14 +25,14 @@ def build_model(
     groups: Groups,
     prior: priors.Prior,
     weights: Array | None,
-) -> tuple[Model, Array]:
-    """Reduce the rows and complete the prior. Also return what the weights add to the ELBO."""
+) -> Model:
+    """Reduce the rows and complete the prior."""
     columns = side_by_side(y, X, Z)
     weights = jnp.ones_like(y) if weights is None else weights
     used = weights > 0
     positive = jnp.where(used, weights, 1)
     random = sum(z.shape[1] for z in Z)
-    data = reduce_rows(columns * (jnp.sqrt(positive) * used), groups._layout, random)
+    data = reduce_differentiably(columns * (jnp.sqrt(positive) * used), groups._layout, random)
 
     def size(values: Array) -> Array:
         """The weighted root mean square of each column, or one for a column of zeros."""
@@ -50,7 +50,7 @@ def build_model(
     rows = priors.beta_rows(jnp.asarray(mean, y.dtype), jnp.asarray(cov, y.dtype), X.shape[1])
     # A float64 prior must not promote a float32 fit.
     chex.assert_type(jax.tree.leaves((data, rows, blocks)), y.dtype)
-    return Model(data, groups._layout.tree, rows, blocks), jnp.log(positive).sum() / 2
+    return Model(data, groups._layout.tree, rows, blocks, jnp.log(positive).sum() / 2)
 
 
 def _blocks(level: priors.LevelPrior) -> tuple[priors.BlockPrior, ...]:

@@ -22,7 +22,7 @@ from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.groups import Groups
 from streamvi.nested.inverse import in_label_order
 from streamvi.nested.layout import Tree
-from streamvi.nested.passes import loadings, occupied, top_loadings
+from streamvi.nested.passes import loadings, top_loadings
 
 _DISPERSION = 0.3  # of the chains' starting log standard deviations, round the variational fit
 
@@ -89,7 +89,7 @@ def gibbs(
 def _gibbs(
     y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, key: Any, plan: Plan
 ) -> Chains:
-    return sample_model(arrays.build_model(y, X, Z, groups, prior, weights)[0], groups, key, plan)
+    return sample_model(arrays.build_model(y, X, Z, groups, prior, weights), groups, key, plan)
 
 
 def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
@@ -104,7 +104,7 @@ def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
         levels, tree, key = step
         noises = [
             jax.random.normal(jax.random.fold_in(key, k), (len(U), 1, tree.slots[k]), U.dtype)
-            * occupied(tree, k)
+            * tree.occupied(k)
             for k, U in enumerate(roots)
         ]
         effects, scatters = [], []

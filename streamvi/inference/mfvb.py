@@ -8,10 +8,11 @@ from jaxtyping import Array, ArrayLike
 
 from streamvi.inference import arrays, loop, priors
 from streamvi.inference.ascent import ascend, starting_root
-from streamvi.inference.posterior import Posterior, from_estimate, group_effects
+from streamvi.inference.implicit import differentiable, posterior_at
+from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import Prior
-from streamvi.inference.sweep import effects_by_slot
-from streamvi.nested import inverse, rows
+from streamvi.inference.sweep import Model
+from streamvi.nested import rows
 from streamvi.nested.groups import Groups
 
 
@@ -29,7 +30,8 @@ def mfvb(
 ) -> Posterior:
     """Fit y ~ N(Xβ + Σₗ Zₗuₗ, σ²/weights) by Algorithms 1 and 5 of Nolan, Menictas and Wand (2020).
 
-    A pure function that works under `jit` and `vmap`, in the precision of its arguments.
+    A pure function that works under `jit`, `vmap` and differentiation of any order, in the precision
+    of its arguments. Derivatives are those of the fixed point.
 
     Args:
         y: the response, shape (N,). Rows may come in any order.
@@ -66,10 +68,8 @@ def _mfvb(
     accelerate: Array,
     max_iter: int,
 ) -> Posterior:
-    model, log_weights = arrays.build_model(y, X, Z, groups, prior, weights)
-    start = starting_root(model.data.pooled, model.blocks, accelerate)
-    estimate, trace = ascend(model, start, tol, accelerate, max_iter)
-    by_slot = effects_by_slot(model, estimate.root)
-    effects = group_effects(inverse.in_label_order(by_slot, groups._places), groups._lineages())
-    trace = trace.shifted(model.elbo_constant() + log_weights)
-    return from_estimate(estimate, model.blocks, effects, trace)
+    def solve(model: Model) -> Posterior:
+        start = starting_root(model.data.pooled, model.blocks, accelerate)
+        return posterior_at(model, groups, *ascend(model, start, tol, accelerate, max_iter))
+
+    return differentiable(solve, arrays.build_model(y, X, Z, groups, prior, weights), groups)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.inference.sweep import Model, Sweep, penalty_entries
+from streamvi.inference.sweep import Estimate, Model, Sweep, penalty_entries
 from streamvi.inference.variance import rebase
 from streamvi.nested.kernels import matmul
 
@@ -17,7 +17,7 @@ _NEAR = 2.0  # squared standard errors from the maximum, within which Newton bea
 _LINEAR = 0.8  # a step is taken as it is until it removes this share of a variance
 
 
-def _basis(free: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def symmetric_basis(free: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """An orthonormal basis of the symmetric matrices that are zero outside `free`."""
     i, j = np.triu(free).nonzero()
     basis = np.zeros((len(i), *free.shape), dtype)
@@ -26,14 +26,14 @@ def _basis(free: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def derivatives(
-    model: Model, swept: Sweep, basis: Float[np.ndarray, "k size size"]
+    model: Model, estimate: Estimate, basis: Float[np.ndarray, "k size size"]
 ) -> tuple[Float[Array, " k"], Float[Array, "2 k k"]]:
     """F's gradient, and two curvatures: the expected one, and minus the exact Hessian.
 
     The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ. Both curvatures are the information that known
     effects would give, less the variance of their scatter.
     """
-    blocks, estimate, flat = model.blocks, swept.estimate, basis.reshape(len(basis), -1)
+    blocks, flat = model.blocks, basis.reshape(len(basis), -1)
     dof = np.eye(len(blocks.df), dtype=basis.dtype) * blocks.dof
     gradient = (basis * (estimate.scale - dof)).sum((1, 2)) / 2
     weights = jnp.stack([dof / 2 - estimate.spread, estimate.scale / 2])
@@ -59,8 +59,8 @@ def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
     Along no eigenvector of the curvature does the step exceed `radius`.
     """
     free = model.blocks.same_block
-    basis = _basis(free, swept.root.dtype)
-    gradient, curvatures = derivatives(model, swept, basis)
+    basis = symmetric_basis(free, swept.root.dtype)
+    gradient, curvatures = derivatives(model, swept.estimate, basis)
     # Rows and groups differ so much in number that the curvatures need equilibrating.
     unit = lax.rsqrt(model.blocks.dof)[np.triu(free).nonzero()[0], None]
     vectors, values = lax.linalg.eigh(curvatures * unit * unit.T, symmetrize_input=False)

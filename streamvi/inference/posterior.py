@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.loop import Outcome, Trace, whole_number
 from streamvi.inference.sweep import Estimate
-from streamvi.inference.variance import VarianceBlocks, unwhiten
+from streamvi.inference.variance import VarianceBlocks, rebase, unwhiten
 from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.blocks import LevelBlocks
@@ -100,6 +100,13 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
 def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
     """A level's entry of `Posterior.covariances`, always as a tuple."""
     return level if isinstance(level, tuple) else (level,)
+
+
+def precision_root(posterior: Posterior, blocks: VarianceBlocks) -> Float[Array, "size size"]:
+    """The upper triangular root of E[1/σ²] and every E[Σ⁻¹]."""
+    scales = (block.scale for level in posterior.covariances for block in blocks_of(level))
+    covariance = block_diag(posterior.noise.scale, *scales) / blocks.dof
+    return rebase(np.eye(len(covariance), dtype=covariance.dtype), covariance)
 
 
 def group_effects(

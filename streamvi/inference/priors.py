@@ -16,7 +16,7 @@ SCALE = 2.5
 """The default prior scale of a standard deviation, for standardised data."""
 
 
-def _numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any:
+def numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any:
     """Check a hyperparameter as far as it can be checked: traced values have only a shape."""
     if value is None:
         return None
@@ -42,8 +42,8 @@ class HalfT(eqx.Module):
     scale: Any
 
     def __init__(self, *, df: Any = 1.0, scale: Any = None):
-        self.df = _numbers(1.0 if df is None else df, "df", ndim=0, positive=True)
-        self.scale = _numbers(scale, "scale", ndim=0, positive=True)
+        self.df = numbers(1.0 if df is None else df, "df", ndim=0, positive=True)
+        self.scale = numbers(scale, "scale", ndim=0, positive=True)
 
 
 class HuangWand(eqx.Module):
@@ -57,8 +57,8 @@ class HuangWand(eqx.Module):
     scale: Any
 
     def __init__(self, *, df: Any = 2.0, scale: Any = None):
-        self.df = _numbers(2.0 if df is None else df, "df", ndim=0, positive=True)
-        self.scale = _numbers(scale, "scale", ndim=1, positive=True)
+        self.df = numbers(2.0 if df is None else df, "df", ndim=0, positive=True)
+        self.scale = numbers(scale, "scale", ndim=1, positive=True)
 
 
 BlockPrior = HalfT | HuangWand
@@ -90,8 +90,8 @@ class Prior(eqx.Module):
         noise: HalfT | None = None,
         levels: Sequence[LevelPrior] | Mapping[str, LevelPrior] | None = None,
     ):
-        self.beta_mean = _numbers(beta_mean, "beta_mean", ndim=1)
-        self.beta_cov = _numbers(beta_cov, "beta_cov", ndim=2)
+        self.beta_mean = numbers(beta_mean, "beta_mean", ndim=1)
+        self.beta_cov = numbers(beta_cov, "beta_cov", ndim=2)
         if isinstance(self.beta_cov, np.ndarray):
             _check_covariance(self.beta_cov)
         if not isinstance(noise, HalfT | None):

@@ -25,18 +25,24 @@ class Model(eqx.Module):
     beta_rows: Float[AnyArray, "p p+1"]
     """The prior of β as upper triangular rows of a least-squares problem."""
     blocks: VarianceBlocks
+    log_jacobian: Any = 0.0
+    """What scaling the rows by their weights adds to the log likelihood."""
 
     @property
     def dimension(self) -> Array:
         """The number of fixed and random effects."""
         return len(self.beta_rows) + self.blocks.count[1:].sum()
 
+    @property
+    def log_beta_root(self) -> Array:
+        """Half the log determinant of the prior precision of β."""
+        xp = namespace(self.beta_rows)
+        return xp.log(xp.abs(xp.diagonal(self.beta_rows))).sum()
+
     def elbo_constant(self) -> Array:
         """What `Sweep.elbo` leaves out. No iteration changes it."""
-        xp = namespace(self.beta_rows)
-        log_root = xp.log(xp.abs(xp.diagonal(self.beta_rows))).sum()
         entropy = self.dimension + self.blocks.count[1:].sum() * math.log(2 * math.pi)
-        return entropy / 2 + log_root + self.blocks.elbo_constant()
+        return entropy / 2 + self.log_beta_root + self.log_jacobian + self.blocks.elbo_constant()
 
 
 class Estimate(eqx.Module):

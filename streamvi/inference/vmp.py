@@ -9,19 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from streamvi.errors import InputError
 from streamvi.inference import arrays, graph, loop, priors
 from streamvi.inference.ascent import starting_root
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.gaussian_fragments import GaussianLikelihood, GaussianPenalization
 from streamvi.inference.graph import Fragment
+from streamvi.inference.implicit import differentiable
 from streamvi.inference.messages import GaussianMessage, SparseGaussian
-from streamvi.inference.posterior import Posterior, assemble, group_effects
+from streamvi.inference.posterior import Posterior, assemble, blocks_of, group_effects, precision_root
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model
+from streamvi.inference.variance import unwhiten
 from streamvi.inference.wishart_fragments import InverseGWishartPrior, IteratedInverseGWishart
 from streamvi.nested import inverse, rows
-from streamvi.nested.blocks import cross_products
+from streamvi.nested.blocks import LevelBlocks
 from streamvi.nested.groups import Groups
+from streamvi.nested.kernels import matmul
 from streamvi.nested.passes import top_loadings
 
 Graph = tuple[list[Fragment], dict[str, Any]]
@@ -62,8 +66,8 @@ def _vmp(
     tol: Array,
     max_iter: int,
 ) -> Posterior:
-    model, log_jacobian = arrays.build_model(y, X, Z, groups, prior, weights)
-    return fit_model(model, groups, tol, max_iter, log_jacobian)
+    solve = functools.partial(fit_model, groups=groups, tol=tol, max_iter=max_iter)
+    return differentiable(solve, arrays.build_model(y, X, Z, groups, prior, weights), groups)
 
 
 def mixed_model(
@@ -74,21 +78,35 @@ def mixed_model(
     prior: Prior | None = None,
     *,
     weights: ArrayLike | None = None,
+    start: Posterior | None = None,
 ) -> Graph:
     """The fragments that `streamvi.vmp` runs, the likelihood first, and a start for every node.
 
     The nodes are "effects", "noise" and "covariance 0", "covariance 1" and so on, outermost first
     ("covariance 0.0" and "covariance 0.1" for blocks of one level). Each variance has an
-    auxiliary node, such as "noise auxiliary".
+    auxiliary node, such as "noise auxiliary". With `start`, a fit of this model, the nodes begin at
+    its variances.
     """
     y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
-    return _mixed_model(y, X, matrices, groups, priors.checked(prior, X.shape[1]), weights)
+    if not isinstance(start, Posterior | None):
+        raise InputError(f"start must be a streamvi.Posterior, not {type(start).__name__}.")
+    return _mixed_model(y, X, matrices, groups, priors.checked(prior, X.shape[1]), weights, start)
 
 
 @jax.jit
-def _mixed_model(y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any) -> Graph:
-    model, log_jacobian = arrays.build_model(y, X, Z, groups, prior, weights)
-    return _graph(model, groups, log_jacobian)
+def _mixed_model(
+    y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, start: Posterior | None
+) -> Graph:
+    model = arrays.build_model(y, X, Z, groups, prior, weights)
+    if start is None:
+        root = starting_root(model.data.pooled, model.blocks, False)
+    else:
+        sizes = tuple(tuple(len(b.scale) for b in blocks_of(level)) for level in start.covariances)
+        if sizes != model.blocks.sizes[1:]:
+            raise InputError(f"start has blocks of sizes {sizes}, not {model.blocks.sizes[1:]}.")
+        root = precision_root(start, model.blocks).astype(y.dtype)
+    fragments, q = _graph(model, groups, root)
+    return fragments, graph.step(fragments, q, ["effects"])
 
 
 def _names(model: Model) -> list[tuple[str, ...]]:
@@ -98,49 +116,52 @@ def _names(model: Model) -> list[tuple[str, ...]]:
     ]
 
 
-def _likelihood(model: Model, groups: Groups, log_jacobian: Any) -> GaussianLikelihood:
-    """Take the cross-products from the reduced rows, which are few."""
-    data, widths = model.data, [sum(sizes) for sizes in model.blocks.sizes[:0:-1]]
-    grouped = jnp.moveaxis(data.grouped, 2, -1)
-    table = jnp.concatenate([grouped.reshape(-1, grouped.shape[-1]), data.shared])
-    *Z, X, y = jnp.split(table, [*np.cumsum(widths), table.shape[1] - 1], axis=1)
-    leaf = jnp.broadcast_to(groups._group_in_slot(-1)[:, None], grouped.shape[:-1])
-    leaf = jnp.pad(leaf.ravel(), (0, len(data.shared)))
-    codes = [*(index[leaf] for index in groups._lineages()[-1]), leaf]
-    products = GaussianMessage.of(cross_products(y[:, 0], X, Z[::-1], codes, groups.sizes))
-    log_weights = 2 * jnp.asarray(log_jacobian, y.dtype)
-    return GaussianLikelihood(products, (y**2).sum(), model.blocks.count[0], log_weights)
+def _likelihood(model: Model, groups: Groups) -> GaussianLikelihood:
+    """Sum the innermost groups' cross-products up the tree."""
+    widths = [sum(sizes) for sizes in model.blocks.sizes[:0:-1]]
+    products = model.data.cross_products(sum(widths))
+    (leaves,) = inverse.in_label_order([products.grouped], groups._places[-1:])
+    edges, lineage = np.cumsum(widths), [*groups._lineages()[-1], None]
+    levels = []
+    for k, level in enumerate(jnp.split(leaves, edges[:-1], axis=1)[::-1]):
+        if lineage[k] is not None:
+            level = jax.ops.segment_sum(level, lineage[k], groups.sizes[k])
+        *Z, X = jnp.split(level[..., :-1], edges, axis=2)
+        levels.append(LevelBlocks(level[..., -1], Z[::-1][k], X, tuple(Z[::-1][:k])))
+    message = GaussianMessage(products.fixed[:-1, -1], products.fixed[:-1, :-1], tuple(levels))
+    log_weights = 2 * jnp.asarray(model.log_jacobian, leaves.dtype)
+    return GaussianLikelihood(message, products.fixed[-1, -1], model.blocks.count[0], log_weights)
 
 
-def _graph(model: Model, groups: Groups, log_jacobian: Any) -> Graph:
+def _graph(model: Model, groups: Groups, root: Array) -> Graph:
+    """The fragments, and variance nodes whose expected precisions have this root."""
     blocks, names = model.blocks, _names(model)
-    likelihood = _likelihood(model, groups, log_jacobian)
+    likelihood = _likelihood(model, groups)
     fragments: list[Fragment] = [likelihood, GaussianPenalization(model.beta_rows, tuple(names))]
     start: dict[str, Any] = {"effects": SparseGaussian.at_zero(likelihood.products, groups)}
-    root = starting_root(model.data.pooled, blocks, False)
     spans = (span for spans in blocks.spans() for span in spans)
     for name, span in zip(["noise", *(n for level in names for n in level)], spans, strict=True):
         df, q, auxiliary = blocks.df[span.start], span.stop - span.start, f"{name} auxiliary"
         hyperprior = jnp.diag(1 / (df * blocks.scale[span] ** 2))
-        precision = root[span, span] ** 2
+        precision = matmul(root[span, span].T, root[span, span])
         fragments += [
             IteratedInverseGWishart(df + 2 * q - 2, name, auxiliary),
             InverseGWishartPrior(
                 InverseGWishart(jnp.ones_like(df), hyperprior, diagonal=True), auxiliary
             ),
         ]
-        start[name] = InverseGWishart(
-            blocks.xi[span.start], jnp.diag(blocks.dof[span] / jnp.diag(precision))
+        scale = unwhiten(root[span, span], jnp.diag(blocks.dof[span]))
+        start[name] = InverseGWishart(blocks.xi[span.start], scale)
+        start[auxiliary] = InverseGWishart(
+            df + q, jnp.diag(jnp.diag(precision)) + hyperprior, diagonal=True
         )
-        start[auxiliary] = InverseGWishart(df + q, precision + hyperprior, diagonal=True)
     return fragments, start
 
 
-def fit_model(
-    model: Model, groups: Groups, tol: Array, max_iter: int, log_jacobian: Any = 0.0
-) -> Posterior:
+def fit_model(model: Model, groups: Groups, tol: Array, max_iter: int) -> Posterior:
     """Pass messages on the graph of a reduced model."""
-    q, trace = graph.run(*_graph(model, groups, log_jacobian), tol, max_iter)
+    root = starting_root(model.data.pooled, model.blocks, False)
+    q, trace = graph.run(*_graph(model, groups, root), tol, max_iter)
     factor = q["effects"]._factor
     top = top_loadings(factor)
     levels = inverse.in_label_order(inverse.by_slot(factor, top, groups._ordered_tree()), None)

@@ -63,17 +63,7 @@ class Groups:
     @property
     def codes(self) -> tuple[Int[Array, " rows"], ...]:
         """For each level, the index of every row's group in `labels`. It works under `jit`."""
-        tiles, owner = self._layout.tiles, self._layout.owner
-        if tiles is None:
-            slot = jnp.asarray(owner).ravel()[: self.n_rows]
-        else:
-            start = jnp.where(tiles.length > 0, tiles.start, self.n_rows).ravel()
-            order = jnp.argsort(start)
-            tile = order[
-                jnp.zeros(self.n_rows, jnp.int32).at[start].add(1, mode="drop").cumsum() - 1
-            ]
-            slot = tile if owner is None else jnp.ravel(owner)[tile]
-        leaf = self._group_in_slot(-1).ravel()[slot]
+        leaf = self._group_in_slot(-1).ravel()[self._layout.row_slots(self.n_rows)]
         return (*(index[leaf] for index in self._lineages()[-1]), leaf)
 
     def _group_in_slot(self, level: int) -> Int[Array, "blocks slots"]:

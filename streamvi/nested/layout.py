@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
 from streamvi.nested.arraytypes import AnyArray
 
@@ -26,6 +28,10 @@ class Tree(eqx.Module):
     ancestors: tuple[tuple[Int[AnyArray, "blocks slots"], ...], ...]
     """`ancestors[l][k]` is the slot, at the outer level k, above each slot of level l."""
     slots: tuple[int, ...] = eqx.field(static=True)
+
+    def occupied(self, level: int) -> Bool[Array, " slots"]:
+        """Which of one block's slots hold a group."""
+        return lax.iota(jnp.int32, self.slots[level]) < self.counts[level]
 
 
 class Tiles(eqx.Module):
@@ -44,6 +50,15 @@ class Layout(eqx.Module):
     """None when rows come in no useful order: each row is then a tile of its own."""
     owner: Int[AnyArray, "chunks tiles"] | None
     """The innermost slot of each tile. None when tile i is the whole of slot i."""
+
+    def row_slots(self, n_rows: int) -> Int[Array, " rows"]:
+        """The innermost slot of each row, counted across the blocks."""
+        if self.tiles is None:
+            return jnp.asarray(self.owner).ravel()[:n_rows]
+        start = jnp.where(self.tiles.length > 0, self.tiles.start, n_rows).ravel()
+        begins = jnp.zeros(n_rows, jnp.int32).at[start].add(1, mode="drop")
+        tile = jnp.argsort(start)[begins.cumsum() - 1]
+        return tile if self.owner is None else jnp.ravel(self.owner)[tile]
 
 
 def round_up(size: int) -> int:

@@ -5,8 +5,10 @@ rows of each group on its own columns, its ancestors' and the response, as nothi
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,7 +16,8 @@ from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, qr
 from streamvi.nested.layout import Tree
-from streamvi.nested.reduction import Reduced
+from streamvi.nested.reduction import Products, Reduced
+from streamvi.nested.tangents import factor_change
 
 Loadings = list[Float[Array, "q columns slots"]]
 """One level's rows of [R⁻¹ | R⁻¹c], split by whose columns they are: the group's own, its parent's,
@@ -37,11 +40,7 @@ class Factor(eqx.Module):
     """The least sum of squares."""
 
 
-def occupied(tree: Tree, level: int) -> Array:
-    """Which of one block's slots hold a group."""
-    return lax.iota(jnp.int32, tree.slots[level]) < tree.counts[level]
-
-
+@jax.custom_jvp
 def factorise(
     data: Reduced,
     tree: Tree,
@@ -55,7 +54,7 @@ def factorise(
     """
 
     def block(step: tuple[Array, Tree]) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
-        rows, tree = step
+        rows, tree = data.rows(step[0]), step[1]
         levels: list[kernels.Rows] = []
         logs = []
         for level, penalty in reversed(list(enumerate(penalties))):
@@ -66,7 +65,7 @@ def factorise(
                 top = jnp.broadcast_to(top[..., None], (*top.shape, tree.slots[level]))
                 kept, rows = qr.absorb_shared(top, rows, tree.ancestors[-1][level])
             levels.append(kept)
-            logs.append(jnp.where(occupied(tree, level), kernels.log_pivots(kept), 0).sum())
+            logs.append(jnp.where(tree.occupied(level), kernels.log_pivots(kept), 0).sum())
         return tuple(levels[::-1]), qr.pool(rows), kernels.add(logs)
 
     levels, pooled, logs = lax.map(block, (data.grouped, tree))
@@ -77,10 +76,23 @@ def factorise(
     return Factor(levels, top[:-1], 2 * (logs.sum() + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
 
 
+@factorise.defjvp
+def _factorise_jvp(primals: Any, tangents: Any) -> tuple[Factor, Factor]:
+    def cross_products(data: Reduced, _: Tree, penalties: Any, top_rows: Array) -> Any:
+        products = data.cross_products(sum(map(len, penalties)))
+        fixed = products.fixed + kernels.matmul(top_rows.T, top_rows)
+        return Products(products.grouped, fixed), [kernels.matmul(U.T, U) for U in penalties]
+
+    factor, changes = factorise(*primals), jax.jvp(cross_products, primals, tangents)[1]
+    return factor, Factor(*factor_change(factor.levels, factor.top, primals[1], *changes))
+
+
 def top_loadings(factor: Factor, noise: Array | float = 1.0) -> Float[Array, "p p+1"]:
     """The loadings of β, under the precision RᵀR / noise²."""
     p = len(factor.top)
-    right = jnp.concatenate([noise * np.eye(p, dtype=factor.top.dtype), factor.top[:, p:]], axis=1)
+    # LAPACK's pivots take either sign, and every route to a factor must give the same loadings.
+    spread = jnp.where(np.eye(p, dtype=bool), noise * jnp.sign(factor.top[:, :p]), 0)
+    right = jnp.concatenate([spread, factor.top[:, p:]], axis=1)
     return lax.linalg.triangular_solve(factor.top[:, :p], right, left_side=True)
 
 
@@ -104,7 +116,7 @@ def loadings(
     above: list[Loadings] = []
     result = []
     for level, kept in enumerate(levels):
-        inverse = jnp.where(occupied(tree, level), kernels.invert_upper(kept), 0)
+        inverse = jnp.where(tree.occupied(level), kernels.invert_upper(kept), 0)
         end = kept[0].shape[0] - len(top)
         inherited = [kernels.transform(kernels.stacked(kept, end), top)]
         for ancestor, index in zip(above, tree.ancestors[level], strict=True):

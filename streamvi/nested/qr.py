@@ -13,6 +13,7 @@ from streamvi.nested.kernels import (
     SHORT_SUM,
     Rows,
     add,
+    diagonal,
     stacked,
     sum_by,
     take,
@@ -85,7 +86,7 @@ def absorb_own(
 ) -> tuple[Rows, Float[Array, "rest columns-q groups"]]:
     """QR-reduce each group's rows, beneath the triangular rows `top`, on the first q columns.
 
-    Returns the q new top rows (ignore what lies below their diagonal), and the rest.
+    Returns the q new top rows, which have no negative pivot, and the rest.
     """
     q, (height, _, groups) = len(top), rows.shape
     # Unrolling many rows repays its compilation only for many groups.
@@ -94,7 +95,7 @@ def absorb_own(
 
     def group_qr(own: Array) -> tuple[Rows, Array]:
         R = jnp.linalg.qr(jnp.concatenate([top, own]), mode="r")
-        return R[:q], R[q:, q:]
+        return jnp.where(diagonal(R[:q, :q])[:, None] < 0, -R[:q], R[:q]), R[q:, q:]
 
     return jax.vmap(group_qr, -1, -1)(rows)
 

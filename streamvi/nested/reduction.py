@@ -1,12 +1,35 @@
 """Reduce the rows once, to a few for each innermost group."""
 
+from dataclasses import replace
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, qr
 from streamvi.nested.layout import Layout, Tiles
+
+
+class Products(eqx.Module):
+    """The cross-products of the columns."""
+
+    grouped: Float[Array, "blocks random columns slots"]
+    """Those of the random-effects columns with all columns, within each innermost group."""
+    fixed: Float[Array, "p+1 p+1"]
+    """Those among the other columns, over all rows."""
+
+    def mix(self, weights: Float[Array, "columns columns"]) -> "Products":
+        """For combinations that keep the random-effects columns apart from the others."""
+        q = self.grouped.shape[1]
+
+        def block(products: Array) -> Array:
+            return kernels.product(weights.T[:q, :q, None], kernels.transform(products, weights))
+
+        fixed = kernels.matmul(weights[q:, q:].T, kernels.matmul(self.fixed, weights[q:, q:]))
+        return Products(lax.map(block, self.grouped), fixed)
 
 
 class Reduced(eqx.Module):
@@ -18,14 +41,56 @@ class Reduced(eqx.Module):
     """The rest, which are zero in every random-effects column."""
     pooled: Float[Array, "rows columns"]
     """All rows, reduced as if there were one group. They give the columns' scales and rank."""
+    products: Products | None = None
+    """If given, derivatives reach the data through these alone. Their values are seldom needed."""
+    weights: Float[Array, "stored columns"] | None = None
+    """If given, `grouped` has yet to be multiplied by these. That saves storing a wider copy."""
 
-    def mix(self, weights: Float[Array, "columns new"]) -> "Reduced":
-        """The reduction of linear combinations of the columns."""
+    def rows(self, block: Float[Array, "height stored slots"]) -> Array:
+        """The rows that one block of `grouped` stands for."""
+        return block if self.weights is None else kernels.transform(block, self.weights)
+
+    def mix(self, weights: Float[Array, "stored columns"]) -> "Reduced":
+        """The reduction of linear combinations of the stored columns."""
         return Reduced(
-            lax.map(lambda rows: kernels.transform(rows, weights), self.grouped),
+            self.grouped,
             kernels.matmul(self.shared, weights),
             kernels.matmul(self.pooled, weights),
+            None if self.products is None else self.products.mix(weights),
+            weights,
         )
+
+    def cross_products(self, q: int) -> Products:
+        """For q random-effects columns."""
+        if self.products is not None:
+            return self.products
+        rows = lax.map(self.rows, self.grouped)
+        grouped = kernels.einsum("bkig,bkjg->bijg", rows[:, :, :q], rows)
+        return Products(grouped, kernels.matmul(self.pooled[:, q:].T, self.pooled[:, q:]))
+
+
+def reduce_differentiably(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> Reduced:
+    """As `reduce_rows`, with cross-products that follow the columns under differentiation."""
+    reduced = reduce_rows(lax.stop_gradient(columns), layout, q)
+    return replace(reduced, products=_products_of(columns, layout, reduced.cross_products(q)))
+
+
+@jax.custom_jvp
+def _products_of(columns: Array, layout: Layout, known: Products) -> Products:
+    return known
+
+
+@_products_of.defjvp
+def _products_jvp(primals: Any, tangents: Any) -> tuple[Products, Products]:
+    (columns, layout, known), change = primals, tangents[0]
+    (blocks, q, width, slots), owner = known.grouped.shape, layout.row_slots(columns.shape[1])
+    grouped = [
+        kernels.sum_by(columns[i] * change + change[i] * columns, owner, blocks * slots)
+        for i in range(q)
+    ]
+    by_block = jnp.stack(grouped).reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
+    half = kernels.matmul(change[q:], columns[q:].T)
+    return _products_of(*primals), Products(by_block, half + half.T)
 
 
 def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> Reduced:

@@ -31,9 +31,9 @@ def test_gradient_and_hessian_equal_finite_differences():
     case = simulate(rng, ragged_codes(rng, 3, roots=3, rows=3), (2, 1, 2))
     root = block_diag(*(np.triu(rng.uniform(0.5, 1.5, (q, q))) for q in (1, 2, 1, 2)))
     y, X, Z, groups, prior = case.arguments
-    model, _ = jax.jit(arrays.build_model)(y, X, Z, groups, prior, None)
-    basis = newton._basis(model.blocks.same_block, root.dtype)
-    gradient, (_, curvature) = jax.jit(lambda m: newton.derivatives(m, sweep(m, root), basis))(
+    model = jax.jit(arrays.build_model)(y, X, Z, groups, prior, None)
+    basis = newton.symmetric_basis(model.blocks.same_block, root.dtype)
+    gradient, (_, curvature) = jax.jit(lambda m: newton.derivatives(m, sweep(m, root).estimate, basis))(
         model
     )
 

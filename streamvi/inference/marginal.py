@@ -1,0 +1,134 @@
+"""The exact marginal likelihood of the variances, with β and u integrated out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Float
+
+from streamvi.errors import InputError
+from streamvi.inference import arrays, priors
+from streamvi.inference.priors import Prior
+from streamvi.inference.sweep import Model, factor_for
+from streamvi.nested import kernels, rows
+from streamvi.nested.groups import Groups
+from streamvi.nested.passes import Factor
+
+
+def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) -> Float[Array, ""]:
+    """log p(y | σ², Σ), less `log_constant`, from the factor for those precisions."""
+    logs = jnp.log(kernels.diagonal(root))
+    log_det = factor.log_det + 2 * model.dimension * logs[0]
+    return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
+
+
+def log_constant(model: Model, flat_beta: bool = False) -> Any:
+    log_2pi = math.log(2 * math.pi)
+    beta = len(model.beta_rows) * log_2pi / 2 if flat_beta else model.log_beta_root
+    return beta + model.log_jacobian - model.blocks.count[0] * log_2pi / 2
+
+
+class MarginalLikelihood(eqx.Module):
+    """`log_marginal` as a function of `(sigma, covariances)`, with the rows reduced once.
+
+    It is a pytree, and each call costs O(groups). The arguments are those of `log_marginal`.
+    """
+
+    _model: Model
+    _flat_beta: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        X: ArrayLike,
+        Z: Sequence[ArrayLike],
+        groups: Groups,
+        prior: Prior | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        flat_beta: bool = False,
+    ):
+        y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
+        prior = priors.checked(prior, X.shape[1])
+        if flat_beta and not (prior.beta_mean is None and prior.beta_cov is None):
+            raise InputError("flat_beta=True contradicts the prior's beta_mean and beta_cov.")
+        model = _build_model(y, X, matrices, groups, prior, weights)
+        self._model = replace(model, beta_rows=0 * model.beta_rows) if flat_beta else model
+        self._flat_beta = bool(flat_beta)
+
+    def __call__(self, sigma: ArrayLike, covariances: Sequence[ArrayLike]) -> Float[Array, ""]:
+        widths = [sum(sizes) for sizes in self._model.blocks.sizes[1:]]
+        if not isinstance(covariances, list | tuple) or len(covariances) != len(widths):
+            raise InputError(
+                f"covariances must be a tuple of one matrix for each of {len(widths)} levels."
+            )
+        dtype = self._model.beta_rows.dtype
+        matrices = [
+            jnp.asarray(_covariance(given, q, level), dtype)
+            for level, (given, q) in enumerate(zip(covariances, widths, strict=True))
+        ]
+        sigma = priors.numbers(sigma, "sigma", ndim=0, positive=True)
+        return _evaluate(self, jnp.asarray(sigma, dtype), matrices)
+
+
+_build_model = jax.jit(arrays.build_model)
+
+
+def _covariance(given: Any, q: int, level: int) -> Any:
+    name = f"covariances[{level}]"
+    matrix = priors.numbers(given, name, ndim=2)
+    if np.shape(matrix) != (q, q):
+        raise InputError(f"{name} has shape {np.shape(matrix)}, but should have {(q, q)}.")
+    if isinstance(matrix, np.ndarray):
+        sd = np.sqrt(np.abs(np.diagonal(matrix)))
+        unit = matrix / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
+        if not np.allclose(unit, unit.T, atol=1e-5) or np.linalg.eigvalsh(unit)[0] < -1e-6:
+            raise InputError(f"{name} must be symmetric and positive semidefinite.")
+    return matrix
+
+
+@jax.jit
+def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Array]) -> Array:
+    """Each Σ's root moves into Z, so that Σ may be singular."""
+    model, covariance = likelihood._model, block_diag(*covariances[::-1])
+    random, eps = len(covariance), jnp.finfo(sigma.dtype).eps
+    # Cholesky needs a positive definite matrix. This much more variance is lost in rounding.
+    squares = (model.data.pooled[:, :random] ** 2).sum(0)
+    least = 4 * random * jnp.diagonal(covariance) + sigma**2 / jnp.where(squares > 0, squares, 1)
+    lower = jnp.linalg.cholesky(covariance + jnp.diag(jax.lax.stop_gradient(eps * least)))
+    mix = block_diag(lower, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype))
+    model = replace(model, data=model.data.mix(mix))
+    root = jnp.diag(jnp.append(1 / sigma, jnp.ones(random, sigma.dtype)))
+    constant = log_constant(model, likelihood._flat_beta)
+    return log_kernel(model, root, factor_for(model, root)) + constant
+
+
+def log_marginal(
+    y: ArrayLike,
+    X: ArrayLike,
+    Z: Sequence[ArrayLike],
+    groups: Groups,
+    sigma: ArrayLike,
+    covariances: Sequence[ArrayLike],
+    prior: Prior | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    flat_beta: bool = False,
+) -> Float[Array, ""]:
+    """The exact log p(y | σ, Σ), with β and u integrated out. It is differentiable in all it takes.
+
+    Args:
+        y, X, Z, groups, weights: as for `streamvi.mfvb`.
+        sigma: the residual standard deviation.
+        covariances: each level's Σ, outermost first, of shape (q, q). It may be singular.
+        prior: only its part for β matters. The default is that of `streamvi.mfvb`.
+        flat_beta: give β the density 1. Minus twice the result is then lme4's REML criterion.
+    """
+    likelihood = MarginalLikelihood(y, X, Z, groups, prior, weights=weights, flat_beta=flat_beta)
+    return likelihood(sigma, covariances)

@@ -1,0 +1,72 @@
+"""The derivative of the pass up, from that of the cross-products.
+
+QR has no derivative where its rows are rank deficient, as those of small groups and of padding are.
+The factor that it ends with has full rank, and RᵀR = H determines how that factor moves with H.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from streamvi.nested import kernels
+from streamvi.nested.layout import Tree
+from streamvi.nested.reduction import Products
+
+
+def _lower_half(q: int, dtype: Any) -> np.ndarray:
+    return (np.tri(q) - np.eye(q) / 2).astype(dtype)
+
+
+def _eliminate(
+    kept: kernels.Rows, change: Float[Array, "rows columns slots"]
+) -> tuple[kernels.Rows, Array, Array, Array]:
+    """From a change in the first rows of each group's H: the changes in its kept rows, in its log
+    determinant, in its other rows of H, and (summed) in H on the columns beyond all of those."""
+    q, R, inverse = len(kept), kernels.stacked(kept), kernels.invert_upper(kept)
+    solved = kernels.product(inverse.swapaxes(0, 1), change[:q])
+    whitened = kernels.product(solved[:, :q], inverse)
+    moved = solved - kernels.product(whitened * _lower_half(q, R.dtype)[..., None], R)
+
+    random, rest = len(change), change[q:, q:]
+    if random > q:
+        for a, b in ((moved, R), (R, moved)):
+            rest -= kernels.product(a[:, q:random].swapaxes(0, 1), b[:, q:])
+    half = kernels.einsum("kig,kjg->ij", moved[:, random:], R[:, random:])
+    rows = moved if isinstance(kept, Array) else tuple(moved[j, j:] for j in range(q))
+    return rows, kernels.add(whitened[j, j] for j in range(q)), rest, -half - half.T
+
+
+def factor_change(
+    levels: Sequence[kernels.Rows],
+    top: Float[Array, "p p+1"],
+    tree: Tree,
+    data: Products,
+    penalties: Sequence[Float[Array, "q q"]],
+) -> tuple[tuple[kernels.Rows, ...], Array, Array, Array]:
+    """The changes in the fields of a `Factor`, for changes in the parts of H."""
+
+    def block(step: tuple[Any, Array, Tree]) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
+        levels, change, tree = step
+        moved, logs, shared = [], [], []
+        for level, penalty in reversed(list(enumerate(penalties))):
+            padding = [(0, size - len(penalty)) for size in change.shape[:2]]
+            change += jnp.pad(penalty, padding)[..., None]
+            rows, log, change, fixed = _eliminate(levels[level], change)
+            if level:
+                change = kernels.sum_by(change, tree.ancestors[level][-1], tree.slots[level - 1])
+            moved.append(rows)
+            logs.append(jnp.where(tree.occupied(level), log, 0).sum())
+            shared.append(fixed)
+        return tuple(moved[::-1]), kernels.add(logs), kernels.add(shared)
+
+    moved, logs, shared = lax.map(block, (levels, data.grouped, tree))
+    p, change = len(top), data.fixed + shared.sum(0)
+    solved = lax.linalg.triangular_solve(top[:, :p], change[:p], left_side=True, transpose_a=True)
+    whitened = lax.linalg.triangular_solve(top[:, :p], solved[:, :p])
+    rows = solved - kernels.matmul(whitened * _lower_half(p, top.dtype), top)
+    residual = change[p, p] - 2 * (top[:, p] * rows[:, p]).sum()
+    return moved, rows, logs.sum() + jnp.trace(whitened), residual
