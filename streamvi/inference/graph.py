@@ -64,10 +64,14 @@ def step(
     return q
 
 
-def _rank(name: str, density: Any) -> int:
+def check_node(name: str, density: Any) -> Any:
     if not isinstance(density, SparseGaussian | InverseGWishart):
         raise InputError(f"The node {name!r} must be a SparseGaussian or an InverseGWishart.")
-    return 0 if isinstance(density, SparseGaussian) else 1 + density.diagonal
+    return density
+
+
+def _rank(name: str, density: Any) -> int:
+    return 0 if isinstance(check_node(name, density), SparseGaussian) else 1 + density.diagonal
 
 
 class _Nodes(dict[str, Any]):

@@ -1,11 +1,10 @@
 """Derivatives of a fit, by the implicit function theorem. No iteration is differentiated.
 
 At the fixed point the collapsed objective's gradient vanishes, so its small Hessian says how the
-variances move with the model. One sweep from there gives everything else.
+variances move with the model. One solve from there gives everything else.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,18 +15,22 @@ from jaxtyping import Array
 
 from streamvi.inference import newton
 from streamvi.inference.loop import Trace
-from streamvi.inference.posterior import Posterior, from_estimate, group_effects, precision_root
-from streamvi.inference.sweep import Estimate, Model, effects_by_slot, sweep
+from streamvi.inference.posterior import Posterior, from_blocks, group_effects, precision_root
+from streamvi.inference.sweep import Model, effects_by_slot, factor_for, log_kernel, sweep
+from streamvi.inference.variance import unwhiten
 from streamvi.nested import inverse
 from streamvi.nested.groups import Groups
 from streamvi.nested.kernels import matmul
+from streamvi.nested.passes import Factor, top_loadings
 
 
-def posterior_at(model: Model, groups: Groups, estimate: Estimate, trace: Trace) -> Posterior:
-    """The whole posterior that a sweep left. The trace's ELBOs lack their constant."""
-    ordered = inverse.in_label_order(effects_by_slot(model, estimate.root), groups._places)
-    effects = group_effects(ordered, groups._lineages())
-    return from_estimate(estimate, model.blocks, effects, trace.shifted(model.elbo_constant()))
+def posterior_at(
+    model: Model, groups: Groups, root: Array, factor: Factor, scale: Array, trace: Trace
+) -> Posterior:
+    """The whole posterior, from a root, its factor and the whitened scales Λ."""
+    ordered = inverse.in_label_order(effects_by_slot(model, root, factor), groups._places)
+    effects, top = group_effects(ordered, groups._lineages()), top_loadings(factor, 1 / root[0, 0])
+    return from_blocks(top, effects, model.blocks, unwhiten(root, scale), trace)
 
 
 def differentiable(solve: Callable[[Model], Posterior], model: Model, groups: Groups) -> Posterior:
@@ -48,14 +51,15 @@ def _found_jvp(primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
     history = lax.stop_gradient(posterior.elbo_history)
     is_final = jnp.arange(len(history)) >= posterior.iterations - 1
 
-    def one_sweep(model: Model, root: Array) -> Posterior:
-        swept = sweep(model, root)
-        trace = Trace(swept.elbo[None], posterior.iterations, history[0], posterior.status)
-        result = posterior_at(model, groups, swept.estimate, trace)
-        return replace(result, elbo_history=jnp.where(is_final, result.elbo, history))
+    def fixed_point(model: Model, root: Array) -> Posterior:
+        factor, blocks = factor_for(model, root), model.blocks
+        likelihood = log_kernel(model, root, factor) + model.log_constant()
+        elbos = jnp.where(is_final, likelihood + blocks.elbo_beyond_likelihood(root), history)
+        trace = Trace(elbos, posterior.iterations, history[0], posterior.status)
+        return posterior_at(model, groups, root, factor, jnp.diag(blocks.dof), trace)
 
     moved = _root_change(model, change, root)
-    return posterior, jax.jvp(one_sweep, (model, root), (change, moved))[1]
+    return posterior, jax.jvp(fixed_point, (model, root), (change, moved))[1]
 
 
 def _root_change(model: Model, change: Model, root: Array) -> Array:

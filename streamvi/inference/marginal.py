@@ -1,6 +1,5 @@
 """The exact marginal likelihood of the variances, with β and u integrated out."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,23 +14,9 @@ from jaxtyping import Array, ArrayLike, Float
 from streamvi.errors import InputError
 from streamvi.inference import arrays, priors
 from streamvi.inference.priors import Prior
-from streamvi.inference.sweep import Model, factor_for
-from streamvi.nested import kernels, rows
+from streamvi.inference.sweep import Model, factor_for, log_kernel
+from streamvi.nested import rows
 from streamvi.nested.groups import Groups
-from streamvi.nested.passes import Factor
-
-
-def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) -> Float[Array, ""]:
-    """log p(y | σ², Σ), less `log_constant`, from the factor for those precisions."""
-    logs = jnp.log(kernels.diagonal(root))
-    log_det = factor.log_det + 2 * model.dimension * logs[0]
-    return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
-
-
-def log_constant(model: Model, flat_beta: bool = False) -> Any:
-    log_2pi = math.log(2 * math.pi)
-    beta = len(model.beta_rows) * log_2pi / 2 if flat_beta else model.log_beta_root
-    return beta + model.log_jacobian - model.blocks.count[0] * log_2pi / 2
 
 
 class MarginalLikelihood(eqx.Module):
@@ -105,7 +90,7 @@ def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Ar
     mix = block_diag(lower, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype))
     model = replace(model, data=model.data.mix(mix))
     root = jnp.diag(jnp.append(1 / sigma, jnp.ones(random, sigma.dtype)))
-    constant = log_constant(model, likelihood._flat_beta)
+    constant = model.log_constant(likelihood._flat_beta)
     return log_kernel(model, root, factor_for(model, root)) + constant
 
 

@@ -149,6 +149,24 @@ class SparseGaussian(eqx.Module):
         moments, factor = jax.tree.map(jnp.zeros_like, (shapes.moments, shapes._factor))
         return cls(moments, groups, factor)
 
+    def _rows(self) -> list[Float[Array, "groups q columns"]]:
+        """The rows [R | c] of β, as one group, and then those of each level."""
+        levels = (jax.tree.map(lambda a: a[0], rows) for rows in self._factor.levels)
+        return [self._factor.top[None], *(jnp.moveaxis(kernels.stacked(R), -1, 0) for R in levels)]
+
+    def _natural_parameters(self) -> Blocks:
+        """Rᵀc and RᵀR."""
+        total, widths = self.moments * 0, [u.vector.shape[1] for u in self.moments.levels]
+        for k, (R, lineage) in enumerate(
+            zip(self._rows(), [[], *self.groups._lineages()], strict=True)
+        ):
+            table = R.reshape(len(R) * R.shape[1], R.shape[2])
+            *Z, X = jnp.split(table[:, :-1], np.cumsum(widths[:k][::-1], dtype=int), axis=1)
+            codes = [index.repeat(R.shape[1]) for index in (*lineage, jnp.arange(len(R)))]
+            part = cross_products(table[:, -1], X, Z[::-1], codes, self.groups.sizes)
+            total += Blocks(part.vector, part.own, part.levels + (total * 0).levels[k:])
+        return total
+
     def entropy(self) -> Float[Array, ""]:
         size = self.moments.vector.size + sum(level.vector.size for level in self.moments.levels)
         return (size * math.log(2 * math.pi * math.e) - self._factor.log_det) / 2

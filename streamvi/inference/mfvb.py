@@ -11,7 +11,7 @@ from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.implicit import differentiable, posterior_at
 from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import Prior
-from streamvi.inference.sweep import Model
+from streamvi.inference.sweep import Model, factor_for
 from streamvi.nested import rows
 from streamvi.nested.groups import Groups
 
@@ -70,6 +70,8 @@ def _mfvb(
 ) -> Posterior:
     def solve(model: Model) -> Posterior:
         start = starting_root(model.data.pooled, model.blocks, accelerate)
-        return posterior_at(model, groups, *ascend(model, start, tol, accelerate, max_iter))
+        estimate, trace = ascend(model, start, tol, accelerate, max_iter)
+        factor, trace = factor_for(model, estimate.root), trace.shifted(model.elbo_constant())
+        return posterior_at(model, groups, estimate.root, factor, estimate.scale, trace)
 
     return differentiable(solve, arrays.build_model(y, X, Z, groups, prior, weights), groups)

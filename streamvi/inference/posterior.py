@@ -12,8 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.loop import Outcome, Trace, whole_number
-from streamvi.inference.sweep import Estimate
-from streamvi.inference.variance import VarianceBlocks, rebase, unwhiten
+from streamvi.inference.variance import VarianceBlocks, rebase
 from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.blocks import LevelBlocks
@@ -132,14 +131,13 @@ def assemble(
     return Posterior(*outcome, Gaussian(top[:, -1], top[:, :-1]), effects, noise, levels)
 
 
-def from_estimate(
-    estimate: Estimate, blocks: VarianceBlocks, effects: tuple[Effects, ...], trace: Trace
+def from_blocks(
+    top: Array, effects: tuple[Effects, ...], blocks: VarianceBlocks, scale: Array, trace: Trace
 ) -> Posterior:
-    xi, scale = blocks.xi, unwhiten(estimate.root, estimate.scale)
+    """As `assemble`, where `scale` holds the scales Λ of q(σ²) and every q(Σ)."""
+    xi = blocks.xi
     covariances = [
         [InverseGWishart(xi[rows.start], scale[rows, rows]) for rows in spans]
         for spans in list(blocks.spans())[1:]
     ]
-    return assemble(
-        estimate.top, effects, InverseChiSquared(xi[0], scale[0, 0]), covariances, trace
-    )
+    return assemble(top, effects, InverseChiSquared(xi[0], scale[0, 0]), covariances, trace)

@@ -9,8 +9,8 @@ import numpy as np
 from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.compiled import run
 from streamvi.inference.loop import Trace
-from streamvi.inference.posterior import Effects, Posterior, blocks_of, from_estimate, group_effects
-from streamvi.inference.sweep import Estimate, Model, effects_by_slot
+from streamvi.inference.posterior import Effects, Posterior, blocks_of, from_blocks, group_effects
+from streamvi.inference.sweep import Estimate, Model, effects_by_slot, factor_for
 from streamvi.inference.variance import unwhiten
 from streamvi.nested import inverse
 from streamvi.nested.groups import Groups
@@ -64,7 +64,8 @@ def _mixed(model: Model, mix: Any) -> Model:
 
 
 def _by_slot(model: Model, mix: Any, root: Any) -> Any:
-    return effects_by_slot(_mixed(model, mix), root)
+    model = _mixed(model, mix)
+    return effects_by_slot(model, root, factor_for(model, root))
 
 
 def by_mfvb(
@@ -74,8 +75,11 @@ def by_mfvb(
     start = starting_root(np.asarray(model.data.pooled) @ mix, model.blocks, accelerate)
     arguments = model, mix, start, tol, accelerate
     estimate, trace = _on_host(run(_ascend, groups.n_rows, *arguments, max_iter=max_iter))
-    population = from_estimate(estimate, model.blocks, (), trace.shifted(model.elbo_constant()))
-    deferred = Deferred(_on_host(model), mix, estimate.root, groups._places, groups.parents, groups.n_rows)
+    scale, trace = unwhiten(estimate.root, estimate.scale), trace.shifted(model.elbo_constant())
+    population = from_blocks(estimate.top, (), model.blocks, scale, trace)
+    deferred = Deferred(
+        _on_host(model), mix, estimate.root, groups._places, groups.parents, groups.n_rows
+    )
     within = np.diag(unwhiten(estimate.root, estimate.spread)) / model.blocks.count
     return Solution(population, deferred, within[1:])
 

@@ -39,6 +39,12 @@ class Model(eqx.Module):
         xp = namespace(self.beta_rows)
         return xp.log(xp.abs(xp.diagonal(self.beta_rows))).sum()
 
+    def log_constant(self, flat_beta: bool = False) -> Array:
+        """What `log_kernel` leaves out."""
+        log_2pi = math.log(2 * math.pi)
+        beta = len(self.beta_rows) * log_2pi / 2 if flat_beta else self.log_beta_root
+        return beta + self.log_jacobian - self.blocks.count[0] * log_2pi / 2
+
     def elbo_constant(self) -> Array:
         """What `Sweep.elbo` leaves out. No iteration changes it."""
         entropy = self.dimension + self.blocks.count[1:].sum() * math.log(2 * math.pi)
@@ -78,9 +84,16 @@ def factor_for(model: Model, root: Float[Array, "size size"]) -> Factor:
     return factorise(model.data, model.tree, penalties, model.beta_rows * noise)
 
 
-def effects_by_slot(model: Model, root: Float[Array, "size size"]) -> Any:
+def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) -> Float[Array, ""]:
+    """log p(y | σ², Σ), less `Model.log_constant`, from the factor for those precisions."""
+    logs = jnp.log(kernels.diagonal(root))
+    log_det = factor.log_det + 2 * model.dimension * logs[0]
+    return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
+
+
+def effects_by_slot(model: Model, root: Float[Array, "size size"], factor: Factor) -> Any:
     """Every group's part of q(β, u), as `inverse.by_slot` gives it."""
-    factor, noise = factor_for(model, root), 1 / root[0, 0]
+    noise = 1 / root[0, 0]
     return inverse.by_slot(factor, top_loadings(factor, noise), model.tree, noise)
 
 

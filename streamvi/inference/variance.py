@@ -76,7 +76,7 @@ class VarianceBlocks(eqx.Module):
         return jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
 
     def _auxiliary_scale(self, root: Array) -> Array:
-        return (root**2).sum(0) + 1 / (self.df * self.scale**2)
+        return (root**2).sum(0).T + 1 / (self.df * self.scale**2)
 
     def auxiliary(self, root: Float[Array, "size size"]) -> Float[Array, " size"]:
         """The diagonal of E[A⁻¹] when q(A) is optimal."""
@@ -106,16 +106,42 @@ class VarianceBlocks(eqx.Module):
         scale = self._scale_given(root, scatter, auxiliary)
         return matmul(bartlett(second, self._pivot_dofs, self.same_block), rebase(root, scale))
 
+    def _log_prior_kernel(self, root: AnyArray, power: AnyArray) -> AnyArray:
+        """A's integral, and |M| to the `power` / 2. Any axes after the root's first two are draws."""
+        xp = namespace(root)
+        logs = power * xp.log(xp.diagonal(root))
+        return (logs - (self.df + self.q) / 2 * xp.log(self._auxiliary_scale(root) / 2)).sum(-1)
+
+    def _log_prior_constant(self) -> AnyArray:
+        """With q(q - 1)/4 log π, and powers of two, left out: the ELBO's cancel."""
+        # Row j of a block supplies the j-th factor of the multivariate gamma functions.
+        prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
+        gammas = self._log_gamma((self.df + self.q) / 2) - self._log_gamma(prior_dof / 2)
+        xp = namespace(self.df, self.scale)
+        return (gammas - xp.log(2 * math.pi * self.df * self.scale**2) / 2).sum()
+
+    def _log_gamma(self, values: AnyArray) -> AnyArray:
+        return special.gammaln(values) if namespace(values) is np else lax.lgamma(values)
+
+    def log_prior(self, roots: Float[AnyArray, "size size draws"]) -> Float[AnyArray, " draws"]:
+        """The log density of σ² and the distinct entries of every Σ, with A integrated out."""
+        kappa = self.df + self.q - 1
+        constant = (kappa * math.log(2) / 2 + (self.q - 1) * math.log(math.pi) / 4).sum()
+        return (
+            self._log_prior_kernel(roots, kappa + self.q + 1)
+            + self._log_prior_constant()
+            - constant
+        )
+
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""
-        xp = namespace(self.df, self.scale, self.count)
-        log_gamma = special.gammaln if xp is np else lax.lgamma
-        # Row j of a block supplies the j-th factor of the multivariate gamma functions.
-        dof = self._pivot_dofs
-        prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
-        gammas = log_gamma(dof / 2) - log_gamma(prior_dof / 2) + log_gamma((self.df + self.q) / 2)
-        logs = (self.count + 1) * math.log(math.pi) + xp.log(2 * self.df * self.scale**2)
-        return (gammas - (logs + self.dof * xp.log(self.dof)) / 2).sum()
+        logs = self.count * math.log(math.pi) + self.dof * namespace(self.dof).log(self.dof)
+        return (self._log_gamma(self._pivot_dofs / 2) - logs / 2).sum() + self._log_prior_constant()
+
+    def elbo_beyond_likelihood(self, root: Float[Array, "size size"]) -> Array:
+        """At a fixed point, the ELBO less log p(y | σ², Σ)."""
+        constant = (self.dof + self.count * math.log(2 * math.pi)).sum() / 2 + self.elbo_constant()
+        return self._log_prior_kernel(root, self.dof - self.count) + constant
 
 
 def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"]) -> Array:

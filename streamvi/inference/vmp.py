@@ -17,7 +17,13 @@ from streamvi.inference.gaussian_fragments import GaussianLikelihood, GaussianPe
 from streamvi.inference.graph import Fragment
 from streamvi.inference.implicit import differentiable
 from streamvi.inference.messages import GaussianMessage, SparseGaussian
-from streamvi.inference.posterior import Posterior, assemble, blocks_of, group_effects, precision_root
+from streamvi.inference.posterior import (
+    Posterior,
+    assemble,
+    blocks_of,
+    group_effects,
+    precision_root,
+)
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model
 from streamvi.inference.variance import unwhiten

@@ -18,10 +18,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested.arraytypes import namespace
+from streamvi.nested.product import SHORT_SUM, product
 from streamvi.nested.staging import staged
 
 FEW_EFFECTS = 4  # the most that are unrolled
-SHORT_SUM = 12  # the longest sum that is unrolled
 MANY_TILES = 2**17  # beyond which running matters more than compiling
 _SMALL = 2**16  # multiplications
 
@@ -109,26 +109,15 @@ def invert_upper(R: Rows) -> Float[Array, "q q groups"]:
     return jnp.stack([rows[i] for i in range(q)])
 
 
-def _product(A: Float[Array, "i k groups"], B: Float[Array, "k j groups"]) -> Array:
-    """AB for each group."""
-    if 0 < len(B) <= SHORT_SUM:
-        return add(A[:, k, None] * B[k] for k in range(len(B)))
-    return einsum("ikg,kjg->ijg", A, B)
-
-
-product = staged(_product)
-
-
-@staged
 def outer(A: Float[Array, "i k groups"], B: Float[Array, "j k groups"]) -> Array:
     """ABᵀ for each group."""
-    return _product(A, B.swapaxes(0, 1))
+    return product(A, B, flip_b=True)
 
 
 def transform(A: Float[Array, "i k groups"], B: Float[Array, "k j"]) -> Array:
     """AB for each group, with one B for all."""
     if 0 < len(B) <= FEW_EFFECTS:
-        return staged(lambda A: _product(A, B[..., None]))(A)
+        return product(A, B[..., None])
     return einsum("ijk,ikg->ijg", jnp.broadcast_to(B.T, (len(A), *B.T.shape)), A)
 
 

@@ -1,5 +1,6 @@
 """Reduce the rows once, to a few for each innermost group."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -84,12 +85,17 @@ def _products_of(columns: Array, layout: Layout, known: Products) -> Products:
 def _products_jvp(primals: Any, tangents: Any) -> tuple[Products, Products]:
     (columns, layout, known), change = primals, tangents[0]
     (blocks, q, width, slots), owner = known.grouped.shape, layout.row_slots(columns.shape[1])
-    grouped = [
-        kernels.sum_by(columns[i] * change + change[i] * columns, owner, blocks * slots)
-        for i in range(q)
+    total = functools.partial(kernels.sum_by, owner=owner, groups=blocks * slots)
+    *random, fixed = jnp.split(change, [*range(1, q + 1)])
+    # Each sum has a shape that reverse mode can turn into one fused pass over the rows.
+    among = jnp.stack([total(jnp.concatenate(random) * columns[i]) for i in range(q)])
+    across = [
+        total(fixed * columns[i] + kernels.product(row[None], columns[None, q:])[0])
+        for i, row in enumerate(random)
     ]
-    by_block = jnp.stack(grouped).reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
-    half = kernels.matmul(change[q:], columns[q:].T)
+    grouped = jnp.concatenate([among + among.swapaxes(0, 1), jnp.stack(across)], axis=1)
+    by_block = grouped.reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
+    half = kernels.matmul(fixed, columns[q:].T)
     return _products_of(*primals), Products(by_block, half + half.T)
 
 

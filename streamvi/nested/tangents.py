@@ -27,14 +27,15 @@ def _eliminate(
     """From a change in the first rows of each group's H: the changes in its kept rows, in its log
     determinant, in its other rows of H, and (summed) in H on the columns beyond all of those."""
     q, R, inverse = len(kept), kernels.stacked(kept), kernels.invert_upper(kept)
-    solved = kernels.product(inverse.swapaxes(0, 1), change[:q])
+    own, rest = jnp.split(change, [q])
+    solved = kernels.product(inverse, own, flip_a=True)
     whitened = kernels.product(solved[:, :q], inverse)
     moved = solved - kernels.product(whitened * _lower_half(q, R.dtype)[..., None], R)
 
-    random, rest = len(change), change[q:, q:]
+    random, rest = len(change), rest[:, q:]
     if random > q:
         for a, b in ((moved, R), (R, moved)):
-            rest -= kernels.product(a[:, q:random].swapaxes(0, 1), b[:, q:])
+            rest -= kernels.product(a[:, q:random], b[:, q:], flip_a=True)
     half = kernels.einsum("kig,kjg->ij", moved[:, random:], R[:, random:])
     rows = moved if isinstance(kept, Array) else tuple(moved[j, j:] for j in range(q))
     return rows, kernels.add(whitened[j, j] for j in range(q)), rest, -half - half.T

@@ -63,7 +63,8 @@ def dense(case, inputs):
 
 
 @pytest.mark.parametrize(
-    ("fit", "qs", "shuffled"), [(sv.mfvb, (2, 2), False), (sv.mfvb, (5,), True), (sv.vmp, (2,), True)]
+    ("fit", "qs", "shuffled"),
+    [(sv.mfvb, (2, 2), False), (sv.mfvb, (5,), True), (sv.vmp, (2,), True)],
 )
 def test_every_output_follows_every_input_in_both_modes(fit, qs, shuffled):
     case, inputs = awkward(qs, shuffled)
@@ -143,7 +144,9 @@ def test_a_gradient_keeps_nothing_for_each_iteration():
         def elbo(y):
             return sv.mfvb(y, *case.arguments[1:], accelerate=False, max_iter=max_iter).elbo
 
-        return sum(a.size for a in jax.tree.leaves(jax.eval_shape(lambda y: jax.vjp(elbo, y)[1], case.y)))
+        return sum(
+            a.size for a in jax.tree.leaves(jax.eval_shape(lambda y: jax.vjp(elbo, y)[1], case.y))
+        )
 
     # The history, and the mask that says which of it is final, are all that may grow.
     assert saved(10_000) - saved(100) <= 2 * 9_900

@@ -33,9 +33,9 @@ def test_gradient_and_hessian_equal_finite_differences():
     y, X, Z, groups, prior = case.arguments
     model = jax.jit(arrays.build_model)(y, X, Z, groups, prior, None)
     basis = newton.symmetric_basis(model.blocks.same_block, root.dtype)
-    gradient, (_, curvature) = jax.jit(lambda m: newton.derivatives(m, sweep(m, root).estimate, basis))(
-        model
-    )
+    gradient, (_, curvature) = jax.jit(
+        lambda m: newton.derivatives(m, sweep(m, root).estimate, basis)
+    )(model)
 
     def F(step):
         inverse = np.linalg.inv(root)

@@ -1,0 +1,84 @@
+"""The matrix product for every group, as a JAX primitive whose transposes are products too.
+
+Left to itself, reverse mode turns the broadcasts of an unrolled product into sums over leading
+axes, which run tens of times slower on a CPU and take as much longer to compile.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+from streamvi.nested.staging import staged
+
+SHORT_SUM = 12  # the longest sum that is unrolled
+
+
+def product(
+    A: Float[Array, "i k groups"],
+    B: Float[Array, "k j groups"],
+    *,
+    flip_a: bool = False,
+    flip_b: bool = False,
+) -> Float[Array, "i j groups"]:
+    """AB for each group, with A or B transposed if flipped. Either may be one matrix for all."""
+    return _primitive.bind(A, B, flip_a=flip_a, flip_b=flip_b)
+
+
+def _multiply(A: Array, B: Array, flip_a: bool, flip_b: bool) -> Array:
+    A, B = (M.swapaxes(-3, -2) if flip else M for M, flip in ((A, flip_a), (B, flip_b)))
+    if not 0 < B.shape[-3] <= SHORT_SUM:
+        return jnp.einsum("...ikg,...kjg->...ijg", A, B, precision=lax.Precision.HIGHEST)
+    terms = (A[..., k, None, :] * B[..., None, k, :, :] for k in range(B.shape[-3]))
+    return functools.reduce(operator.add, terms)
+
+
+def _lowered(A: Array, B: Array, **flips: bool) -> Array:
+    if B.shape[-1] < A.shape[-1]:
+        return staged(lambda B, A: _multiply(A, B, **flips))(B, A)
+    return staged(functools.partial(_multiply, **flips))(A, B)
+
+
+def _shape(A: Any, B: Any, flip_a: bool, flip_b: bool) -> Any:
+    *batch, groups = jnp.broadcast_shapes(*((*M.shape[:-3], M.shape[-1]) for M in (A, B)))
+    shape = (*batch, A.shape[-2 if flip_a else -3], B.shape[-3 if flip_b else -2], groups)
+    return jax.core.ShapedArray(shape, jnp.promote_types(A.dtype, B.dtype))
+
+
+def _cotangent(like: Any, A: Array, B: Array, flip_a: bool, flip_b: bool) -> Array:
+    """AB, summed over the groups if `like` is one matrix for all."""
+    if like.aval.shape[-1] > 1:
+        return product(A, B, flip_a=flip_a, flip_b=flip_b)
+    axes = f"...{'ki' if flip_a else 'ik'}g,...{'jk' if flip_b else 'kj'}g->...ij"
+    return jnp.einsum(axes, A, B, precision=lax.Precision.HIGHEST)[..., None]
+
+
+def _transpose_a(C: Array, A: Any, B: Array, flip_a: bool, flip_b: bool) -> Array:
+    return _cotangent(A, B, C, flip_b, True) if flip_a else _cotangent(A, C, B, False, not flip_b)
+
+
+def _transpose_b(C: Array, A: Array, B: Any, flip_a: bool, flip_b: bool) -> Array:
+    return _cotangent(B, C, A, True, flip_a) if flip_b else _cotangent(B, A, C, not flip_a, False)
+
+
+def _batch(operands: Any, axes: Any, **flips: bool) -> tuple[Array, int]:
+    size = next(M.shape[axis] for M, axis in zip(operands, axes, strict=True) if axis is not None)
+    A, B = (
+        jnp.broadcast_to(M, (size, *M.shape)) if axis is None else jnp.moveaxis(M, axis, 0)
+        for M, axis in zip(operands, axes, strict=True)
+    )
+    return product(A, B, **flips), 0
+
+
+_primitive = Primitive("streamvi_product")
+_primitive.def_impl(_multiply)
+_primitive.def_abstract_eval(_shape)
+ad.defbilinear(_primitive, _transpose_a, _transpose_b)
+batching.primitive_batchers[_primitive] = _batch
+mlir.register_lowering(_primitive, mlir.lower_fun(_lowered, multiple_results=False))
