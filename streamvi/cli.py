@@ -14,7 +14,7 @@ import streamvi
 from streamvi.errors import FitWarning, InputError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-_SAMPLER = {"seed": 0, "chains": 4, "draws": 1000, "warmup": 500}
+_FIT_OPTIONS = "weights method intervals tol max_iter seed draws chains warmup".split()
 
 _EXAMPLES = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
@@ -38,18 +38,15 @@ def _parser() -> argparse.ArgumentParser:
     add("formula", metavar="FORMULA", help="an lme4 formula, in quotes")
     add("--weights", metavar="COLUMN", help="a column of precision weights")
     add("--method", choices=["mfvb", "vmp", "gibbs"], default="mfvb", help="default: mfvb")
+    add("--intervals", choices=["calibrated", "exact", "mean-field"], help="default: calibrated")
     add("--format", choices=["text", "json", "csv"], default="text", help="default: text")
     add("--level", type=float, default=0.95, help="the intervals' probability; default: 0.95")
     add("--tol", type=float, help="the relative distance from the fixed point; default: 1e-6")
     add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200, or 20000 for vmp")
-    for name, default in _SAMPLER.items():
-        add(
-            f"--{name}",
-            type=int,
-            default=default,
-            metavar="N",
-            help=f"for gibbs; default: {default}",
-        )
+    add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")
+    add("--draws", type=int, metavar="N", help="for the intervals, or in each chain of gibbs")
+    add("--chains", type=int, default=4, metavar="N", help="for gibbs; default: 4")
+    add("--warmup", type=int, default=500, metavar="N", help="for gibbs; default: 500")
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")
     return parser
 
@@ -82,15 +79,8 @@ def _fit(options: argparse.Namespace) -> int:
         # A damaged or unwritable cache costs only time.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         _configure_cache(not options.no_cache)
-        fit = streamvi.fit(
-            options.formula,
-            options.data,
-            weights=options.weights,
-            tol=options.tol,
-            max_iter=options.max_iter,
-            method=options.method,
-            **{name: getattr(options, name) for name in _SAMPLER},
-        )
+        given = {name: getattr(options, name) for name in _FIT_OPTIONS}
+        fit = streamvi.fit(options.formula, options.data, **given)
     write = {"text": report.as_text, "json": report.as_json, "csv": report.as_csv}[options.format]
     print(write(fit, options.level), flush=True)
     if options.format == "csv" and fit.dropped_rows:

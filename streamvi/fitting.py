@@ -11,11 +11,15 @@ import numpy as np
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
 from streamvi.inference import loop, solution
 from streamvi.inference.compiled import run
+from streamvi.inference.intervals import calibrated, exact
 from streamvi.inference.priors import Prior
+from streamvi.inference.solution import Solution
 from streamvi.inference.sweep import Model
+from streamvi.inference.task import Task, on_host
 from streamvi.nested.reduction import reduce_rows
 from streamvi.results import remarks
 from streamvi.results.fit import Fit, Level
+from streamvi.results.weighted import WeightedFit
 from streamvi.tables.design import Design, build_design
 from streamvi.tables.problem import Problem, pose
 
@@ -34,7 +38,7 @@ def fit(
     accelerate: bool = True,
     seed: int = 0,
     chains: int = 4,
-    draws: int = 1000,
+    draws: int | None = None,
     warmup: int = 500,
     keep_effects: bool = False,
 ) -> Fit:
@@ -49,13 +53,17 @@ def fit(
         prior: in the data's own units. Parts left out take defaults that do not depend on units.
         method: "mfvb" (mean field variational Bayes), "vmp" (variational message passing, which
             reaches the same fit by plain sweeps) or "gibbs" (sampling from the exact posterior).
-        intervals: "mean-field", the default for variational fits. Gibbs's come from its draws.
+        intervals: "calibrated" (the default: mean field mended by linear response, at almost no
+            cost), "exact" (importance sampling, with a pass over the groups for each draw) or
+            "mean-field" (the paper's, too narrow for variances). Gibbs's come from its draws.
         tol: stop when the variances are estimated to be this near the fixed point, relatively.
             The default is 1e-6.
         max_iter: the most sweeps. The default is 200, or 20,000 without acceleration.
         accelerate: if False, use the paper's plain coordinate ascent. The fixed point is the same.
-        seed: of the Gibbs sampler.
-        chains, draws, warmup: its chains, and the draws that each keeps and first discards.
+        seed: of all draws. The same seed gives the same result.
+        draws: of the variances: 4,096 for calibrated intervals, 16,384 for exact ones, and 1,000
+            in each chain of Gibbs.
+        chains, warmup: the Gibbs sampler's chains, and the draws that each first discards.
         keep_effects: whether it keeps the draws of the groups' effects, or only their moments.
 
     Raises:
@@ -63,14 +71,21 @@ def fit(
 
     Warns:
         ConvergenceWarning: if the fit did not converge.
-        FitWarning: if columns were dropped, or variances cannot be told apart.
+        FitWarning: if columns were dropped, variances cannot be told apart, or importance
+            sampling was poor.
     """
     _choose("family", family, "gaussian")
     _choose("method", method, "mfvb", "vmp", "gibbs")
-    if intervals is not None:
-        _choose("intervals", intervals, "mean-field")
-        if method == "gibbs":
+    if method == "gibbs":
+        from streamvi.inference.gibbs import Plan
+
+        if intervals is not None:
             raise InputError("The intervals of method='gibbs' come from its draws. Leave them out.")
+        plan = Plan.checked(chains, 1000 if draws is None else draws, warmup, keep_effects)
+    else:
+        intervals = "calibrated" if intervals is None else intervals
+        _choose("intervals", intervals, "calibrated", "exact", "mean-field")
+        draws = None if draws is None else loop.whole_number(draws, "draws", least=100)
     tol, max_iter = loop.limits(tol, max_iter, accelerate and method == "mfvb", np.float64)
     seed = loop.whole_number(seed, "seed", 0, 2**63 - 1)
     design = build_design(formula, data, weights)
@@ -78,44 +93,70 @@ def fit(
     with jax.enable_x64(True):
         reduced = run(reduce_rows, design.n_rows, design.matrix, groups._layout, q=design.n_random)
         problem = pose(design, np.asarray(reduced.pooled), prior)
-        model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
-        task = model, problem.mix, groups
+        model = Model(on_host(reduced), groups._layout.tree, problem.beta_rows, problem.blocks)
+        task, facts = Task(model, problem.mix, groups), _facts(formula, method, design, problem)
         if method == "gibbs":
-            solved = solution.by_gibbs(*task, seed, chains, draws, warmup, keep_effects)
-        elif method == "vmp":
-            solved = solution.by_vmp(*task, float(tol), max_iter)
+            result = _sampled(facts, design, solution.by_gibbs(task, seed, plan))
         else:
-            solved = solution.by_mfvb(*task, float(tol), max_iter, bool(accelerate))
-    return _result(formula, method, design, problem, solved)
+            if method == "vmp":
+                solved = solution.by_vmp(task, float(tol), max_iter)
+            else:
+                solved = solution.by_mfvb(task, float(tol), max_iter, bool(accelerate))
+            result = _variational(facts, design, solved, intervals, seed, draws)
+    for caution in result.warnings:
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    if complaint := result._complaint():
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+        return replace(result, warnings=(complaint, *result.warnings), notes=design.notes)
+    return result
 
 
-def _result(formula: str, method: str, design: Design, problem: Problem, solved: Any) -> Fit:
-    """Refuse a degenerate fit, and warn of a doubtful one."""
-    kind = Fit
-    if method == "gibbs":
-        from streamvi.results.sampled import SampledFit
+def _facts(formula: str, method: str, design: Design, problem: Problem) -> dict[str, Any]:
+    """The fields of a `Fit` that do not depend on the solution."""
+    levels = _levels(design, problem)
+    cautions = (*_dropped_columns(design, problem), *remarks.confounded(levels, design.n_rows))
+    return {
+        "formula": formula,
+        "method": method,
+        "n_rows": design.n_rows,
+        "dropped_rows": design.dropped,
+        "warnings": cautions,
+        "notes": design.notes,
+        "_fixed": [column.name for column in problem.fixed.columns],
+        "_levels": levels,
+        "_units": problem.units,
+    }
 
-        kind, variance = SampledFit, solved.draws.noise.mean()
-    else:
-        variance = solved.population.noise.scale / solved.population.noise.xi
+
+def _sampled(facts: dict[str, Any], design: Design, chains: Any) -> Fit:
+    from streamvi.results.sampled import SampledFit
+
+    _refuse_degenerate(design, chains.draws.noise.mean(), 0.0)
+    return SampledFit(**facts, _solution=chains)
+
+
+def _variational(
+    facts: dict[str, Any], design: Design, solved: Solution, kind: Any, seed: int, draws: int | None
+) -> Fit:
+    noise = solved.population.noise
+    _refuse_degenerate(design, noise.scale / noise.xi, solved.population.elbo)
+    weak = remarks.weak_variances(facts["_levels"], solved.shrinkage())
+    facts = facts | {"_solution": solved, "notes": (*design.notes, *weak)}
+    # A correction to the fixed point means nothing anywhere else.
+    if kind == "mean-field" or not solved.population.converged:
+        return Fit(**facts)
+    mixture = (exact if kind == "exact" else calibrated)(solved, facts["_units"].beta, seed, draws)
+    facts["warnings"] += tuple(remarks.doubtful_intervals(mixture))
+    return WeightedFit(**facts, _mixture=mixture)
+
+
+def _refuse_degenerate(design: Design, variance: float, elbo: float) -> None:
     if variance < 1e-24:
         raise InputError(
             f"The fixed and random effects fit {design.response} exactly, leaving no noise."
         )
-    if not np.isfinite(variance) or (kind is Fit and not np.isfinite(solved.population.elbo)):
+    if not np.isfinite(variance + elbo):
         raise InputError(loop.complaint(loop.Status.NOT_FINITE, 0, np.inf))
-
-    levels, fixed = _levels(design, problem), [column.name for column in problem.fixed.columns]
-    cautions = (*_dropped_columns(design, problem), *remarks.confounded(levels, design.n_rows))
-    facts = formula, method, design.n_rows, design.dropped, cautions, design.notes
-    result = kind(*facts, fixed, levels, solved, problem.units)
-    for caution in cautions:
-        warnings.warn(caution, FitWarning, stacklevel=3)
-    if complaint := result._complaint():
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
-        return replace(result, warnings=(complaint, *cautions))
-    weak = remarks.weak_variances(levels, solved.shrinkage()) if kind is Fit else ()
-    return replace(result, notes=(*design.notes, *weak))
 
 
 def _choose(option: str, value: Any, *choices: str) -> None:

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.inference.sweep import Estimate, Model, Sweep, penalty_entries
-from streamvi.inference.variance import rebase
+from streamvi.inference.variance import VarianceBlocks, rebase
+from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import matmul
 
 _NEAR = 2.0  # squared standard errors from the maximum, within which Newton beats Fisher scoring
@@ -25,31 +26,53 @@ def symmetric_basis(free: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return basis
 
 
-def derivatives(
-    model: Model, estimate: Estimate, basis: Float[np.ndarray, "k size size"]
-) -> tuple[Float[Array, " k"], Float[Array, "2 k k"]]:
-    """F's gradient, and two curvatures: the expected one, and minus the exact Hessian.
+def scatter_entries(blocks: VarianceBlocks, basis: np.ndarray) -> Float[np.ndarray, "k entries"]:
+    """Which combination of a `Scatter` each step moves the log density by half of.
 
-    The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ. Both curvatures are the information that known
-    effects would give, less the variance of their scatter.
+    A change in σ² moves the residuals' sum of squares. That is the whole quadratic form, which is
+    a chi-squared variable plus a constant, less the penalties.
     """
-    blocks, flat = model.blocks, basis.reshape(len(basis), -1)
-    dof = np.eye(len(blocks.df), dtype=basis.dtype) * blocks.dof
-    gradient = (basis * (estimate.scale - dof)).sum((1, 2)) / 2
-    weights = jnp.stack([dof / 2 - estimate.spread, estimate.scale / 2])
+    return np.where(basis[:, :1, 0] == 1, -penalty_entries(blocks), basis[:, blocks.same_level])
+
+
+def _derivatives(
+    model: Model, estimate: Estimate, basis: np.ndarray, counts: AnyArray, scale: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Both curvatures are the information that known effects would give, less the variance of
+    their scatter."""
+    xp, flat = namespace(scale), basis.reshape(len(basis), -1)
+    dof = np.eye(len(counts), dtype=basis.dtype) * counts
+    gradient = (basis * (scale - dof)).sum((1, 2)) / 2
+    weights = xp.stack([dof / 2 - estimate.spread, scale / 2])
     known = matmul(matmul(weights[:, None], basis).reshape(2, *flat.shape), flat.T)
 
-    # A change in σ² moves the residuals' sum of squares. That is the whole quadratic form, which
-    # is a chi-squared variable plus a constant, less the penalties.
-    is_noise = basis[:, :1, 0]
-    entries = np.where(is_noise == 1, -penalty_entries(blocks), basis[:, blocks.same_level])
+    is_noise, entries = basis[:, :1, 0], scatter_entries(model.blocks, basis)
     centred, rest = matmul(entries, matmul(estimate.moments.covariance, entries.T))
     cross = is_noise * (entries * estimate.moments.mean[0]).sum(1)
     centred += 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
+    return gradient, known + xp.stack([centred / 4, -(centred + rest) / 4])
 
+
+def derivatives(
+    model: Model, estimate: Estimate, basis: Float[np.ndarray, "k size size"]
+) -> tuple[Float[AnyArray, " k"], Float[AnyArray, "2 k k"]]:
+    """F's gradient, and two curvatures: the expected one, and minus the exact Hessian.
+
+    The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ.
+    """
+    blocks = model.blocks
+    gradient, curvatures = _derivatives(model, estimate, basis, blocks.dof, estimate.scale)
     pull = (matmul(basis, estimate.root) * estimate.root).sum(1) * blocks.auxiliary(estimate.root)
     hyperprior = matmul(pull, (pull / (2 * (blocks.df + blocks.q))).T)
-    return gradient, known + jnp.stack([centred / 4, -(centred + rest) / 4 - hyperprior])
+    return gradient, curvatures - np.array([0, 1], basis.dtype)[:, None, None] * hyperprior
+
+
+def likelihood_derivatives(
+    model: Model, estimate: Estimate, basis: Float[np.ndarray, "k size size"]
+) -> tuple[Float[AnyArray, " k"], Float[AnyArray, "2 k k"]]:
+    """As `derivatives`, for log p(y | σ², Σ) alone."""
+    scatter = estimate.scale - model.blocks.prior_scale(estimate.root)
+    return _derivatives(model, estimate, basis, model.blocks.count, scatter)
 
 
 def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:

@@ -73,7 +73,7 @@ class VarianceBlocks(eqx.Module):
 
     def _scale_given(self, root: Array, scatter: Array, auxiliary: Array) -> Array:
         """The whitened scale of Σ, from the whitened scatter and the diagonal of A⁻¹."""
-        return jnp.where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
+        return namespace(root).where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
 
     def _auxiliary_scale(self, root: Array) -> Array:
         return (root**2).sum(0).T + 1 / (self.df * self.scale**2)
@@ -81,6 +81,10 @@ class VarianceBlocks(eqx.Module):
     def auxiliary(self, root: Float[Array, "size size"]) -> Float[Array, " size"]:
         """The diagonal of E[A⁻¹] when q(A) is optimal."""
         return (self.df + self.q) / self._auxiliary_scale(root)
+
+    def prior_scale(self, root: AnyArray) -> AnyArray:
+        """The prior's part of the whitened scale of q(Σ)."""
+        return self._scale_given(root, 0 * root, self.auxiliary(root))
 
     def update(self, root: Array, scatter: Array) -> tuple[Array, Array, Array]:
         """Update q(Σ), then q(A), from the whitened `scatter` E[Σᵢ uᵢuᵢᵀ].

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -33,6 +34,7 @@ from streamvi.nested.blocks import LevelBlocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.kernels import matmul
 from streamvi.nested.passes import top_loadings
+from streamvi.nested.qr import triangle
 
 Graph = tuple[list[Fragment], dict[str, Any]]
 
@@ -51,7 +53,7 @@ def vmp(
     """Fit the model of `streamvi.mfvb`, with the same arguments, by variational message passing.
 
     It reaches the same fixed point, by plain sweeps; `max_iter` is 20,000 by default. Messages are
-    cross-products, so centre data that lie far from zero.
+    cross-products, so centre predictors that lie far from zero.
     """
     y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
     prior = priors.checked(prior, X.shape[1])
@@ -164,8 +166,21 @@ def _graph(model: Model, groups: Groups, root: Array) -> Graph:
     return fragments, start
 
 
+def _centred(model: Model) -> tuple[Model, Array]:
+    """Measure β from a rough estimate, so that cross-products keep their digits. Returns it too."""
+    p, pooled = len(model.beta_rows), model.data.pooled
+    rows = triangle(jnp.concatenate([pooled[:, -p - 1 :], model.beta_rows]))
+    shift = jnp.linalg.lstsq(rows[:p, :p], rows[:p, p])[0] if p else jnp.zeros(0, rows.dtype)
+    mix = jnp.eye(pooled.shape[1], dtype=rows.dtype).at[-p - 1 : -1, -1].set(-shift)
+    data = replace(model.data, products=None).mix(mix)
+    return replace(
+        model, data=data, beta_rows=matmul(model.beta_rows, mix[-p - 1 :, -p - 1 :])
+    ), shift
+
+
 def fit_model(model: Model, groups: Groups, tol: Array, max_iter: int) -> Posterior:
     """Pass messages on the graph of a reduced model."""
+    model, shift = _centred(model)
     root = starting_root(model.data.pooled, model.blocks, False)
     q, trace = graph.run(*_graph(model, groups, root), tol, max_iter)
     factor = q["effects"]._factor
@@ -173,4 +188,5 @@ def fit_model(model: Model, groups: Groups, tol: Array, max_iter: int) -> Poster
     levels = inverse.in_label_order(inverse.by_slot(factor, top, groups._ordered_tree()), None)
     noise = InverseChiSquared(q["noise"].xi, q["noise"].scale[0, 0])
     covariances = [[q[name] for name in level] for level in _names(model)]
+    top = top.at[:, -1].add(shift)
     return assemble(top, group_effects(levels, groups._lineages()), noise, covariances, trace)

@@ -56,9 +56,7 @@ def factorise_blocks(blocks: Blocks, tree: Tree) -> Factor:
             coupling = kernels.stacked(kept, -width)
             schur = kernels.product(coupling[:, :q].swapaxes(0, 1), coupling)
             rows[outer] -= kernels.sum_by(schur, index[0], groups)
-        for row in kept:
-            shared = row[-top.shape[1] :]
-            top -= kernels.einsum("ig,jg->ij", shared, shared)[:-1]
+        top -= kernels.gram(kernels.stacked(kept, -top.shape[1]))[:-1]
     top = _top_cholesky(top)
     logs = jnp.log(jnp.diagonal(top)).sum() + sum(kernels.log_pivots(R).sum() for R in levels)
     as_one_block = jax.tree.map(lambda a: a[None], tuple(levels))

@@ -121,6 +121,18 @@ def transform(A: Float[Array, "i k groups"], B: Float[Array, "k j"]) -> Array:
     return einsum("ijk,ikg->ijg", jnp.broadcast_to(B.T, (len(A), *B.T.shape)), A)
 
 
+def gram(A: Float[Array, "... columns n"]) -> Float[Array, "columns columns"]:
+    """AAᵀ, summed over any leading axes. Its rounding does not grow with n, as a product's does."""
+    width, n = A.shape[-2:]
+    run = max(min(n, 128), min(n, width), 1)
+    runs = jnp.pad(A, [(0, 0)] * (A.ndim - 1) + [(0, -n % run)]).reshape(*A.shape[:-1], -1, run)
+    parts = einsum("...irn,...jrn->...rij", runs, runs).reshape(-1, width, width)
+    while len(parts) > 32:
+        parts = jnp.pad(parts, ((0, -len(parts) % 16), (0, 0), (0, 0)))
+        parts = parts.reshape(16, -1, width, width).sum(0)
+    return parts.sum(0)
+
+
 def kron(A: Float[Array, "a b groups"], B: Float[Array, "c d groups"]) -> Float[Array, "a*c b d"]:
     """The sum over groups of the Kronecker product of A and B."""
     flat = einsum("ig,jg->ij", A.reshape(-1, A.shape[-1]), B.reshape(-1, B.shape[-1]))

@@ -51,14 +51,14 @@ class Reduced(eqx.Module):
         """The rows that one block of `grouped` stands for."""
         return block if self.weights is None else kernels.transform(block, self.weights)
 
-    def mix(self, weights: Float[Array, "stored columns"]) -> "Reduced":
-        """The reduction of linear combinations of the stored columns."""
+    def mix(self, weights: Float[Array, "columns new"]) -> "Reduced":
+        """The reduction of linear combinations of the columns."""
         return Reduced(
             self.grouped,
             kernels.matmul(self.shared, weights),
             kernels.matmul(self.pooled, weights),
             None if self.products is None else self.products.mix(weights),
-            weights,
+            weights if self.weights is None else kernels.matmul(self.weights, weights),
         )
 
     def cross_products(self, q: int) -> Products:
@@ -67,7 +67,7 @@ class Reduced(eqx.Module):
             return self.products
         rows = lax.map(self.rows, self.grouped)
         grouped = kernels.einsum("bkig,bkjg->bijg", rows[:, :, :q], rows)
-        return Products(grouped, kernels.matmul(self.pooled[:, q:].T, self.pooled[:, q:]))
+        return Products(grouped, kernels.gram(rows[:, :, q:]) + kernels.gram(self.shared.T[q:]))
 
 
 def reduce_differentiably(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> Reduced:

@@ -30,6 +30,8 @@ class Scatter(eqx.Module):
 
     mean: Float[Array, "2 entries"]
     covariance: Float[Array, "2 entries entries"]
+    forms: Float[Array, "entries p+1 p+1"]
+    """How each entry's mean depends on β: a quadratic form in that level's (ε, 1)."""
 
 
 def scatter_moments(
@@ -61,9 +63,8 @@ def scatter_moments(
     (centred, covariance, forms), _ = lax.scan(block, zeros, (factor.levels, tree))
     forms = jnp.concatenate([top_form[None], forms])
     centred = jnp.concatenate([kernels.diagonal(top_form)[:-1].sum(keepdims=True), centred])
-    return Scatter(
-        jnp.stack([centred, forms[:, -1, -1]]), _widen(covariance, forms[:, :-1, :, None])
-    )
+    mean = jnp.stack([centred, forms[:, -1, -1]])
+    return Scatter(mean, _widen(covariance, forms[:, :-1, :, None]), forms)
 
 
 def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:

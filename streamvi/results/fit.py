@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +53,7 @@ class Fit:
 
     @functools.cached_property
     def posterior(self) -> Posterior:
-        """The q-densities as NumPy arrays, in the data's own units."""
+        """The mean-field q-densities as NumPy arrays, in the data's own units."""
         return self._units.restore(self._solution.posterior())
 
     @functools.cached_property
@@ -79,6 +80,21 @@ class Fit:
         return np.array(self._population.elbo_history[: self.iterations])
 
     @property
+    def intervals(self) -> str:
+        """Where the summaries come from: "calibrated", "exact", "mean-field" or "sampled"."""
+        return "mean-field"
+
+    @property
+    def k_hat(self) -> float | None:
+        """With exact intervals, the Pareto shape of the importance weights. Above 0.7 is poor."""
+        return None
+
+    @property
+    def log_evidence(self) -> float | None:
+        """With exact intervals, the estimate of log p(y)."""
+        return None
+
+    @property
     def n_groups(self) -> dict[str, int]:
         """The number of groups at each level, outermost first."""
         return {level.name: level.size for level in self._levels}
@@ -98,6 +114,18 @@ class Fit:
                 names += [f"sd({term}|{level.name})" for term in terms]
                 names += [f"cor({a},{b}|{level.name})" for a, b in itertools.combinations(terms, 2)]
         return [*names, "sigma"]
+
+    def _variance_parameters(self, levels: Sequence[np.ndarray], noise: np.ndarray) -> list[Any]:
+        """The rows of `summary` after the fixed effects, for draws of each Σ and of σ²."""
+        columns = []
+        for level, covariance in zip(self._levels, levels, strict=True):
+            sd, start = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)), 0
+            for terms in level.blocks:
+                rows = range(start, start := start + len(terms))
+                columns += [sd[..., k] for k in rows]
+                pairs = itertools.combinations(rows, 2)
+                columns += [covariance[..., i, j] / sd[..., i] / sd[..., j] for i, j in pairs]
+        return [*columns, np.sqrt(noise)]
 
     def _rows(self, at: np.ndarray) -> np.ndarray:
         beta, noise = self._population.beta, self._population.noise
@@ -121,11 +149,14 @@ class Fit:
         outcome = self._population
         return loop.complaint(int(outcome.status), self.iterations, float(outcome.distance))
 
-    def _provenance(self) -> tuple[str, str, str]:
-        """For the report: the method, how it went, and the kind of intervals."""
+    def _provenance(self) -> tuple[str, str]:
+        """For the report: the method, and how it went."""
         state = "converged in" if self.converged else "NOT CONVERGED after"
         method = "variational message passing" if self.method == "vmp" else "variational Bayes"
-        return method, f"{state} {self.iterations:,} sweeps, ELBO {self.elbo:.2f}", "mean-field"
+        return method, f"{state} {self.iterations:,} sweeps, ELBO {self.elbo:.2f}"
+
+    def _interval_details(self) -> str:
+        return "often too narrow for variances"
 
     def random_effects(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's effects: its labels, `term`, then the columns of `summary`.

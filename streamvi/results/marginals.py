@@ -1,4 +1,4 @@
-"""Summaries of the marginal q-densities. They are computed, not sampled."""
+"""Means, standard deviations and quantiles of single parameters."""
 
 import numbers
 from typing import Any
@@ -21,6 +21,56 @@ def probabilities(level: Any) -> np.ndarray:
 def normal(mean: np.ndarray, variance: np.ndarray, at: np.ndarray) -> np.ndarray:
     sd = np.sqrt(variance)
     return np.column_stack([mean, sd, mean[:, None] + sd[:, None] * special.ndtri(at)])
+
+
+def weighted(draws: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """For each row of weighted draws."""
+    rows = []
+    for values in draws:
+        order, mean = values.argsort(), values @ weights
+        quantiles = np.interp(at, weights[order].cumsum() - weights[order] / 2, values[order])
+        rows.append([mean, np.sqrt((values - mean) ** 2 @ weights), *quantiles])
+    return np.array(rows)
+
+
+def mixture(
+    means: np.ndarray, variances: np.ndarray, weights: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    """For each row's mixture of normal distributions."""
+    rows, step = np.empty((len(means), 2 + len(at))), max(2**16 // len(weights), 1)
+    for start in range(0, len(means), step):
+        part = slice(start, start + step)
+        mean = means[part] @ weights
+        offsets, sds = means[part] - mean[:, None], np.sqrt(variances[part])
+        rows[part, 0], rows[part, 1] = mean, np.sqrt((offsets**2 + variances[part]) @ weights)
+        for k, probability in enumerate(at, 2):
+            # An upper tail is the lower one of the mirror image, where rounding does no harm.
+            sign, tail = (-1, 1 - probability) if probability > 0.5 else (1, probability)
+            rows[part, k] = mean + sign * _lower_quantile(sign * offsets, sds, weights, tail)
+    return rows
+
+
+def _lower_quantile(
+    means: np.ndarray, sds: np.ndarray, weights: np.ndarray, probability: float
+) -> np.ndarray:
+    """Newton's method on the probit scale, where a mixture is nearly linear, within a bracket."""
+    goal = special.ndtri(probability)
+    ends = means + sds * goal
+    found, low, high = ends @ weights, ends.min(1), ends.max(1)
+    left = np.arange(len(found))
+    for _ in range(200):
+        at, sd = found[left], sds[left]
+        z = (at[:, None] - means[left]) / sd
+        probit = special.ndtri(special.ndtr(z) @ weights)
+        low[left] = np.where(probit < goal, at, low[left])
+        high[left] = np.where(probit < goal, high[left], at)
+        with np.errstate(all="ignore"):
+            new = at + (goal - probit) / (np.exp((probit[:, None] ** 2 - z**2) / 2) / sd @ weights)
+        inside, close = (low[left] <= new) & (new <= high[left]), np.abs(goal - probit) < 2e-3
+        found[left] = np.where(inside, new, np.where(close, at, (low[left] + high[left]) / 2))
+        if not len(left := left[~close]):
+            break
+    return found
 
 
 def standard_deviation(dof: float, scale: float, at: np.ndarray) -> np.ndarray:

@@ -4,8 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from streamvi.inference.intervals import Mixture
 from streamvi.results.fit import Level
 
+_MAX_K_HAT = 0.7
+_FEW_DRAWS = 100
 _FEW_GROUPS = 5
 _EVIDENCE = 6.0  # on the scale of a likelihood-ratio statistic with one degree of freedom
 
@@ -23,6 +26,19 @@ def confounded(levels: Sequence[Level], n_rows: int) -> Iterator[str]:
             f"Every group of {levels[-1].name!r} has one row, so the data can hardly tell its "
             "variance from sigma."
         )
+
+
+def doubtful_intervals(mixture: Mixture) -> Iterator[str]:
+    """Warn if importance sampling did not cover the posterior of the variances."""
+    advice = "Raise draws, simplify the random effects, or use method='gibbs'."
+    size = f"an effective size of {mixture.effective_size:,.0f}"
+    if mixture.k_hat is not None and not mixture.k_hat <= _MAX_K_HAT:
+        yield (
+            f"The exact intervals and the evidence are unreliable: k-hat is {mixture.k_hat:.2f}, "
+            f"and should be at most {_MAX_K_HAT}, with {size}. {advice}"
+        )
+    elif mixture.effective_size < _FEW_DRAWS:
+        yield f"The intervals are rough: the draws of the variances have {size}. {advice}"
 
 
 def _terms(level: Level) -> set[str]:

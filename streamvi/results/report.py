@@ -20,14 +20,13 @@ def dropped_rows(counts: dict[str, int]) -> str:
 
 
 def as_text(fit: "Fit", level: float = 0.95) -> str:
-    method, progress, intervals = fit._provenance()
-    caveat = " (often too narrow for variances)" * (intervals == "mean-field")
+    method, progress = fit._provenance()
     facts = {
         "Formula": fit.formula,
         "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
         "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.n_groups.items()),
         "Fit": progress,
-        "Intervals": f"{100 * level:g}% credible, {intervals}{caveat}",
+        "Intervals": f"{100 * level:g}% credible, {fit.intervals} ({fit._interval_details()})",
     }
     lines = [f"Gaussian mixed model, by streamlined {method}"]
     lines += [f"{name + ':':11}{value}" for name, value in facts.items()]
@@ -66,12 +65,11 @@ def _digits(mean: float, sd: float, *quantiles: float) -> list[str]:
 
 
 def as_json(fit: "Fit", level: float = 0.95) -> str:
-    names = "formula n_rows dropped_rows n_groups converged iterations elbo warnings notes".split()
-    record = {name: getattr(fit, name) for name in names} | {
-        "method": fit.method,
-        "intervals": fit._provenance()[2],
-        "level": level,
-    }
+    names = (
+        "formula method n_rows dropped_rows n_groups converged iterations elbo intervals k_hat "
+        "log_evidence warnings notes"
+    )
+    record = {name: getattr(fit, name) for name in names.split()} | {"level": level}
     rows = fit.summary(level).reset_index(names="parameter").to_dict("records")
     return json.dumps(record | {"summary": rows}, indent=2, ensure_ascii=False)
 

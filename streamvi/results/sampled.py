@@ -1,7 +1,6 @@
 """A formula fitted by Gibbs sampling."""
 
 import functools
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,15 +31,15 @@ class SampledFit(Fit):
     def _parameters(self) -> np.ndarray:
         """Draws of the rows of `summary`, with shape (chains, draws, rows)."""
         draws = self.posterior.draws
-        columns = list(np.moveaxis(draws.beta, -1, 0))
-        for level, covariance in zip(self._levels, draws.covariances, strict=True):
-            sd, start = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)), 0
-            for terms in level.blocks:
-                rows = range(start, start := start + len(terms))
-                columns += [sd[..., k] for k in rows]
-                pairs = itertools.combinations(rows, 2)
-                columns += [covariance[..., i, j] / sd[..., i] / sd[..., j] for i, j in pairs]
-        return np.stack([*columns, np.sqrt(draws.noise)], axis=-1)
+        variances = self._variance_parameters(draws.covariances, draws.noise)
+        return np.stack([*np.moveaxis(draws.beta, -1, 0), *variances], axis=-1)
+
+    @property
+    def intervals(self) -> str:
+        return "sampled"
+
+    def _interval_details(self) -> str:
+        return "quantiles of the draws"
 
     def diagnostics(self) -> pd.DataFrame:
         """Rank-normalised split R-hat, and bulk and tail effective sample sizes, from ArviZ."""
@@ -84,13 +83,13 @@ class SampledFit(Fit):
         )
         return None if self.converged else message
 
-    def _provenance(self) -> tuple[str, str, str]:
+    def _provenance(self) -> tuple[str, str]:
         (chains, draws, _), worst = self._parameters.shape, self._diagnostics
         progress = (
             f"{chains} chains of {draws:,} draws, largest R-hat {worst.r_hat.max():.3f}, "
             f"least effective size {worst.ess_bulk.min():,.0f}"
         )
-        return "Gibbs sampling", "NOT CONVERGED: " * (not self.converged) + progress, "sampled"
+        return "Gibbs sampling", "NOT CONVERGED: " * (not self.converged) + progress
 
     def _rows(self, at: np.ndarray) -> np.ndarray:
         return _described(self._parameters, at)

@@ -1,0 +1,107 @@
+"""Adaptive importance sampling of a few smooth parameters, on the host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from streamvi.inference.coordinates import Points
+
+LogDensity = Callable[[Points], Float[np.ndarray, " draws"]]
+
+_GOOD_SHARE = 0.7  # of the draws, as an effective size, beyond which adapting gains little
+_LEAST_SHARE = 0.05  # below which weights are flattened before they are used to adapt
+
+
+def normal_points(k: int, n: int, seed: int) -> Points:
+    """Standard normal points that are spread evenly: Richtmyer's sequence, shifted at random."""
+    sieve = np.ones(20 * k + 3, bool)
+    for divisor in range(2, int(len(sieve) ** 0.5) + 1):
+        sieve[2 * divisor :: divisor] = False
+    steps = np.sqrt(np.flatnonzero(sieve)[2 : k + 2, None])
+    uniform = steps * np.arange(n) + np.random.default_rng(seed).uniform(size=(k, 1))
+    return special.ndtri((uniform - np.floor(uniform)).clip(1e-12))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A linear map of independent variables that are skewed, and have longer tails than a normal.
+
+    Each is Johnson's S_U. Its tails outlast an exponential's, so those of the target cannot give
+    unbounded weights.
+    """
+
+    mean: Float[np.ndarray, " k"]
+    root: Float[np.ndarray, "k k"]
+    skewness: Float[np.ndarray, " k"]
+
+    def transform(self, normal: Points) -> tuple[Points, np.ndarray]:
+        """Draws, and their log density."""
+        bend = 0.55 / len(normal) ** 0.25
+        lean = (self.skewness[:, None] / (3 * bend)).clip(-0.7, 0.7)
+        sinh = np.sinh(bend * normal)
+        cosh = np.sqrt(1 + sinh**2)
+        values = (sinh + lean * (cosh - np.exp(bend**2 / 2))) / bend
+        log_slopes = np.log(cosh + lean * sinh) + (normal**2 + np.log(2 * np.pi)) / 2
+        log_density = -log_slopes.sum(0) - np.linalg.slogdet(self.root)[1]
+        return self.mean[:, None] + self.root @ values, log_density
+
+    def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":
+        """Match the moments of weighted draws, as far as there are enough of them."""
+        k, size = len(points), 1 / (weights**2).sum()
+        mean = points @ weights
+        values = np.linalg.solve(self.root, points - mean[:, None])
+        trust = size / (size + k**2)
+        root = self.root @ np.linalg.cholesky(
+            trust * (values * weights) @ values.T + (1 - trust) * np.eye(k)
+        )
+        values = np.linalg.solve(root, points - mean[:, None])
+        return Proposal(mean, root, values**2 * values @ weights)
+
+
+@dataclass(frozen=True)
+class Sample:
+    proposal: Proposal
+    points: Points
+    log_ratios: Float[np.ndarray, " draws"]
+
+    @classmethod
+    def draw(cls, target: LogDensity, proposal: Proposal, normal: Points) -> "Sample":
+        points, log_density = proposal.transform(normal)
+        with np.errstate(all="ignore"):
+            ratios = target(points) - log_density
+        return cls(proposal, points, np.where(np.isfinite(ratios), ratios, -np.inf))
+
+    @property
+    def share(self) -> float:
+        """The effective size, as a share of the draws."""
+        return _share(special.softmax(self.log_ratios))
+
+    def steady_weights(self) -> np.ndarray:
+        """The weights, raised to a power below one if they would rest on very few draws."""
+        for power in 0.7 ** np.arange(60):
+            weights = special.softmax(power * self.log_ratios)
+            if _share(weights) >= _LEAST_SHARE:
+                break
+        return weights
+
+
+def _share(weights: np.ndarray) -> float:
+    return float(1 / (len(weights) * (weights**2).sum()))
+
+
+def adapt(target: LogDensity, proposal: Proposal, normal: Points, rounds: int) -> Sample:
+    """Draw and refit, up to `rounds` times, and return the best sample."""
+    best = sample = Sample.draw(target, proposal, normal)
+    for _ in range(rounds):
+        if best.share >= _GOOD_SHARE:
+            break
+        proposal = sample.proposal.refitted(sample.points, sample.steady_weights())
+        sample, before = Sample.draw(target, proposal, normal), best.share
+        if sample.share > before or before < _LEAST_SHARE:
+            best = sample
+        if before > 4 * _LEAST_SHARE and sample.share < 1.1 * before:
+            break
+    return best

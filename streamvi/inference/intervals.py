@@ -1,0 +1,120 @@
+"""The posterior of the variances as weighted draws, beyond mean field, and β given each draw."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from streamvi.inference import coordinates, importance, newton
+from streamvi.inference.coordinates import Matrices, Points
+from streamvi.inference.importance import Proposal, Sample
+from streamvi.inference.response import Response
+from streamvi.inference.solution import Solution
+from streamvi.inference.sweep import Model
+from streamvi.inference.variance import VarianceBlocks
+
+_DRAWS = 2**12
+_EXACT_DRAWS = 2**14
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A posterior that is Gaussian in (β, u) given each weighted draw of the variances."""
+
+    free: np.ndarray
+    points: Points
+    weights: Float[np.ndarray, " draws"]
+    beta: Float[np.ndarray, "2 contrasts draws"]
+    """Conditional means and variances."""
+    effective_size: float
+    k_hat: float | None = None
+    log_evidence: float | None = None
+
+    def covariances(self, basis: Float[np.ndarray, "size size"]) -> Matrices:
+        """σ² and each level's Σ, as the blocks of one matrix, for the effects `basis @ u`."""
+        factors = coordinates.to_factors(self.points, self.free)[0]
+        return coordinates.square(np.tensordot(basis, factors, 1))
+
+    def representatives(self, n: int) -> Matrices:
+        """The precision roots of n equally weighted draws, whose points keep their mean and spread."""
+        mean = self.points @ self.weights
+        sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)
+        # Stratify along the least certain coordinate.
+        order = self.points[sd.argmax()].argsort()
+        chosen = order[np.searchsorted(self.weights[order].cumsum(), (np.arange(n) + 0.5) / n)]
+        values = self.points[:, chosen].T
+        values = mean + sd * (values - values.mean(0)) / values.std(0).clip(1e-300)
+        return coordinates.invert_upper(coordinates.to_factors(values.T, self.free)[0])
+
+
+def _log_posterior(
+    blocks: VarianceBlocks, log_likelihood: Callable[[Matrices, Matrices], np.ndarray]
+) -> importance.LogDensity:
+    def log_density(points: Points) -> np.ndarray:
+        factors, log_jacobian = coordinates.to_factors(points, blocks.same_block)
+        roots = coordinates.invert_upper(factors)
+        return log_likelihood(factors, roots) + blocks.log_prior(roots) + log_jacobian
+
+    return log_density
+
+
+def _laplace(model: Model, response: Response) -> Proposal:
+    """The Gaussian that the collapsed objective's Hessian gives in the free coordinates."""
+    free, step = model.blocks.same_block, 1e-6
+    centre = coordinates.from_factor(np.linalg.inv(response.estimate.root), free)
+    above, below = (
+        response.change(coordinates.to_factors(centre[:, None] + h * np.eye(len(centre)), free)[0])
+        for h in (step, -step)
+    )
+    values, vectors = np.linalg.eigh(
+        newton.derivatives(model, response.estimate, response.basis)[1][1]
+    )
+    rows = np.sqrt(np.abs(values))[:, None] * vectors.T @ (above - below) / (2 * step)
+    # The extra rows keep the proposal proper where the objective is flat.
+    root = np.linalg.qr(np.vstack([rows, 0.4 * np.eye(len(rows))]), mode="r")
+    return Proposal(centre, np.linalg.inv(root), np.zeros(len(centre)))
+
+
+def _respond(solution: Solution, seed: int, draws: int) -> tuple[Response, Sample]:
+    model = solution.task.model
+    response = Response.at(model, solution.estimate)
+    target = _log_posterior(model.blocks, lambda factors, _: response.log_likelihood(factors))
+    normal = importance.normal_points(len(response.basis), draws, seed)
+    return response, importance.adapt(target, _laplace(model, response), normal, rounds=6)
+
+
+def calibrated(solution: Solution, contrasts: np.ndarray, seed: int, draws: int | None) -> Mixture:
+    """The exact prior times the likelihood of `Response`. It makes no pass over the groups."""
+    draws = draws or _DRAWS
+    response, sample = _respond(solution, seed, draws)
+    weights, free = sample.steady_weights(), solution.task.model.blocks.same_block
+    points, weights = sample.points[:, weights > 0], weights[weights > 0]
+    beta = response.beta(coordinates.to_factors(points, free)[0], contrasts)
+    return Mixture(free, points, weights, beta, sample.share * draws)
+
+
+def exact(solution: Solution, contrasts: np.ndarray, seed: int, draws: int | None) -> Mixture:
+    """Pareto-smoothed importance sampling (Vehtari et al., 2024), from the calibrated proposal."""
+    from arviz_stats.base import array_stats
+
+    blocks, draws, betas = solution.task.model.blocks, draws or _EXACT_DRAWS, []
+
+    def log_likelihood(_: Matrices, roots: Matrices) -> np.ndarray:
+        values, beta = solution.task.conditionals(roots, contrasts)
+        betas[:] = [beta]
+        return values
+
+    target = _log_posterior(blocks, log_likelihood)
+    proposal = _respond(solution, seed, _DRAWS)[1].proposal
+    normal = importance.normal_points(len(proposal.mean), draws, seed)
+    pilot = importance.adapt(target, proposal, normal[:, : max(draws // 8, 1)], rounds=3)
+    sample = Sample.draw(target, pilot.proposal, normal)
+
+    kept = np.isfinite(sample.log_ratios)
+    smoothed, k_hat = array_stats.psislw(-sample.log_ratios[kept])
+    weights = special.softmax(smoothed)
+    log_evidence = special.logsumexp(sample.log_ratios) - np.log(draws)
+    parts = sample.points[:, kept], weights, betas[0][..., kept], 1 / (weights**2).sum()
+    return Mixture(blocks.same_block, *parts, float(k_hat), float(log_evidence))
