@@ -11,26 +11,28 @@ from streamvi.inference.coordinates import Points
 
 LogDensity = Callable[[Points], Float[np.ndarray, " draws"]]
 
-_GOOD_SHARE = 0.7  # of the draws, as an effective size, beyond which adapting gains little
+_GOOD_SHARE = 0.6  # of the draws, as an effective size, beyond which adapting gains little
 _LEAST_SHARE = 0.05  # below which weights are flattened before they are used to adapt
+_LATTICE = 13347 ** np.arange(16, dtype=object) % 2**24  # even in 2 to 16 dimensions, by a search
 
 
 def normal_points(k: int, n: int, seed: int) -> Points:
-    """Standard normal points that are spread evenly: Richtmyer's sequence, shifted at random."""
-    sieve = np.ones(20 * k + 3, bool)
-    for divisor in range(2, int(len(sieve) ** 0.5) + 1):
-        sieve[2 * divisor :: divisor] = False
-    steps = np.sqrt(np.flatnonzero(sieve)[2 : k + 2, None])
-    uniform = steps * np.arange(n) + np.random.default_rng(seed).uniform(size=(k, 1))
-    return special.ndtri((uniform - np.floor(uniform)).clip(1e-12))
+    """Standard normal points, spread evenly in the first dimensions by a randomly shifted lattice.
+
+    The lattice is Korobov's, in an order that leaves every power of two of its points a lattice.
+    """
+    uniform, index = np.random.default_rng(seed).uniform(size=(k, n)), np.arange(n)
+    mirrored = sum((index >> bit & 1) / 2 ** (bit + 1) for bit in range(n.bit_length()))
+    lattice = _LATTICE[:k, None].astype(float) * mirrored + uniform[: len(_LATTICE), :1]
+    uniform[: len(_LATTICE)] = lattice - np.floor(lattice)
+    return special.ndtri(uniform.clip(1e-12))
 
 
 @dataclass(frozen=True)
 class Proposal:
     """A linear map of independent variables that are skewed, and have longer tails than a normal.
 
-    Each is Johnson's S_U. Its tails outlast an exponential's, so those of the target cannot give
-    unbounded weights.
+    Each is Johnson's S_U, whose tails outlast the exponential ones of a log variance.
     """
 
     mean: Float[np.ndarray, " k"]
@@ -39,13 +41,20 @@ class Proposal:
 
     def transform(self, normal: Points) -> tuple[Points, np.ndarray]:
         """Draws, and their log density."""
-        bend = 0.55 / len(normal) ** 0.25
+        k, n = normal.shape
+        bend, stretch = 0.4 / k**0.25, 1 + 1.2 / k**0.5
+        # Half the draws come from a wider copy. They fill the tails, where intervals end.
+        normal = normal * np.where(np.arange(n) < n / 2, stretch, 1)
+        squares = (normal**2).sum(0) / 2
+        log_density = np.logaddexp(-squares, -squares / stretch**2 - k * np.log(stretch)) - np.log(
+            2
+        )
         lean = (self.skewness[:, None] / (3 * bend)).clip(-0.7, 0.7)
         sinh = np.sinh(bend * normal)
         cosh = np.sqrt(1 + sinh**2)
         values = (sinh + lean * (cosh - np.exp(bend**2 / 2))) / bend
-        log_slopes = np.log(cosh + lean * sinh) + (normal**2 + np.log(2 * np.pi)) / 2
-        log_density = -log_slopes.sum(0) - np.linalg.slogdet(self.root)[1]
+        log_density -= np.log((cosh + lean * sinh) * np.sqrt(2 * np.pi)).sum(0)
+        log_density -= np.linalg.slogdet(self.root)[1]
         return self.mean[:, None] + self.root @ values, log_density
 
     def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":

@@ -4,6 +4,7 @@ The expected precision M = E[Σ⁻¹] is carried as its upper triangular root U,
 S is *whitened* as USUᵀ. Working there keeps nearly singular covariances accurate.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -45,11 +46,11 @@ class VarianceBlocks(eqx.Module):
 
     @property
     def same_level(self) -> np.ndarray:
-        return _block_mask([sum(sizes) for sizes in self.sizes])
+        return _block_mask(*map(sum, self.sizes))
 
     @property
     def same_block(self) -> np.ndarray:
-        return _block_mask([size for sizes in self.sizes for size in sizes])
+        return _block_mask(*(size for sizes in self.sizes for size in sizes))
 
     @property
     def q(self) -> np.ndarray:
@@ -160,6 +161,7 @@ def unwhiten(root: AnyArray, whitened: AnyArray) -> AnyArray:
     return matmul(matmul(inverse, whitened), inverse.T)
 
 
-def _block_mask(sizes: list[int]) -> np.ndarray:
+@functools.cache
+def _block_mask(*sizes: int) -> np.ndarray:
     block = np.repeat(np.arange(len(sizes)), sizes)
     return block[:, None] == block

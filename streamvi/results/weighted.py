@@ -1,6 +1,7 @@
 """A formula fit whose intervals average over weighted draws of the variances."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,6 @@ from scipy.linalg import block_diag
 from streamvi.inference.intervals import Mixture
 from streamvi.results import marginals
 from streamvi.results.fit import Fit
-
-_CONDITIONALS = 2**20  # about as many as are computed for the groups' effects
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +49,8 @@ class WeightedFit(Fit):
     def _effect_moments(self) -> list[np.ndarray]:
         """Given each of a few draws. The more effects there are, the fewer draws."""
         effects = sum(level.size * sum(map(len, level.blocks)) for level in self._levels)
-        n = int(np.clip(2 ** (_CONDITIONALS // effects).bit_length(), 16, 1024))
+        # A power of two, so that similar fits share a compiled program.
+        n = max(2 ** round(math.log2(len(self._mixture.weights) * min(32 / effects, 1 / 16))), 16)
         roots = self._mixture.representatives(n)
         return list(self._solution.task.effect_moments(roots, self._units.levels))
 
