@@ -33,7 +33,7 @@ def test_summary_rows_and_columns(egsingle):
 
 
 def test_summary_equals_draws_from_the_posterior():
-    fit = sv.fit("y ~ x + (x + z | g)", table())
+    fit = sv.fit("y ~ x + (x + z | g)", table(), intervals="mean-field")
     block, noise, summary = fit.posterior.covariances[0], fit.posterior.noise, fit.summary()
     draws = stats.invwishart(float(block.xi) - 2, block.scale).rvs(200_000, random_state=0)
     sd = np.sqrt(np.diagonal(draws, axis1=1, axis2=2))
@@ -94,7 +94,7 @@ def test_names_that_clash_with_ours_stay_apart():
 
 def test_reports(egsingle):
     text, summary = str(egsingle), egsingle.summary()
-    for fact in ["7,230", "schoolid 60", "converged", "mean-field", "0.763", *summary.index]:
+    for fact in ["7,230", "schoolid 60", "converged", "calibrated", "0.763", *summary.index]:
         assert fact in text
     assert max(map(len, text.splitlines())) <= 100
     record = json.loads(report.as_json(egsingle))

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import streamvi as sv
+from examples import ascent_methods, empirical_bayes, influence, network_head, nuts_on_marginal
+from tests.helpers import public
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_empirical_bayes_learns_the_prior():
+    learned, errors = empirical_bayes.main(studies=60, steps=100)
+    assert_allclose([learned["mean"], learned["sd"]], [2.0, 0.3], atol=0.12)
+    assert errors["learned"] < 0.85 * errors["vague"]
+
+
+def test_a_network_predicts_better_with_a_random_effects_head():
+    errors = network_head.main(n_groups=40, steps=200)
+    assert errors["with_head"] < 0.6 * errors["without_head"]
+
+
+def test_three_kinds_of_ascent_reach_the_same_elbo(tmp_path):
+    gaps = ascent_methods.main(tmp_path / "ascent.png", n_groups=10, steps=600)
+    plain, natural, coordinate = gaps.values()
+    assert coordinate[15] < natural[15] < plain[15]
+    assert all(-1e-8 < gap[-1] < 1e-3 for gap in gaps.values())
+    assert (tmp_path / "ascent.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_nuts_on_the_marginal_agrees_with_a_fit():
+    samples = nuts_on_marginal.main(draws=300)
+    summary = sv.fit("Reaction ~ Days + (Days | Subject)", public("sleepstudy")).summary()
+    for name, draws in {"sigma": samples["sigma"], "sd(Days|Subject)": samples["sd"][:, 1]}.items():
+        assert abs(np.median(draws) - summary["median"][name]) < 0.3 * summary.sd[name]
+
+
+def test_one_gradient_predicts_the_effect_of_dropping_rows():
+    worst = influence.main()
+    # A row's leverage makes its removal count for more than the first-order term.
+    ratios = worst.refitted / worst.predicted
+    assert ratios.between(1, 1.6).all()
