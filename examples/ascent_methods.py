@@ -14,7 +14,7 @@ import streamvi as sv
 from streamvi import fragments as fr
 
 
-def main(path: str = "ascent.png", n_groups: int = 100, steps: int = 2000) -> dict[str, np.ndarray]:
+def main(path: str = "ascent.png", n_groups: int = 100, steps: int = 1000) -> dict[str, np.ndarray]:
     """Returns each method's shortfall from the best ELBO, after every step."""
     rng = np.random.default_rng(0)  # simulated: 10 rows a group
     g = np.arange(10 * n_groups) // 10

@@ -12,6 +12,7 @@ from streamvi.inference import newton
 from streamvi.inference.loop import Trace, iterate
 from streamvi.inference.sweep import Estimate, Model, sweep
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0
@@ -31,7 +32,7 @@ class State(eqx.Module):
 def starting_root(pooled: AnyArray, blocks: VarianceBlocks, accelerate: Any) -> AnyArray:
     """Let the noise, and each random effect, explain what the fixed effects leave unexplained."""
     xp, random = namespace(pooled), len(blocks.df) - 1
-    unexplained = xp.abs(xp.linalg.qr(pooled[:, random:], mode="r")[-1, -1])
+    unexplained = xp.abs(lapack.qr(pooled[:, random:])[-1, -1])
     # The data's columns run from the innermost level out, and the blocks the other way.
     columns = np.concatenate([np.arange(a.start, a.stop) for a in blocks.levels[:0:-1]]).argsort()
     sizes = xp.sqrt(xp.concatenate([blocks.count[:1], (pooled**2).sum(0)[columns]]))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.kernels import invert_upper, matmul
 
@@ -67,7 +68,7 @@ class InverseGWishart(eqx.Module):
         X = jnp.asarray(X) * 1.0
         log_det = _log_det(X)
         inside = jnp.isfinite(log_det) & (self._free | (X == 0)).all((-2, -1))
-        inverse = jnp.linalg.inv(jnp.where(inside[..., None, None], X, jnp.eye(X.shape[-1])))
+        inverse = _each(lapack.inverse, jnp.where(inside[..., None, None], X, jnp.eye(X.shape[-1])))
         return jnp.where(inside, self._log_density(log_det, inverse), -jnp.inf)
 
     def mean(self) -> Float[Array, "q q"]:
@@ -85,7 +86,7 @@ class InverseGWishart(eqx.Module):
 
     def mean_inverse(self) -> Float[Array, "q q"]:
         """E[X⁻¹]."""
-        return self._dofs[0] * jnp.linalg.inv(self._scale)
+        return self._dofs[0] * lapack.inverse(self._scale)
 
     def mean_log_det(self) -> Float[Array, ""]:
         """E[log |X|]."""
@@ -97,12 +98,16 @@ class InverseGWishart(eqx.Module):
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n q q"]:
         B = bartlett(key, self._dofs, self._free, (n,))
         inverse = jnp.moveaxis(invert_upper(jnp.moveaxis(B, 0, -1)), -1, 0)
-        root = matmul(jnp.linalg.cholesky(self._scale), inverse)
+        root = matmul(lapack.cholesky(self._scale), inverse)
         return matmul(root, root.mT)
 
 
+def _each(function: Any, matrices: Array) -> Array:
+    return jnp.vectorize(function, signature="(q,q)->(q,q)")(matrices)
+
+
 def _log_det(A: Array) -> Array:
-    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(A), axis1=-2, axis2=-1)).sum(-1)
+    return 2 * jnp.log(jnp.diagonal(_each(lapack.cholesky, A), axis1=-2, axis2=-1)).sum(-1)
 
 
 class InverseChiSquared(eqx.Module):

@@ -15,6 +15,8 @@ from streamvi.errors import InputError
 from streamvi.inference import loop
 from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.messages import GaussianMessage, SparseGaussian, WishartMessage
+from streamvi.nested import lapack
+from streamvi.nested.kernels import matmul
 from streamvi.nested.rows import floating
 
 Densities = Mapping[str, Any]
@@ -103,10 +105,8 @@ def elbo(fragments: Sequence[Fragment], q: Densities) -> Float[Array, ""]:
 def _change(old: Any, new: Any) -> Array:
     """How far a node moved: in relative terms for a variance, in standard deviations for a mean."""
     if isinstance(new, InverseGWishart):
-        lower = jnp.linalg.cholesky(new.scale)
-        return jnp.abs(
-            jnp.linalg.solve(lower, jnp.linalg.solve(lower, new.scale - old.scale).T)
-        ).max()
+        unit = lapack.invert_upper(lapack.cholesky(new.scale).T)
+        return jnp.abs(matmul(matmul(unit.T, new.scale - old.scale), unit)).max()
     changes = [
         ((a.vector - b.vector) ** 2 / jnp.diagonal(b.own, axis1=-2, axis2=-1)).max(initial=0)
         for a, b in zip(

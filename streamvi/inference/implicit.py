@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -18,7 +17,7 @@ from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Posterior, from_blocks, group_effects, precision_root
 from streamvi.inference.sweep import Model, effects_by_slot, factor_for, log_kernel, sweep
 from streamvi.inference.variance import unwhiten
-from streamvi.nested import inverse
+from streamvi.nested import inverse, lapack
 from streamvi.nested.groups import Groups
 from streamvi.nested.kernels import matmul
 from streamvi.nested.passes import Factor, top_loadings
@@ -34,7 +33,7 @@ def posterior_at(
 
 
 def differentiable(solve: Callable[[Model], Posterior], model: Model, groups: Groups) -> Posterior:
-    """`solve(model)`, which may find the fixed point in any way, with derivatives of every order."""
+    """`solve(model)`, which may find the fixed point in any way, with all its derivatives."""
     return _found(model, groups, solve(lax.stop_gradient(model)))
 
 
@@ -72,6 +71,5 @@ def _root_change(model: Model, change: Model, root: Array) -> Array:
         return gradient, curvatures[1]
 
     _, push, curvature = jax.jvp(slope, (model,), (change,), has_aux=True)
-    step = (jnp.linalg.solve(curvature, push)[:, None, None] * basis).sum(0)
-    upper_half = (np.tri(len(root)).T - np.eye(len(root)) / 2).astype(root.dtype)
-    return -matmul(step * upper_half, root)
+    step = ((lapack.inverse(curvature) * push).sum(1)[:, None, None] * basis).sum(0)
+    return -matmul(step * lapack.lower_half(len(root), root.dtype).T, root)

@@ -9,10 +9,11 @@ from scipy import special
 
 from streamvi.inference.coordinates import Points
 
-LogDensity = Callable[[Points], Float[np.ndarray, " draws"]]
+Target = Callable[[Points], tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "... draws"]]]
+"""The log density, and anything else that is worth keeping for each draw."""
 
 _GOOD_SHARE = 0.6  # of the draws, as an effective size, beyond which adapting gains little
-_LEAST_SHARE = 0.05  # below which weights are flattened before they are used to adapt
+_LEAST_SHARE = 0.05  # below which weights are flattened
 _LATTICE = 13347 ** np.arange(16, dtype=object) % 2**24  # even in 2 to 16 dimensions, by a search
 
 
@@ -59,7 +60,7 @@ class Proposal:
 
     def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":
         """Match the moments of weighted draws, as far as there are enough of them."""
-        k, size = len(points), 1 / (weights**2).sum()
+        k, size = len(points), _effective_size(weights)
         mean = points @ weights
         values = np.linalg.solve(self.root, points - mean[:, None])
         trust = size / (size + k**2)
@@ -72,45 +73,50 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Sample:
+    """The draws at which the target is positive."""
+
     proposal: Proposal
     points: Points
     log_ratios: Float[np.ndarray, " draws"]
+    extras: Float[np.ndarray, "... draws"]
 
     @classmethod
-    def draw(cls, target: LogDensity, proposal: Proposal, normal: Points) -> "Sample":
-        points, log_density = proposal.transform(normal)
+    def draw(cls, target: Target, proposal: Proposal, normal: Points) -> "Sample":
+        points, log_proposal = proposal.transform(normal)
         with np.errstate(all="ignore"):
-            ratios = target(points) - log_density
-        return cls(proposal, points, np.where(np.isfinite(ratios), ratios, -np.inf))
+            log_target, extras = target(points)
+        kept = np.isfinite(log_target)
+        return cls(proposal, points[:, kept], (log_target - log_proposal)[kept], extras[..., kept])
 
     @property
-    def share(self) -> float:
-        """The effective size, as a share of the draws."""
-        return _share(special.softmax(self.log_ratios))
+    def effective_size(self) -> float:
+        return _effective_size(special.softmax(self.log_ratios))
 
     def steady_weights(self) -> np.ndarray:
         """The weights, raised to a power below one if they would rest on very few draws."""
         for power in 0.7 ** np.arange(60):
             weights = special.softmax(power * self.log_ratios)
-            if _share(weights) >= _LEAST_SHARE:
+            if _effective_size(weights) >= _LEAST_SHARE * len(weights):
                 break
         return weights
 
 
-def _share(weights: np.ndarray) -> float:
-    return float(1 / (len(weights) * (weights**2).sum()))
+def _effective_size(weights: np.ndarray) -> float:
+    return float(1 / (weights**2).sum())
 
 
-def adapt(target: LogDensity, proposal: Proposal, normal: Points, rounds: int) -> Sample:
+def adapt(target: Target, proposal: Proposal, normal: Points, rounds: int) -> Sample:
     """Draw and refit, up to `rounds` times, and return the best sample."""
     best = sample = Sample.draw(target, proposal, normal)
     for _ in range(rounds):
-        if best.share >= _GOOD_SHARE:
+        if (before := best.effective_size / normal.shape[1]) >= _GOOD_SHARE:
             break
         proposal = sample.proposal.refitted(sample.points, sample.steady_weights())
-        sample, before = Sample.draw(target, proposal, normal), best.share
-        if sample.share > before or before < _LEAST_SHARE:
+        sample = Sample.draw(target, proposal, normal)
+        after = sample.effective_size / normal.shape[1]
+        # A very small effective size is too noisy to compare, and the later proposal is nearer.
+        if after > before or before < _LEAST_SHARE:
             best = sample
-        if before > 4 * _LEAST_SHARE and sample.share < 1.1 * before:
+        if before > 4 * _LEAST_SHARE and after < 1.1 * before:
             break
     return best

@@ -1,6 +1,5 @@
 """The posterior of the variances as weighted draws, beyond mean field, and β given each draw."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +37,7 @@ class Mixture:
         return coordinates.square(np.tensordot(basis, factors, 1))
 
     def representatives(self, n: int) -> Matrices:
-        """The precision roots of n equally weighted draws, whose points keep their mean and spread."""
+        """The precision roots of n equally weighted draws with the same mean and spread."""
         mean = self.points @ self.weights
         sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)
         # Stratify along the least certain coordinate.
@@ -49,15 +48,11 @@ class Mixture:
         return coordinates.invert_upper(coordinates.to_factors(values.T, self.free)[0])
 
 
-def _log_posterior(
-    blocks: VarianceBlocks, log_likelihood: Callable[[Matrices, Matrices], np.ndarray]
-) -> importance.LogDensity:
-    def log_density(points: Points) -> np.ndarray:
-        factors, log_jacobian = coordinates.to_factors(points, blocks.same_block)
-        roots = coordinates.invert_upper(factors)
-        return log_likelihood(factors, roots) + blocks.log_prior(roots) + log_jacobian
-
-    return log_density
+def _variances(blocks: VarianceBlocks, points: Points) -> tuple[Matrices, Matrices, np.ndarray]:
+    """The factors of the covariances, the roots of the precisions, and the points' log prior."""
+    factors, log_jacobian = coordinates.to_factors(points, blocks.same_block)
+    roots = coordinates.invert_upper(factors)
+    return factors, roots, blocks.log_prior(roots) + log_jacobian
 
 
 def _laplace(model: Model, response: Response) -> Proposal:
@@ -80,7 +75,11 @@ def _laplace(model: Model, response: Response) -> Proposal:
 def _respond(solution: Solution, seed: int, draws: int) -> tuple[Response, Sample]:
     model = solution.task.model
     response = Response.at(model, solution.estimate)
-    target = _log_posterior(model.blocks, lambda factors, _: response.log_likelihood(factors))
+
+    def target(points: Points) -> tuple[np.ndarray, np.ndarray]:
+        factors, _, log_prior = _variances(model.blocks, points)
+        return response.log_likelihood(factors) + log_prior, factors
+
     normal = importance.normal_points(len(response.basis), draws, seed)
     return response, importance.adapt(target, _laplace(model, response), normal, rounds=6)
 
@@ -90,31 +89,29 @@ def calibrated(solution: Solution, contrasts: np.ndarray, seed: int, draws: int 
     draws = draws or _DRAWS
     response, sample = _respond(solution, seed, draws)
     weights, free = sample.steady_weights(), solution.task.model.blocks.same_block
-    points, weights = sample.points[:, weights > 0], weights[weights > 0]
-    beta = response.beta(coordinates.to_factors(points, free)[0], contrasts)
-    return Mixture(free, points, weights, beta, sample.share * draws)
+    beta = response.beta(sample.extras, contrasts)
+    return Mixture(free, sample.points, weights, beta, sample.effective_size)
 
 
 def exact(solution: Solution, contrasts: np.ndarray, seed: int, draws: int | None) -> Mixture:
     """Pareto-smoothed importance sampling (Vehtari et al., 2024), from the calibrated proposal."""
     from arviz_stats.base import array_stats
 
-    blocks, draws, betas = solution.task.model.blocks, draws or _EXACT_DRAWS, []
+    blocks, draws = solution.task.model.blocks, draws or _EXACT_DRAWS
 
-    def log_likelihood(_: Matrices, roots: Matrices) -> np.ndarray:
-        values, beta = solution.task.conditionals(roots, contrasts)
-        betas[:] = [beta]
-        return values
+    def target(points: Points) -> tuple[np.ndarray, np.ndarray]:
+        _, roots, log_prior = _variances(blocks, points)
+        log_likelihood, beta = solution.task.conditionals(roots, contrasts)
+        return log_likelihood + log_prior, beta
 
-    target = _log_posterior(blocks, log_likelihood)
     proposal = _respond(solution, seed, _DRAWS)[1].proposal
     normal = importance.normal_points(len(proposal.mean), draws, seed)
-    pilot = importance.adapt(target, proposal, normal[:, : max(draws // 8, 1)], rounds=3)
+    pilot = importance.adapt(target, proposal, normal[:, : max(draws // 8, 100)], rounds=3)
     sample = Sample.draw(target, pilot.proposal, normal)
 
-    kept = np.isfinite(sample.log_ratios)
-    smoothed, k_hat = array_stats.psislw(-sample.log_ratios[kept])
+    # ArviZ takes log likelihoods, which are minus the log ratios.
+    smoothed, k_hat = array_stats.psislw(-sample.log_ratios)
     weights = special.softmax(smoothed)
     log_evidence = special.logsumexp(sample.log_ratios) - np.log(draws)
-    parts = sample.points[:, kept], weights, betas[0][..., kept], 1 / (weights**2).sum()
+    parts = sample.points, weights, sample.extras, 1 / (weights**2).sum()
     return Mixture(blocks.same_block, *parts, float(k_hat), float(log_evidence))

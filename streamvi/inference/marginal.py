@@ -15,7 +15,7 @@ from streamvi.errors import InputError
 from streamvi.inference import arrays, priors
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model, factor_for, log_kernel
-from streamvi.nested import rows
+from streamvi.nested import lapack, rows
 from streamvi.nested.groups import Groups
 
 
@@ -86,7 +86,7 @@ def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Ar
     # Cholesky needs a positive definite matrix. This much more variance is lost in rounding.
     squares = (model.data.pooled[:, :random] ** 2).sum(0)
     least = 4 * random * jnp.diagonal(covariance) + sigma**2 / jnp.where(squares > 0, squares, 1)
-    lower = jnp.linalg.cholesky(covariance + jnp.diag(jax.lax.stop_gradient(eps * least)))
+    lower = lapack.cholesky(covariance + jnp.diag(jax.lax.stop_gradient(eps * least)))
     mix = block_diag(lower, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype))
     model = replace(model, data=model.data.mix(mix))
     root = jnp.diag(jnp.append(1 / sigma, jnp.ones(random, sigma.dtype)))

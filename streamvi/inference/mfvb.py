@@ -30,8 +30,8 @@ def mfvb(
 ) -> Posterior:
     """Fit y ~ N(Xβ + Σₗ Zₗuₗ, σ²/weights) by Algorithms 1 and 5 of Nolan, Menictas and Wand (2020).
 
-    A pure function that works under `jit`, `vmap` and differentiation of any order, in the precision
-    of its arguments. Derivatives are those of the fixed point.
+    A pure function that works under `jit`, `vmap` and differentiation of any order, in the
+    precision of its arguments. Derivatives are those of the fixed point.
 
     Args:
         y: the response, shape (N,). Rows may come in any order.

@@ -20,7 +20,9 @@ from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.graph import Densities, Fragment, check_node
 from streamvi.inference.messages import GaussianMessage, SparseGaussian, WishartMessage
 from streamvi.inference.unconstrained import constrain, unconstrain
+from streamvi.nested import lapack
 from streamvi.nested.blocks import Blocks
+from streamvi.nested.kernels import add
 
 
 def natural_step(
@@ -39,7 +41,7 @@ def natural_step(
             raise InputError(f"There is no node {name!r}.")
 
         def energy(density: Any, name: str = name) -> Array:
-            return sum(fragment.expected_log({**q, name: density}) for fragment in fragments)
+            return add(fragment.expected_log({**q, name: density}) for fragment in fragments)
 
         gaussian = isinstance(check_node(name, q[name]), SparseGaussian)
         moved[name] = (_gaussian_step if gaussian else _wishart_step)(energy, q[name], size)
@@ -50,10 +52,10 @@ def _gaussian_step(energy: Callable[[Any], Array], q: SparseGaussian, size: Any)
     def slopes(function: Callable[[SparseGaussian], Array]) -> Blocks:
         return jax.grad(lambda moments: function(replace(q, moments=moments)))(q.moments)
 
-    def vectors(blocks: Blocks) -> list[Array]:
+    def vectors(blocks: Any) -> list[Array]:
         return [part.vector for part in (blocks, *blocks.levels)]
 
-    def diagonal(blocks: Blocks) -> list[Array]:
+    def diagonal(blocks: Any) -> list[Array]:
         return [part.own for part in (blocks, *blocks.levels)]
 
     # The slopes in the covariance give the precision A, and those in the mean give a - A mean.
@@ -75,7 +77,7 @@ def _wishart_step(energy: Callable[[Any], Array], q: InverseGWishart, size: Any)
         return jnp.hstack(means)
 
     jacobian = jax.jacfwd(expectations)(numbers)
-    slopes = jnp.linalg.solve(jacobian[:-1].T, jacobian[-1])
+    slopes = (lapack.inverse(jacobian[:-1].T) * jacobian[-1]).sum(1)
     half = jnp.zeros_like(q._scale).at[i, j].set(slopes[1:] / 2)
     target, now = WishartMessage(slopes[0], half + half.T), WishartMessage.of(q)
     step = jax.tree.map(lambda a, b: size * a + (1 - size) * b, target, now)

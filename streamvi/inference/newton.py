@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from streamvi.inference.sweep import Estimate, Model, Sweep, penalty_entries
 from streamvi.inference.variance import VarianceBlocks, rebase
+from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import matmul
 
@@ -86,7 +87,7 @@ def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
     gradient, curvatures = derivatives(model, swept.estimate, basis)
     # Rows and groups differ so much in number that the curvatures need equilibrating.
     unit = lax.rsqrt(model.blocks.dof)[np.triu(free).nonzero()[0], None]
-    vectors, values = lax.linalg.eigh(curvatures * unit * unit.T, symmetrize_input=False)
+    vectors, values = lapack.eigh(curvatures * unit * unit.T)
     vectors *= unit
     slopes = (vectors * gradient[:, None]).sum(1)
     lengths = slopes / jnp.maximum(jnp.abs(values), jnp.finfo(values.dtype).eps)
@@ -96,7 +97,7 @@ def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
     most = radius / jnp.sqrt((vectors**2).sum(0))
     step = (vectors * jnp.clip(lengths, -most, most)).sum(1)
 
-    axes, changes = lax.linalg.eigh((step[:, None, None] * basis).sum(0), symmetrize_input=False)
+    axes, changes = lapack.eigh((step[:, None, None] * basis).sum(0))
     # Beyond the linear range, a hyperbola with the same slope keeps every variance positive.
     shrunk = (1 - _LINEAR) ** 2 / (1 - 2 * _LINEAR - changes)
     covariance = matmul(axes * jnp.where(changes > -_LINEAR, 1 + changes, shrunk), axes.T)

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -105,7 +106,7 @@ def precision_root(posterior: Posterior, blocks: VarianceBlocks) -> Float[Array,
     """The upper triangular root of E[1/σ²] and every E[Σ⁻¹]."""
     scales = (block.scale for level in posterior.covariances for block in blocks_of(level))
     covariance = block_diag(posterior.noise.scale, *scales) / blocks.dof
-    return rebase(np.eye(len(covariance), dtype=covariance.dtype), covariance)
+    return rebase(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
 
 
 def group_effects(

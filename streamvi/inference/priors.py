@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from streamvi.errors import InputError
+from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 
 BETA_SD = 1e5
@@ -158,5 +159,5 @@ def beta_rows(mean: Any, cov: Any, p: int) -> AnyArray:
     if cov.ndim < 2:
         root = xp.diag(xp.broadcast_to(cov**-0.5, (p,)))
     else:
-        root = xp.linalg.cholesky(xp.linalg.inv(cov)).T
+        root = lapack.cholesky(lapack.inverse(cov)).T
     return xp.concatenate([root, (root * mean).sum(1, keepdims=True)], axis=1)

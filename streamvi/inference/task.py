@@ -17,6 +17,7 @@ from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Effects, group_effects
 from streamvi.inference.sweep import Estimate, Model, effects_by_slot, factor_for, log_kernel
 from streamvi.nested import inverse, kernels
+from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.groups import Groups
 from streamvi.nested.layout import lineages
 from streamvi.nested.passes import loadings, top_loadings
@@ -53,13 +54,13 @@ class Task:
     ) -> tuple[Estimate, Trace]:
         return self._run(_ascend, root, tol, accelerate, max_iter=max_iter)
 
-    def effects(self, root: np.ndarray) -> tuple[Effects, ...]:
+    def effects(self, root: AnyArray) -> tuple[Effects, ...]:
         """Every group's part of the posterior, given the precisions with this root."""
         ordered = inverse.in_label_order(self._run(_effects, root), self.groups._places)
         return group_effects(ordered, [lineage[:-1] for lineage in lineages(self.groups.parents)])
 
     def effect_moments(self, roots: Matrices, bases: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        """For each level, the means and variances of `bases[l] @ u`: shape (groups, 2, q, draws)."""
+        """Each level's means and variances of `bases[l] @ u`: shape (groups, 2, q, draws)."""
         by_slot = self._run(_effect_moments, np.moveaxis(roots, -1, 0), bases)
         return inverse.in_label_order([np.moveaxis(a, 0, -2) for a in by_slot], self.groups._places)
 

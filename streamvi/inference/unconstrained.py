@@ -12,7 +12,7 @@ from streamvi.errors import InputError
 from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.graph import Densities, check_node
 from streamvi.inference.messages import SparseGaussian
-from streamvi.nested import inverse
+from streamvi.nested import inverse, kernels, lapack
 from streamvi.nested.passes import Factor
 
 
@@ -27,7 +27,9 @@ def _pack(rows: Float[Array, "... q width"], free: np.ndarray) -> dict[str, Arra
 
 def _unpack(packed: Mapping[str, Array], free: np.ndarray) -> Float[Array, "... q width"]:
     logs = packed["log_pivots"]
-    unit = jnp.broadcast_to(jnp.eye(*free.shape, dtype=logs.dtype), (*logs.shape, free.shape[1]))
+    unit = jnp.broadcast_to(
+        jnp.eye(len(free), free.shape[1], dtype=logs.dtype), (*logs.shape, free.shape[1])
+    )
     unit = unit.at[..., *np.triu(free, 1).nonzero()].set(packed["couplings"])
     return jnp.exp(logs)[..., None] * unit
 
@@ -38,7 +40,7 @@ def _means(density: SparseGaussian) -> list[Array]:
 
 def _free_numbers(density: Any) -> Any:
     if isinstance(density, InverseGWishart):
-        root = jnp.linalg.cholesky(density._scale / density._dofs[0]).T
+        root = lapack.cholesky(density._scale / density._dofs[0]).T
         return {"log_dof": jnp.log(density._dofs[-1]), **_pack(root, density._free)}
     return [
         {"mean": mean, **_pack(rows[..., :-1], np.ones(rows.shape[1:], bool)[:, 1:])}
@@ -64,7 +66,7 @@ def _gaussian(numbers: Any, like: SparseGaussian) -> SparseGaussian:
         R = _unpack(part, np.ones((part["mean"].shape[1], mean.shape[1]), bool))
         tables.append(jnp.concatenate([R, (R * mean[:, None]).sum(2, keepdims=True)], axis=2))
     levels = tuple(tuple(R[:, j, j:].T[None] for j in range(R.shape[1])) for R in tables[1:])
-    log_det = 2 * sum(part["log_pivots"].sum() for part in numbers)
+    log_det = 2 * kernels.add(part["log_pivots"].sum() for part in numbers)
     factor = Factor(levels, tables[0][0], log_det, jnp.zeros_like(log_det))
     moments = inverse.solution(factor, like.groups._ordered_tree(), None)
     return SparseGaussian(moments, like.groups, factor)

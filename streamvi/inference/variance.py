@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from streamvi.inference.distributions import bartlett
+from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import diagonal, matmul
 
@@ -112,13 +113,13 @@ class VarianceBlocks(eqx.Module):
         return matmul(bartlett(second, self._pivot_dofs, self.same_block), rebase(root, scale))
 
     def _log_prior_kernel(self, root: AnyArray, power: AnyArray) -> AnyArray:
-        """A's integral, and |M| to the `power` / 2. Any axes after the root's first two are draws."""
+        """A's integral, and |M| to the `power` / 2. The root may have a last axis of draws."""
         xp = namespace(root)
         logs = power * xp.log(xp.diagonal(root))
         return (logs - (self.df + self.q) / 2 * xp.log(self._auxiliary_scale(root) / 2)).sum(-1)
 
     def _log_prior_constant(self) -> AnyArray:
-        """With q(q - 1)/4 log π, and powers of two, left out: the ELBO's cancel."""
+        """The part of the prior's normaliser that the ELBO shares."""
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
         prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
         gammas = self._log_gamma((self.df + self.q) / 2) - self._log_gamma(prior_dof / 2)
@@ -151,13 +152,13 @@ class VarianceBlocks(eqx.Module):
 
 def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"]) -> Array:
     """The root of the precision whose inverse, whitened by `root`, is `covariance`."""
-    upper = lax.linalg.cholesky(covariance[::-1, ::-1], symmetrize_input=False)[::-1, ::-1]
-    return lax.linalg.triangular_solve(upper, root, left_side=True)
+    upper = lapack.cholesky(covariance[::-1, ::-1])[::-1, ::-1]
+    return lapack.solve_upper(upper, root)
 
 
 def unwhiten(root: AnyArray, whitened: AnyArray) -> AnyArray:
     """U⁻¹SU⁻ᵀ, for NumPy or JAX arrays."""
-    inverse = namespace(root).linalg.inv(root)
+    inverse = lapack.inverse(root)
     return matmul(matmul(inverse, whitened), inverse.T)
 
 

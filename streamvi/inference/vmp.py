@@ -29,7 +29,7 @@ from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model
 from streamvi.inference.variance import unwhiten
 from streamvi.inference.wishart_fragments import InverseGWishartPrior, IteratedInverseGWishart
-from streamvi.nested import inverse, rows
+from streamvi.nested import inverse, lapack, rows
 from streamvi.nested.blocks import LevelBlocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.kernels import matmul
@@ -129,10 +129,10 @@ def _likelihood(model: Model, groups: Groups) -> GaussianLikelihood:
     widths = [sum(sizes) for sizes in model.blocks.sizes[:0:-1]]
     products = model.data.cross_products(sum(widths))
     (leaves,) = inverse.in_label_order([products.grouped], groups._places[-1:])
-    edges, lineage = np.cumsum(widths), [*groups._lineages()[-1], None]
+    edges, lineage = np.cumsum(widths), groups._lineages()[-1]
     levels = []
     for k, level in enumerate(jnp.split(leaves, edges[:-1], axis=1)[::-1]):
-        if lineage[k] is not None:
+        if k < len(lineage):
             level = jax.ops.segment_sum(level, lineage[k], groups.sizes[k])
         *Z, X = jnp.split(level[..., :-1], edges, axis=2)
         levels.append(LevelBlocks(level[..., -1], Z[::-1][k], X, tuple(Z[::-1][:k])))
@@ -170,7 +170,7 @@ def _centred(model: Model) -> tuple[Model, Array]:
     """Measure β from a rough estimate, so that cross-products keep their digits. Returns it too."""
     p, pooled = len(model.beta_rows), model.data.pooled
     rows = triangle(jnp.concatenate([pooled[:, -p - 1 :], model.beta_rows]))
-    shift = jnp.linalg.lstsq(rows[:p, :p], rows[:p, p])[0] if p else jnp.zeros(0, rows.dtype)
+    shift = lapack.solve_upper(rows[:p, :p], rows[:p, p:])[:, 0]
     mix = jnp.eye(pooled.shape[1], dtype=rows.dtype).at[-p - 1 : -1, -1].set(-shift)
     data = replace(model.data, products=None).mix(mix)
     return replace(

@@ -5,19 +5,13 @@ It gives the same kind of factor as the pass by QR, so the pass down is shared.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels
+from streamvi.nested import kernels, lapack
 from streamvi.nested.blocks import Blocks
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor
 from streamvi.nested.staging import staged
-
-
-def _top_cholesky(rows: Float[Array, "q columns"]) -> Float[Array, "q columns"]:
-    lower = jnp.linalg.cholesky(rows[:, : len(rows)])
-    return lax.linalg.triangular_solve(lower, rows, left_side=True, lower=True)
 
 
 @staged
@@ -57,7 +51,7 @@ def factorise_blocks(blocks: Blocks, tree: Tree) -> Factor:
             schur = kernels.product(coupling[:, :q].swapaxes(0, 1), coupling)
             rows[outer] -= kernels.sum_by(schur, index[0], groups)
         top -= kernels.gram(kernels.stacked(kept, -top.shape[1]))[:-1]
-    top = _top_cholesky(top)
+    top = lapack.solve_lower(lapack.cholesky(top[:, :-1]), top)
     logs = jnp.log(jnp.diagonal(top)).sum() + sum(kernels.log_pivots(R).sum() for R in levels)
     as_one_block = jax.tree.map(lambda a: a[None], tuple(levels))
     return Factor(as_one_block, top, 2 * logs, jnp.zeros_like(logs))

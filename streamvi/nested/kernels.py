@@ -2,9 +2,6 @@
 
 Narrow groups run unrolled arithmetic, which fuses and vectorises across groups. Wide ones run
 loops or library calls under `vmap`, whose compilation does not grow with their width.
-
-On a CPU, a large batched LAPACK call blocks one of XLA's threads while it waits for the others, so
-two at once can deadlock on two cores. The per-group QR is the only one that a fit makes.
 """
 
 import functools

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels, qr
+from streamvi.nested import kernels, lapack, qr
 from streamvi.nested.layout import Tree
 from streamvi.nested.reduction import Products, Reduced
 from streamvi.nested.tangents import factor_change
@@ -93,7 +93,7 @@ def top_loadings(factor: Factor, noise: Array | float = 1.0) -> Float[Array, "p 
     # LAPACK's pivots take either sign, and every route to a factor must give the same loadings.
     spread = jnp.where(np.eye(p, dtype=bool), noise * jnp.sign(factor.top[:, :p]), 0)
     right = jnp.concatenate([spread, factor.top[:, p:]], axis=1)
-    return lax.linalg.triangular_solve(factor.top[:, :p], right, left_side=True)
+    return lapack.solve_upper(factor.top[:, :p], right)
 
 
 def loadings(

@@ -39,10 +39,9 @@ def _multiply(A: Array, B: Array, flip_a: bool, flip_b: bool) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def _lowered(A: Array, B: Array, **flips: bool) -> Array:
-    if B.shape[-1] < A.shape[-1]:
-        return staged(lambda B, A: _multiply(A, B, **flips))(B, A)
-    return staged(functools.partial(_multiply, **flips))(A, B)
+def _lowered(A: Array, B: Array, flip_a: bool, flip_b: bool) -> Array:
+    longer = max(A, B, key=lambda M: M.shape[-1])
+    return staged(lambda A, B, _: _multiply(A, B, flip_a, flip_b))(A, B, longer)
 
 
 def _shape(A: Any, B: Any, flip_a: bool, flip_b: bool) -> Any:

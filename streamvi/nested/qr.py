@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from streamvi.nested import lapack
 from streamvi.nested.kernels import (
     FEW_EFFECTS,
     MANY_TILES,
@@ -33,9 +34,9 @@ def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns column
     if height >= MANY_GROUPS and rows.size > _PIECE >= 8 * width**2:
         count = -(-height // (_PIECE // width))
         pieces = jnp.pad(rows.T, ((0, 0), (0, -height % count))).reshape(width, count, -1)
-        reduced = lax.map(lambda piece: jnp.linalg.qr(piece.T, mode="r"), pieces.swapaxes(0, 1))
+        reduced = lax.map(lambda piece: lapack.qr(piece.T), pieces.swapaxes(0, 1))
         return triangle(reduced.reshape(-1, width))
-    R = jnp.linalg.qr(rows, mode="r")
+    R = lapack.qr(rows)
     return jnp.pad(R, ((0, width - height), (0, 0))) if height < width else R
 
 
@@ -94,7 +95,7 @@ def absorb_own(
         return _householder(top[..., None], rows, _sum_products)
 
     def group_qr(own: Array) -> tuple[Rows, Array]:
-        R = jnp.linalg.qr(jnp.concatenate([top, own]), mode="r")
+        R = lapack.qr(jnp.concatenate([top, own]))
         return jnp.where(diagonal(R[:q, :q])[:, None] < 0, -R[:q], R[:q]), R[q:, q:]
 
     return jax.vmap(group_qr, -1, -1)(rows)

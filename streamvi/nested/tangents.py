@@ -8,17 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels
+from streamvi.nested import kernels, lapack
 from streamvi.nested.layout import Tree
 from streamvi.nested.reduction import Products
-
-
-def _lower_half(q: int, dtype: Any) -> np.ndarray:
-    return (np.tri(q) - np.eye(q) / 2).astype(dtype)
 
 
 def _eliminate(
@@ -30,7 +25,7 @@ def _eliminate(
     own, rest = jnp.split(change, [q])
     solved = kernels.product(inverse, own, flip_a=True)
     whitened = kernels.product(solved[:, :q], inverse)
-    moved = solved - kernels.product(whitened * _lower_half(q, R.dtype)[..., None], R)
+    moved = solved - kernels.product(whitened * lapack.lower_half(q, R.dtype)[..., None], R)
 
     random, rest = len(change), rest[:, q:]
     if random > q:
@@ -66,8 +61,9 @@ def factor_change(
 
     moved, logs, shared = lax.map(block, (levels, data.grouped, tree))
     p, change = len(top), data.fixed + shared.sum(0)
-    solved = lax.linalg.triangular_solve(top[:, :p], change[:p], left_side=True, transpose_a=True)
-    whitened = lax.linalg.triangular_solve(top[:, :p], solved[:, :p])
-    rows = solved - kernels.matmul(whitened * _lower_half(p, top.dtype), top)
+    inverse = lapack.invert_upper(top[:, :p])
+    solved = kernels.matmul(inverse.T, change[:p])
+    whitened = kernels.matmul(solved[:, :p], inverse)
+    rows = solved - kernels.matmul(whitened * lapack.lower_half(p, top.dtype), top)
     residual = change[p, p] - 2 * (top[:, p] * rows[:, p]).sum()
     return moved, rows, logs.sum() + jnp.trace(whitened), residual

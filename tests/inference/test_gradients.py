@@ -150,3 +150,18 @@ def test_a_gradient_keeps_nothing_for_each_iteration():
 
     # The history, and the mask that says which of it is final, are all that may grow.
     assert saved(10_000) - saved(100) <= 2 * 9_900
+
+
+@pytest.mark.parametrize("fit", [sv.mfvb, sv.vmp])
+def test_a_mapped_gradient_makes_no_batched_lapack_call(fit):
+    """Two such calls at once can deadlock a CPU."""
+    case, _ = awkward((5,))
+
+    def total(y):
+        post = fit(y, *case.arguments[1:])
+        return post.beta.mean[0] + post.effects[0].mean[0, 0]
+
+    text = jax.jit(jax.vmap(jax.grad(total))).lower(np.tile(case.y, (37, 1))).as_text()
+    calls = [line for line in text.splitlines() if "custom_call @lapack" in line]
+    assert calls
+    assert not any("tensor<37x" in call for call in calls)

@@ -101,7 +101,7 @@ def test_the_prior_in_free_coordinates_is_huang_and_wands():
 
     def log_density(points):
         factors, log_jacobian = coordinates.to_factors(points, blocks.same_block)
-        return blocks.log_prior(coordinates.invert_upper(factors)) + log_jacobian
+        return blocks.log_prior(coordinates.invert_upper(factors)) + log_jacobian, points
 
     start = importance.Proposal(np.zeros(7), np.eye(7), np.zeros(7))
     sample = importance.adapt(log_density, start, importance.normal_points(7, 2**16, 0), 4)

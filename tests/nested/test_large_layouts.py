@@ -1,5 +1,7 @@
 """The layouts and kernels that only large data choose."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -45,6 +47,13 @@ def test_many_blocks_equal_the_dense_reference(order):
     assert_matches_dense(sv.mfvb(*case.arguments, tol=1e-11), dense := case.dense(), case.codes)
     for ours, theirs in zip(case.arguments[3].codes, case.codes, strict=True):
         assert (ours == theirs).all()
+    if order == "merged tiles":
+        change, rest = rng.normal(size=len(case.y)), case.arguments[1:]
+        gradient = jax.grad(lambda y: sv.mfvb(y, *rest, tol=1e-11).effects[1].mean[3, 1])(case.y)
+        above, below = (
+            replace(case, y=case.y + h * change).dense()["u_mean"][1][3, 1] for h in (1e-4, -1e-4)
+        )
+        assert_allclose(gradient @ change, (above - below) / 2e-4, rtol=1e-5)
     if order == "tall tiles":
         assert_matches_dense(sv.vmp(*case.arguments, tol=1e-10), dense, case.codes)
         chains = sv.gibbs(*case.arguments, key=jax.random.key(0), chains=2, draws=500, warmup=50)
@@ -85,3 +94,21 @@ def test_workloads_satisfy_the_fixed_point_equations(name, groups):
     squares = ((y - X @ beta - (X[:, :q] * u[g]).sum(1)) ** 2).sum()
     trace = len(beta) + u.size - np.trace(cov) / 100 - (M * u_cov).sum()
     assert_allclose(post.noise.scale, squares + trace / tau + 2 / (tau + 1 / 4), rtol=1e-5)
+
+
+@pytest.mark.parametrize("fit", [sv.mfvb, sv.vmp])
+def test_float32_is_near_float64_on_the_papers_workload(fit):
+    data, formula = workloads.paper()
+    y, X, Z, labels = workloads.as_arrays(data, formula)
+    single, double = fit(y, X, Z, sv.Groups(*labels)), sv.fit(formula, data).posterior
+    assert single.converged
+    assert single.elbo.dtype == np.float32
+    for part in (
+        lambda post: post.beta.mean,
+        lambda post: post.noise.scale,
+        lambda post: post.covariances[0].scale,
+        lambda post: post.elbo,
+    ):
+        assert_allclose(part(single), part(double), rtol=1e-3)
+    assert_allclose(np.diag(single.beta.cov), np.diag(double.beta.cov), rtol=1e-3)
+    assert_allclose(single.effects[0].mean, double.effects[0].mean, atol=1e-3)

@@ -1,0 +1,99 @@
+"""Factorisations of one dense matrix, in NumPy or JAX, that are safe under `vmap`.
+
+On a CPU, a large batched LAPACK call blocks one of XLA's threads while it waits for the others, so
+as many at once as there are cores deadlock. Here a CPU takes a batch one matrix at a time, and the
+derivatives are plain products, so that they bring in no batched call either.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.nested.kernels import matmul
+
+
+def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def batch(size: int, batched: list[bool], *arrays: Array) -> Any:
+        full = [
+            a if flag else jnp.broadcast_to(a, (size, *a.shape))
+            for a, flag in zip(arrays, batched, strict=True)
+        ]
+        result = lax.platform_dependent(
+            *full, cpu=lambda *a: lax.map(lambda one: single(*one), a), default=jax.vmap(function)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return single
+
+
+_qr = _unbatched(lambda A: jnp.linalg.qr(A, mode="r"))
+_cholesky = jax.custom_jvp(_unbatched(lambda A: lax.linalg.cholesky(A, symmetrize_input=False)))
+_inverse = jax.custom_jvp(_unbatched(lambda A: jnp.linalg.inv(A)))
+
+eigh = _unbatched(lambda A: tuple(lax.linalg.eigh(A, symmetrize_input=False)))
+"""The eigenvectors and eigenvalues of a symmetric matrix. They have no derivative."""
+
+solve_upper = jax.custom_jvp(
+    _unbatched(lambda R, B: lax.linalg.triangular_solve(R, B, left_side=True))
+)
+"""R⁻¹B for an upper triangular R."""
+
+
+def qr(A: AnyArray) -> AnyArray:
+    """The R of a QR decomposition. It has no derivative."""
+    return np.linalg.qr(A, mode="r") if namespace(A) is np else _qr(A)
+
+
+def cholesky(A: AnyArray) -> AnyArray:
+    """The lower triangular root of a symmetric matrix. In JAX, NaN if it has none."""
+    return np.linalg.cholesky(A) if namespace(A) is np else _cholesky(A)
+
+
+def inverse(A: AnyArray) -> AnyArray:
+    return np.linalg.inv(A) if namespace(A) is np else _inverse(A)
+
+
+def invert_upper(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return solve_upper(R, jnp.eye(len(R), dtype=R.dtype))
+
+
+def solve_lower(L: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    return solve_upper(L[::-1, ::-1], B[::-1])[::-1]
+
+
+def lower_half(n: int, dtype: Any) -> np.ndarray:
+    """The mask that takes a symmetric S to the lower triangular L with L + Lᵀ = S."""
+    return (np.tri(n) - np.eye(n) / 2).astype(dtype)
+
+
+def _sandwich(*matrices: Array) -> Array:
+    return functools.reduce(matmul, matrices)
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    L, change = _cholesky(*primals), (tangents[0] + tangents[0].T) / 2
+    unit = invert_upper(L.T)
+    return L, matmul(L, _sandwich(unit.T, change, unit) * lower_half(len(L), L.dtype))
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = _inverse(*primals)
+    return result, -_sandwich(result, tangents[0], result)
+
+
+@solve_upper.defjvp
+def _solve_upper_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result, (dR, dB) = solve_upper(*primals), tangents
+    return result, matmul(invert_upper(primals[0]), dB - matmul(jnp.triu(dR), result))
