@@ -76,38 +76,43 @@ def warm(result: dict[str, Any]) -> float:
     return float(statistics.median(result["seconds"][1:] or result["seconds"]))
 
 
+def typical(rounds: Sequence[dict[str, Any]]) -> list[float]:
+    """Over the rounds, the medians of the first call, the second, and the later ones."""
+    calls = [[*result["seconds"][:2], warm(result)] for result in rounds]
+    return [statistics.median(times) for times in zip(*calls, strict=False)]
+
+
 def against_peers(options: argparse.Namespace) -> None:
-    header = [
-        "first call",
-        "second call",
-        "later calls",
-        "sweeps",
-        "peak memory",
-        "against streamvi",
-    ]
-    table("Whole fits", ["workload", "fitter", *header])
+    header = ["first call", "second call", "later calls", "sweeps", "peak memory"]
+    table(
+        "Whole fits", ["workload", "fitter", *header, "second against ours", "later against ours"]
+    )
     for name in options.workloads:
         data, formula = workloads.WORKLOADS[name]()
-        ours = None
-        for fitter in ["streamvi", *options.peers]:
-            calls = options.repeats + 1 if fitter in ("streamvi", "mixedlm-rs") else 2
-            result = measure(fitter, data, formula, calls, options.limit)
-            if "failure" in result:
-                row(name, fitter, result["failure"], *[""] * 5)
+        results: dict[str, list[dict[str, Any]]] = {f: [] for f in ["streamvi", *options.peers]}
+        # The close contenders take turns, so that a drift in the machine's speed reaches both.
+        for turn in range(options.rounds):
+            for fitter, rounds in results.items():
+                if (quick := fitter in ("streamvi", "mixedlm-rs")) or not turn:
+                    calls = options.repeats + 1 if quick else 2
+                    rounds.append(measure(fitter, data, formula, calls, options.limit))
+        for fitter, rounds in results.items():
+            if failures := [result["failure"] for result in rounds if "failure" in result]:
+                row(name, fitter, failures[0], *[""] * 6)
                 continue
-            times = [f"{seconds:.3g} s" for seconds in result["seconds"][:2]] + [""]
-            later = f"{warm(result):.3g} s" if len(result["seconds"]) > 2 else ""
-            ours = warm(result) if fitter == "streamvi" else ours
-            ratio = f"{warm(result) / ours:.1f}×" if ours else ""
-            row(
-                name,
-                fitter,
-                *times[:2],
-                later,
-                result.get("sweeps", ""),
-                f"{result['peak']:.0f} MB",
-                ratio,
-            )
+            times, last = typical(rounds), rounds[-1]
+            ours = typical(results["streamvi"])
+            shown = [f"{seconds:.3g} s" for seconds in times[: len(last["seconds"])]] + ["", ""]
+            ratios = (f"{times[1] / ours[1]:.1f}×", f"{times[-1] / ours[-1]:.1f}×")
+            row(name, fitter, *shown[:3], last.get("sweeps", ""), f"{last['peak']:.0f} MB", *ratios)
+
+
+def gradients(options: argparse.Namespace) -> None:
+    table("Gradients", ["workload", "fit", "with respect to y", "to y, X and Z"])
+    for name in options.workloads:
+        command = [sys.executable, HERE / "timed_gradient.py", name, str(options.repeats)]
+        fit, *others = json.loads(subprocess.check_output(command, env=ENVIRONMENT)).values()
+        row(name, f"{fit:.3g} s", *(f"{seconds / fit:.1f}×" for seconds in others))
 
 
 def process_time(code: str) -> float:
@@ -169,7 +174,7 @@ def scaling(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"peers": against_peers, "first": first_fit, "scaling": scaling}
+    parts = {"peers": against_peers, "first": first_fit, "scaling": scaling, "gradients": gradients}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(
@@ -178,6 +183,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--limit", type=float, default=120, help="seconds for a fitter's calls")
     parser.add_argument("--repeats", type=int, default=7, help="calls after the first")
+    parser.add_argument("--rounds", type=int, default=5, help="processes for each quick fitter")
     options = parser.parse_args()
 
     for folder in (sysconfig.get_path("purelib"), HERE.parent / "streamvi"):

@@ -5,6 +5,7 @@ python3 scripts/run.py test         run the tests; further arguments go to pytes
 python3 scripts/run.py check        run ruff and mypy
 python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.py
 python3 scripts/run.py reproduce    repeat the paper's studies with scripts/reproduce_paper.py
+python3 scripts/run.py intervals    check the intervals with scripts/check_intervals.py
 """
 
 import hashlib
@@ -27,6 +28,7 @@ TASKS = {
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "benchmark": ("[benchmark]", [["scripts/benchmark.py"]]),
+    "intervals": ("", [["scripts/check_intervals.py"]]),
     "reproduce": ("[benchmark]", [["scripts/reproduce_paper.py"]]),
 }
 

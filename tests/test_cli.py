@@ -51,6 +51,16 @@ def test_formats_agree_with_the_library(capsys):
     assert json.loads(capsys.readouterr().out)["summary"][1]["upper"] == expected.upper["Days"]
 
 
+def test_exact_intervals_report_their_diagnostics(capsys):
+    options = ["--no-cache", "--intervals", "exact", "--draws", "1024", "--format", "json"]
+    assert cli.main(["fit", *SLEEP, *options]) == 0
+    record, fit = (
+        json.loads(capsys.readouterr().out),
+        sv.fit(SLEEP[1], SLEEP[0], intervals="exact", draws=1024),
+    )
+    assert (record["k_hat"], record["log_evidence"]) == (fit.k_hat, fit.log_evidence)
+
+
 def test_not_converging_has_an_exit_status(capsys):
     assert cli.main(["fit", *SLEEP, "--no-cache", "--max-iter", "2"]) == 3
     out, err = capsys.readouterr()

@@ -94,7 +94,7 @@ def calibrated(solution: Solution, contrasts: np.ndarray, seed: int, draws: int 
 
 
 def exact(solution: Solution, contrasts: np.ndarray, seed: int, draws: int | None) -> Mixture:
-    """Pareto-smoothed importance sampling (Vehtari et al., 2024), from the calibrated proposal."""
+    """Pareto-smoothed importance sampling, from the calibrated proposal."""
     from arviz_stats.base import array_stats
 
     blocks, draws = solution.task.model.blocks, draws or _EXACT_DRAWS

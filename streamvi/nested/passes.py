@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, lapack, qr
 from streamvi.nested.layout import Tree
-from streamvi.nested.reduction import Products, Reduced
+from streamvi.nested.products import Products
+from streamvi.nested.reduction import Reduced
 from streamvi.nested.tangents import factor_change
 
 Loadings = list[Float[Array, "q columns slots"]]

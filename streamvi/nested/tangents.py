@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, lapack
 from streamvi.nested.layout import Tree
-from streamvi.nested.reduction import Products
+from streamvi.nested.products import Products
 
 
 def _eliminate(
