@@ -75,7 +75,8 @@ class VarianceBlocks(eqx.Module):
 
     def _scale_given(self, root: Array, scatter: Array, auxiliary: Array) -> Array:
         """The whitened scale of Σ, from the whitened scatter and the diagonal of A⁻¹."""
-        return namespace(root).where(self.same_block, scatter + matmul(root * auxiliary, root.T), 0)
+        scale = scatter + matmul(root * auxiliary, root.T)
+        return namespace(scale).where(self.same_block, scale, 0)
 
     def _auxiliary_scale(self, root: Array) -> Array:
         return (root**2).sum(0).T + 1 / (self.df * self.scale**2)
