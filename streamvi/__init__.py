@@ -1,6 +1,6 @@
 """Bayesian multilevel models by streamlined variational inference, on JAX.
 
-The names in `__all__`, here and in `sparse` and `fragments`, are the public interface.
+The names in `__all__`, here and in `sparse`, `fragments` and `sklearn`, are the public interface.
 """
 
 import importlib
@@ -19,11 +19,15 @@ if TYPE_CHECKING:
     from streamvi.inference.marginal import MarginalLikelihood, log_marginal
     from streamvi.inference.mfvb import mfvb
     from streamvi.inference.vmp import vmp
+    from streamvi.results.comparison import compare
     from streamvi.results.fit import Fit
+    from streamvi.storage.loading import load
+    from streamvi.tables.files import File
 
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
+    "File",
     "Fit",
     "FitWarning",
     "Groups",
@@ -35,9 +39,11 @@ __all__ = [
     "MarginalLikelihood",
     "Posterior",
     "Prior",
+    "compare",
     "fit",
     "fragments",
     "gibbs",
+    "load",
     "log_marginal",
     "mfvb",
     "sparse",
@@ -49,13 +55,16 @@ __all__ = [
 _MODULES = {
     "fit": "fitting",
     "Fit": "results.fit",
+    "File": "tables.files",
+    "compare": "results.comparison",
+    "load": "storage.loading",
     **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),
     **{name: f"inference.{name}" for name in ("mfvb", "vmp", "gibbs")},
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("fragments", "sparse"):
+    if name in ("fragments", "sklearn", "sparse"):
         return importlib.import_module(f"streamvi.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'streamvi' has no attribute {name!r}")

@@ -6,62 +6,39 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
 
 import streamvi
+from streamvi import arguments, progress
 from streamvi.errors import FitWarning, InputError
+from streamvi.extras import require
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _FIT_OPTIONS = "weights method intervals tol max_iter seed draws chains warmup".split()
-
-_EXAMPLES = """examples:
-  streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
-  streamvi fit pupils.parquet "math ~ year + (1 | school/child)" --format json
-
-exit status: 0 on success, 2 for bad input, 3 if the fit did not converge"""
+_PREDICT_OPTIONS = "kind groups through weights level".split()
+_FILE_OPTIONS = "separator decimal encoding sheet".split()
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("streamvi", description="Fit Bayesian multilevel models.")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {streamvi.__version__}")
-    fit = parser.add_subparsers(dest="command", required=True).add_parser(
-        "fit",
-        help="fit a formula to a file and print the posterior summary",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    add = fit.add_argument
-    add("data", metavar="DATA", help="a CSV or Parquet file")
-    add("formula", metavar="FORMULA", help="an lme4 formula, in quotes")
-    add("--weights", metavar="COLUMN", help="a column of precision weights")
-    add("--method", choices=["mfvb", "vmp", "gibbs"], default="mfvb", help="default: mfvb")
-    add("--intervals", choices=["calibrated", "exact", "mean-field"], help="default: calibrated")
-    add("--format", choices=["text", "json", "csv"], default="text", help="default: text")
-    add("--level", type=float, default=0.95, help="the intervals' probability; default: 0.95")
-    add("--tol", type=float, help="the relative distance from the fixed point; default: 1e-6")
-    add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200, or 20000 for vmp")
-    add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")
-    add("--draws", type=int, metavar="N", help="for the intervals, or in each chain of gibbs")
-    add("--chains", type=int, default=4, metavar="N", help="for gibbs; default: 4")
-    add("--warmup", type=int, default=500, metavar="N", help="for gibbs; default: 500")
-    add("--no-cache", action="store_true", help="neither read nor write compiled programs")
-    return parser
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+def main(words: Sequence[str] | None = None) -> int:
+    options = arguments.parser().parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return _fit(options)
+        with warnings.catch_warnings():
+            # A damaged or unwritable cache costs only time.
+            warnings.filterwarnings(
+                "ignore", "Error (reading|writing) persistent compilation cache"
+            )
+            return _fit(options) if options.command == "fit" else _predict(options)
     except InputError as error:
-        print(f"streamvi: error: {error}", file=sys.stderr)
+        _say(f"error: {error}")
         return BAD_INPUT
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        print(f"streamvi: error: {str(error) or 'out of memory'}", file=sys.stderr)
+    except (ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        _say(f"error: {str(error) or 'out of memory'}")
         return 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -70,25 +47,82 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
 
 
+def _say(message: str) -> None:
+    print(f"streamvi: {message}", file=sys.stderr)
+
+
+def _some(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names}
+
+
 def _fit(options: argparse.Namespace) -> int:
     from streamvi.results import marginals, report
 
     marginals.probabilities(options.level)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        # A damaged or unwritable cache costs only time.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        _configure_cache(not options.no_cache)
-        given = {name: getattr(options, name) for name in _FIT_OPTIONS}
-        fit = streamvi.fit(options.formula, options.data, **given)
-    write = {"text": report.as_text, "json": report.as_json, "csv": report.as_csv}[options.format]
-    print(write(fit, options.level), flush=True)
-    if options.format == "csv" and fit.dropped_rows:
-        print(f"streamvi: {report.dropped_rows(fit.dropped_rows)}", file=sys.stderr)
-    if options.format != "text" or not sys.stdout.isatty():
+    _check_outputs(options)
+    _configure_cache(not options.no_cache)
+    warnings.simplefilter("ignore", FitWarning)
+    with progress.shown(options.progress):
+        data = streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
+        fit = streamvi.fit(options.formula, data, **_some(options, _FIT_OPTIONS))
+        if options.save:
+            fit.save(options.save, rows=not options.no_rows)
+        if options.plot:
+            _plot(fit, options)
+        if options.effects:
+            text = report.table_as(
+                options.format, fit.random_effects(options.effects, options.level)
+            )
+        else:
+            write = {"text": report.as_text, "json": report.as_json, "csv": report.as_csv}
+            text = write[options.format](fit, options.level)
+    print(text, flush=True)
+    if (options.format == "csv" or options.effects) and fit.dropped_rows:
+        _say(report.dropped_rows(fit.dropped_rows))
+    if options.format != "text" or options.effects or not sys.stdout.isatty():
         for warning in fit.warnings:
-            print(f"streamvi: warning: {warning}", file=sys.stderr)
+            _say(f"warning: {warning}")
     return 0 if fit.converged else NOT_CONVERGED
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Refuse before the fit what would fail after it, or destroy the data."""
+    taken = [Path(options.data).expanduser().resolve()]
+    for name in filter(None, (options.save, options.plot)):
+        if (path := Path(name).expanduser().resolve()) in taken:
+            raise InputError(f"Cannot write {name}: this command already uses that file.")
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {name}: there is no folder {path.parent}.")
+        taken.append(path)
+    if options.plot:
+        require("matplotlib", "plot").use("agg")
+        if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise InputError(f"The plot {options.plot} must end in .png, .pdf or .svg.")
+
+
+def _plot(fit: Any, options: argparse.Namespace) -> None:
+    from streamvi.storage.archive import replacing
+
+    figure = fit.plot(level=options.level)
+    with replacing(options.plot) as file:
+        figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
+
+
+def _predict(options: argparse.Namespace) -> int:
+    from streamvi.results import report
+
+    with progress.shown(options.progress), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        fit = streamvi.load(options.model)
+        data = streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
+        table = fit.predict(data, **_some(options, _PREDICT_OPTIONS))
+        text = report.table_as(options.format, table)
+    print(text, flush=True)
+    if missing := int(table["mean"].isna().sum()):
+        _say(f"{missing:,} of {len(table):,} rows lack a value, and have no prediction")
+    for message in (*filter(None, [fit._complaint()]), *(warning.message for warning in caught)):
+        _say(f"warning: {message}")
+    return 0
 
 
 def _configure_cache(enabled: bool) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from streamvi.errors import ConvergenceWarning, FitWarning, InputError
+from streamvi import progress as display
+from streamvi.errors import ConvergenceWarning, FitWarning, InputError, choose
 from streamvi.inference import loop, solution
 from streamvi.inference.compiled import run
 from streamvi.inference.intervals import calibrated, exact
@@ -41,13 +42,14 @@ def fit(
     draws: int | None = None,
     warmup: int = 500,
     keep_effects: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit a Bayesian mixed model with nested groups, in float64.
 
     Args:
         formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
-        data: a pandas, Polars or Arrow table, a dict of columns, or the path of a CSV or Parquet
-            file. Rows with a missing value in a column that the model uses are dropped.
+        data: a pandas, Polars or Arrow table, a dict of columns, or the path (or `File`) of a CSV,
+            Parquet or .xlsx file. Rows that lack a value which the model uses are dropped.
         family: the distribution of the response: "gaussian".
         weights: precision weights, as a column's name or one value a row. A zero drops the row.
         prior: in the data's own units. Parts left out take defaults that do not depend on units.
@@ -65,6 +67,7 @@ def fit(
             in each chain of Gibbs.
         chains, warmup: the Gibbs sampler's chains, and the draws that each first discards.
         keep_effects: whether it keeps the draws of the groups' effects, or only their moments.
+        progress: whether to show long work on standard error. The default is to on a terminal.
 
     Raises:
         InputError: if the formula, data, prior or options cannot be used.
@@ -74,8 +77,8 @@ def fit(
         FitWarning: if columns were dropped, variances cannot be told apart, or importance
             sampling was poor.
     """
-    _choose("family", family, "gaussian")
-    _choose("method", method, "mfvb", "vmp", "gibbs")
+    choose("family", family, "gaussian")
+    choose("method", method, "mfvb", "vmp", "gibbs")
     if method == "gibbs":
         from streamvi.inference.gibbs import Plan
 
@@ -84,17 +87,14 @@ def fit(
         plan = Plan.checked(chains, 1000 if draws is None else draws, warmup, keep_effects)
     else:
         intervals = "calibrated" if intervals is None else intervals
-        _choose("intervals", intervals, "calibrated", "exact", "mean-field")
+        choose("intervals", intervals, "calibrated", "exact", "mean-field")
         draws = None if draws is None else loop.whole_number(draws, "draws", least=100)
     tol, max_iter = loop.limits(tol, max_iter, accelerate and method == "mfvb", np.float64)
     seed = loop.whole_number(seed, "seed", 0, 2**63 - 1)
-    design = build_design(formula, data, weights)
-    groups = design.nesting.groups
-    with jax.enable_x64(True):
-        reduced = run(reduce_rows, design.n_rows, design.matrix, groups._layout, q=design.n_random)
-        problem = pose(design, np.asarray(reduced.pooled), prior)
-        model = Model(on_host(reduced), groups._layout.tree, problem.beta_rows, problem.blocks)
-        task, facts = Task(model, problem.mix, groups), _facts(formula, method, design, problem)
+    with display.shown(progress), jax.enable_x64(True):
+        design = build_design(formula, data, weights)
+        task, facts = _prepare(formula, method, design, prior)
+        display.report("compiling and " + ("sampling" if method == "gibbs" else "fitting"))
         if method == "gibbs":
             result = _sampled(facts, design, solution.by_gibbs(task, seed, plan))
         else:
@@ -111,11 +111,19 @@ def fit(
     return result
 
 
-def _facts(formula: str, method: str, design: Design, problem: Problem) -> dict[str, Any]:
-    """The fields of a `Fit` that do not depend on the solution."""
+def _prepare(formula: str, method: str, design: Design, prior: Any) -> tuple[Task, dict[str, Any]]:
+    """Reduce the rows. Also returns the fields of a `Fit` that do not depend on the solution."""
+    display.report(f"reducing {design.n_rows:,} rows")
+    groups = design.nesting.groups
+    reduced = on_host(
+        run(reduce_rows, design.n_rows, design.matrix, groups._layout, q=design.n_random)
+    )
+    problem = pose(design, reduced.pooled, prior)
+    model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
+    task = Task(model, problem.mix, groups)
     levels = _levels(design, problem)
     cautions = (*_dropped_columns(design, problem), *remarks.confounded(levels, design.n_rows))
-    return {
+    return task, {
         "formula": formula,
         "method": method,
         "n_rows": design.n_rows,
@@ -125,6 +133,9 @@ def _facts(formula: str, method: str, design: Design, problem: Problem) -> dict[
         "_fixed": [column.name for column in problem.fixed.columns],
         "_levels": levels,
         "_units": problem.units,
+        "_task": task,
+        "_recipe": design.recipe,
+        "_training": design.training,
     }
 
 
@@ -157,11 +168,6 @@ def _refuse_degenerate(design: Design, variance: float, elbo: float) -> None:
         )
     if not np.isfinite(variance + elbo):
         raise InputError(loop.complaint(loop.Status.NOT_FINITE, 0, np.inf))
-
-
-def _choose(option: str, value: Any, *choices: str) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option} must be {' or '.join(map(repr, choices))}, not {value!r}.")
 
 
 def _levels(design: Design, problem: Problem) -> list[Level]:

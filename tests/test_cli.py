@@ -1,6 +1,8 @@
 import io
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 
@@ -9,6 +11,7 @@ import pytest
 
 import streamvi as sv
 from streamvi import cli
+from streamvi.arguments import parser
 from tests.helpers import DATA, ROOT
 
 SLEEP = [str(DATA / "sleepstudy.csv"), "Reaction ~ Days + (Days | Subject)"]
@@ -66,3 +69,47 @@ def test_not_converging_has_an_exit_status(capsys):
     out, err = capsys.readouterr()
     assert "NOT CONVERGED" in out
     assert "did not converge" in err
+
+
+def test_a_whole_analysis(tmp_path, capsys):
+    model, picture, new = (str(tmp_path / name) for name in ("model.svi", "fit.png", "new.txt"))
+    options = ["--no-cache", "--save", model, "--plot", picture, "--effects", "Subject"]
+    assert cli.main(["fit", *SLEEP, *options, "--format", "json"]) == 0
+    fit = sv.load(model)
+    printed = pd.DataFrame(json.loads(capsys.readouterr().out))
+    pd.testing.assert_frame_equal(printed, fit.random_effects(), rtol=1e-10)
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+    (tmp_path / "new.txt").write_text("Days:Subject\n2,500:308\n:308\n3:999\n")
+    options = ["--separator", ":", "--decimal", ",", "--kind", "observation", "--format", "json"]
+    assert cli.main(["predict", model, new, *options]) == 0
+    out, err = capsys.readouterr()
+    expected = fit.predict({"Days": [2.5, None, 3], "Subject": [308, 308, 999]}, kind="observation")
+    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(out)), expected)
+    assert "NaN" not in out
+    assert "1 of 3 rows lack a value" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "data.csv", SLEEP[1], "--save", "./data.csv"], "already uses that file"),
+        (["fit", *SLEEP, "--save", "absent/model"], "no folder"),
+        (["fit", *SLEEP, "--plot", "fit.doc"], "must end in"),
+        (["predict", SLEEP[0], SLEEP[0]], "not a streamvi model"),
+        (["predict", "absent", SLEEP[0]], "Cannot load absent"),
+    ],
+)
+def test_bad_files_are_refused_before_any_work(arguments, message, capsys):
+    assert cli.main(arguments) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("words", [[], ["fit"], ["predict"]])
+def test_the_examples_in_help_are_valid(words, capsys):
+    with pytest.raises(SystemExit):
+        cli.main([*words, "--help"])
+    examples = re.findall(r"^  streamvi ([^>\n]*)", capsys.readouterr().out, re.MULTILINE)
+    assert len(examples) >= 2
+    for example in examples:
+        assert parser().parse_args(shlex.split(example)).command

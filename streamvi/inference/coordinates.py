@@ -53,3 +53,7 @@ def upper_cholesky(A: Matrices) -> Matrices:
         column = A[: j + 1, j] - np.einsum("ikn,kn->in", T[: j + 1, j + 1 :], T[j, j + 1 :])
         T[: j + 1, j] = column / np.sqrt(column[j])
     return T
+
+
+def precision_roots(covariances: Matrices) -> Matrices:
+    return invert_upper(upper_cholesky(covariances))

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from streamvi.inference import newton
 from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Posterior, from_blocks, group_effects, precision_root
-from streamvi.inference.sweep import Model, effects_by_slot, factor_for, log_kernel, sweep
+from streamvi.inference.sweep import Model, factor_for, log_kernel, sweep
 from streamvi.inference.variance import unwhiten
 from streamvi.nested import inverse, lapack
 from streamvi.nested.groups import Groups
@@ -27,8 +27,12 @@ def posterior_at(
     model: Model, groups: Groups, root: Array, factor: Factor, scale: Array, trace: Trace
 ) -> Posterior:
     """The whole posterior, from a root, its factor and the whitened scales Λ."""
-    ordered = inverse.in_label_order(effects_by_slot(model, root, factor), groups._places)
-    effects, top = group_effects(ordered, groups._lineages()), top_loadings(factor, 1 / root[0, 0])
+    noise = 1 / root[0, 0]
+    top = top_loadings(factor, noise)
+    ordered = inverse.in_label_order(
+        inverse.by_slot(factor, top, model.tree, noise), groups._places
+    )
+    effects = group_effects(ordered, groups._lineages())
     return from_blocks(top, effects, model.blocks, unwhiten(root, scale), trace)
 
 

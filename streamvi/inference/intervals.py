@@ -36,8 +36,15 @@ class Mixture:
         factors = coordinates.to_factors(self.points, self.free)[0]
         return coordinates.square(np.tensordot(basis, factors, 1))
 
-    def representatives(self, n: int) -> Matrices:
-        """The precision roots of n equally weighted draws with the same mean and spread."""
+    def contrasts(self, solution: Solution, matrix: Float[np.ndarray, "n p"]) -> np.ndarray:
+        """As `beta`, for other contrasts."""
+        factors, roots, _ = _variances(solution.task.model.blocks, self.points)
+        if self.k_hat is None:
+            return Response.at(solution.task.model, solution.estimate).beta(factors, matrix)
+        return solution.task.conditionals(roots, matrix)[1]
+
+    def representatives(self, n: int) -> tuple[Matrices, np.ndarray]:
+        """n equally weighted draws with the same mean and spread: precision roots and β's means."""
         mean = self.points @ self.weights
         sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)
         # Stratify along the least certain coordinate.
@@ -45,7 +52,9 @@ class Mixture:
         chosen = order[np.searchsorted(self.weights[order].cumsum(), (np.arange(n) + 0.5) / n)]
         values = self.points[:, chosen].T
         values = mean + sd * (values - values.mean(0)) / values.std(0).clip(1e-300)
-        return coordinates.invert_upper(coordinates.to_factors(values.T, self.free)[0])
+        betas = self.beta[0][:, chosen]
+        betas += (self.beta[0] @ self.weights - betas.mean(1))[:, None]
+        return coordinates.invert_upper(coordinates.to_factors(values.T, self.free)[0]), betas
 
 
 def _variances(blocks: VarianceBlocks, points: Points) -> tuple[Matrices, Matrices, np.ndarray]:

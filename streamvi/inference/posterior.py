@@ -55,6 +55,17 @@ class Draws(eqx.Module):
     """Each level's Σ, which is block diagonal where the level has several blocks."""
 
 
+def as_blocks(draws: Draws) -> Float[np.ndarray, "size size draws"]:
+    """Each draw's σ² and Σ as the blocks of one matrix, on the host."""
+    parts = [draws.noise[..., None, None], *draws.covariances]
+    size, start = sum(part.shape[-1] for part in parts), 0
+    whole = np.zeros((size, size, draws.noise.size))
+    for part in parts:
+        rows = slice(start, start := start + part.shape[-1])
+        whole[rows, rows] = part.reshape(-1, *part.shape[-2:]).T
+    return whole
+
+
 class Posterior(Outcome):
     """The mean field posterior. Levels run outermost first."""
 

@@ -1,5 +1,6 @@
 """Fits of standardised columns, run from the host and held there as NumPy arrays."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from streamvi.inference.ascent import starting_root
 from streamvi.inference.compiled import run
-from streamvi.inference.posterior import Effects, Posterior, blocks_of, from_blocks, precision_root
+from streamvi.inference.posterior import Posterior, blocks_of, from_blocks, precision_root
 from streamvi.inference.sweep import Estimate, Model
 from streamvi.inference.task import Task, mixed, on_host
 from streamvi.inference.variance import unwhiten
@@ -18,15 +19,20 @@ from streamvi.nested.groups import Groups
 @dataclass(frozen=True)
 class Solution:
     task: Task
-    estimate: Estimate
-    """A sweep from the fixed point."""
+    root: np.ndarray
+    """That of the precisions at the fixed point."""
     population: Posterior
     """The posterior without any group's effects. A summary has no need of them."""
-    effects: tuple[Effects, ...] | None = None
+
+    @functools.cached_property
+    def estimate(self) -> Estimate:
+        """A sweep from the fixed point."""
+        return self.task.ascend(self.root, np.inf, True, 1)[0]
 
     def posterior(self) -> Posterior:
-        effects = self.effects or self.task.effects(self.estimate.root)
-        return replace(self.population, effects=effects)
+        return replace(
+            self.population, effects=self.task.effects(self.root, self.population.beta.mean)
+        )
 
     def shrinkage(self) -> np.ndarray:
         """Each random effect's mean posterior variance, over the variance of its population."""
@@ -45,21 +51,24 @@ def by_mfvb(task: Task, tol: float, max_iter: int, accelerate: bool) -> Solution
     start = starting_root(model.data.pooled @ task.mix, model.blocks, accelerate)
     estimate, trace = task.ascend(start, tol, accelerate, max_iter)
     scale, trace = unwhiten(estimate.root, estimate.scale), trace.shifted(model.elbo_constant())
-    return Solution(task, estimate, from_blocks(estimate.top, (), model.blocks, scale, trace))
+    solution = Solution(
+        task, np.asarray(estimate.root), from_blocks(estimate.top, (), model.blocks, scale, trace)
+    )
+    vars(solution)["estimate"] = estimate
+    return solution
 
 
 def by_vmp(task: Task, tol: float, max_iter: int) -> Solution:
     arguments = task.model, task.mix, task.groups, tol
-    posterior, root = on_host(run(_pass_messages, task.n_rows, *arguments, max_iter=max_iter))
-    estimate, _ = task.ascend(root, np.inf, True, 1)
-    return Solution(task, estimate, replace(posterior, effects=()), posterior.effects)
+    population, root = on_host(run(_pass_messages, task.n_rows, *arguments, max_iter=max_iter))
+    return Solution(task, root, population)
 
 
 def _pass_messages(model: Model, mix: Any, groups: Groups, tol: Any, max_iter: int) -> Any:
     from streamvi.inference.vmp import fit_model
 
     posterior = fit_model(mixed(model, mix), groups, tol, max_iter)
-    return posterior, precision_root(posterior, model.blocks)
+    return replace(posterior, effects=()), precision_root(posterior, model.blocks)
 
 
 def by_gibbs(task: Task, seed: int, plan: Any) -> Any:

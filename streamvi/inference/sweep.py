@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.nested import inverse, kernels
+from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, factorise, top_loadings
@@ -89,12 +89,6 @@ def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) ->
     logs = jnp.log(kernels.diagonal(root))
     log_det = factor.log_det + 2 * model.dimension * logs[0]
     return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
-
-
-def effects_by_slot(model: Model, root: Float[Array, "size size"], factor: Factor) -> Any:
-    """Every group's part of q(β, u), as `inverse.by_slot` gives it."""
-    noise = 1 / root[0, 0]
-    return inverse.by_slot(factor, top_loadings(factor, noise), model.tree, noise)
 
 
 def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:

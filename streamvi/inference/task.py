@@ -1,5 +1,6 @@
 """A reduced model held on the host, and the compiled programs that answer questions about it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,17 +11,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
+from streamvi import progress
 from streamvi.inference.ascent import ascend
 from streamvi.inference.compiled import run
 from streamvi.inference.coordinates import Matrices
 from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Effects, group_effects
-from streamvi.inference.sweep import Estimate, Model, effects_by_slot, factor_for, log_kernel
+from streamvi.inference.sweep import Estimate, Model, factor_for, log_kernel
 from streamvi.nested import inverse, kernels
 from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.blocks import Blocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.layout import lineages
-from streamvi.nested.passes import loadings, top_loadings
+from streamvi.nested.passes import Factor, loadings, top_loadings
+
+Means = np.ndarray | None
+"""A mean for β, which the groups then follow. None stands for the exact conditional one."""
 
 _BATCH = 256  # draws in one call, so that any number share a program and can be interrupted
 
@@ -43,25 +49,54 @@ class Task:
 
     @property
     def n_rows(self) -> int:
-        return self.groups.n_rows
+        return int(self.model.blocks.count[0])
+
+    def affordable(self, draws: int, most: int | None = None) -> int:
+        """For how many of some draws to solve for every group: the more groups, the fewer.
+
+        It is a power of two, so that similar fits share a compiled program.
+        """
+        share = min(32 / self.model.blocks.count[1:].sum(), 1 / 16)
+        return max(2 ** round(math.log2(min(draws * share, most or draws))), 16)
 
     def _run(self, program: Any, *arguments: Any, **static: Any) -> Any:
         with jax.enable_x64(True):
             return on_host(run(program, self.n_rows, self.model, self.mix, *arguments, **static))
+
+    def _beta(self, mean: Means) -> np.ndarray:
+        return np.full(len(self.model.beta_rows), np.nan) if mean is None else mean
 
     def ascend(
         self, root: np.ndarray, tol: float, accelerate: bool, max_iter: int
     ) -> tuple[Estimate, Trace]:
         return self._run(_ascend, root, tol, accelerate, max_iter=max_iter)
 
-    def effects(self, root: AnyArray) -> tuple[Effects, ...]:
+    def effects(self, root: AnyArray, beta: Means = None) -> tuple[Effects, ...]:
         """Every group's part of the posterior, given the precisions with this root."""
-        ordered = inverse.in_label_order(self._run(_effects, root), self.groups._places)
+        ordered = inverse.in_label_order(
+            self._run(_effects, root, self._beta(beta))[1], self.groups._places
+        )
         return group_effects(ordered, [lineage[:-1] for lineage in lineages(self.groups.parents)])
 
-    def effect_moments(self, roots: Matrices, bases: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    def gaussian(self, root: AnyArray, beta: Means = None) -> Blocks:
+        """The mean of (β, u) and the blocks of its covariance, given those precisions."""
+        top, by_slot = self._run(_effects, root, self._beta(beta))
+        levels = inverse.in_label_order([blocks for blocks, _ in by_slot], self.groups._places)
+        return Blocks(top[:, -1], top[:, :-1] @ top[:, :-1].T, levels)
+
+    def draw(self, roots: Matrices, seed: int, effects: bool) -> tuple[np.ndarray, tuple[Any, ...]]:
+        """One joint draw of β, and if asked of every level's effects, for each root."""
+        beta, by_slot = self._run(_draw, np.moveaxis(roots, -1, 0), seed, effects=effects)
+        ordered = inverse.in_label_order(
+            [np.moveaxis(a, 0, 1) for a in by_slot], self.groups._places
+        )
+        return beta, tuple(a.swapaxes(0, 1) for a in ordered)
+
+    def effect_moments(
+        self, roots: Matrices, betas: np.ndarray, bases: Sequence[np.ndarray]
+    ) -> Sequence[np.ndarray]:
         """Each level's means and variances of `bases[l] @ u`: shape (groups, 2, q, draws)."""
-        by_slot = self._run(_effect_moments, np.moveaxis(roots, -1, 0), bases)
+        by_slot = self._run(_effect_moments, np.moveaxis(roots, -1, 0), betas, bases)
         return inverse.in_label_order([np.moveaxis(a, 0, -2) for a in by_slot], self.groups._places)
 
     def conditionals(
@@ -72,7 +107,10 @@ class Task:
         batches = np.resize(np.moveaxis(roots, -1, 0), (-(-n // _BATCH), _BATCH, *roots.shape[:2]))
         with jax.enable_x64(True):
             model = jax.device_put(self.model)
-            parts = [on_host(_conditionals(model, self.mix, batch, contrasts)) for batch in batches]
+            parts: list[Any] = []
+            for batch in batches:
+                progress.report(f"importance sampling: draw {len(parts) * _BATCH:,} of {n:,}")
+                parts.append(on_host(_conditionals(model, self.mix, batch, contrasts)))
         logs, beta = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
         return logs + self.model.log_constant(), np.moveaxis(beta, 0, -1)
 
@@ -81,17 +119,31 @@ def _ascend(model: Model, mix: Any, root: Any, tol: Any, accelerate: Any, max_it
     return ascend(mixed(model, mix), root, tol, accelerate, max_iter)
 
 
-def _effects(model: Model, mix: Any, root: Any) -> Any:
-    model = mixed(model, mix)
-    return effects_by_slot(model, root, factor_for(model, root))
+def _solve(model: Model, root: Any, beta: Any) -> tuple[Factor, Any]:
+    """The factor, and the loadings of β with `beta` as their mean unless that is NaN."""
+    factor = factor_for(model, root)
+    top = top_loadings(factor, 1 / root[0, 0])
+    return factor, top.at[:, -1].set(jnp.where(jnp.isnan(beta), top[:, -1], beta))
 
 
-def _effect_moments(model: Model, mix: Any, roots: Any, bases: Any) -> Any:
-    model = mixed(model, mix)
+def _effects(model: Model, mix: Any, root: Any, beta: Any) -> Any:
+    factor, top = _solve(mixed(model, mix), root, beta)
+    return top, inverse.by_slot(factor, top, model.tree, 1 / root[0, 0])
 
-    def given(root: Any) -> Any:
-        factor, noise = factor_for(model, root), 1 / root[0, 0]
-        top = top_loadings(factor, noise)
+
+def _draw(model: Model, mix: Any, roots: Any, seed: Any, effects: bool) -> Any:
+    from streamvi.inference.gibbs import step
+
+    def given(pair: Any) -> Any:
+        draws = step(mixed(model, mix), *pair)[1]
+        return draws.beta, draws.effects if effects else ()
+
+    return lax.map(given, (roots, jax.random.split(jax.random.key(seed), len(roots))))
+
+
+def _effect_moments(model: Model, mix: Any, roots: Any, betas: Any, bases: Any) -> Any:
+    def given(pair: Any) -> Any:
+        (factor, top), noise = _solve(mixed(model, mix), *pair), 1 / pair[0][0, 0]
 
         def block(step: Any) -> Any:
             return [
@@ -101,7 +153,7 @@ def _effect_moments(model: Model, mix: Any, roots: Any, bases: Any) -> Any:
 
         return lax.map(block, (factor.levels, model.tree))
 
-    return lax.map(given, roots)
+    return lax.map(given, (roots, betas))
 
 
 # Thousands of draws repay the compiler's full care, however small the data.

@@ -44,19 +44,20 @@ class Units:
             effects._ancestors,
         )
 
-    def restore_chains(self, chains: Any) -> Any:
-        draws = chains.draws
-        restored = Draws(
+    def restore_draws(self, draws: Draws) -> Draws:
+        return Draws(
             draws.beta @ self.beta.T + self.beta_shift,
             tuple(u @ T.T for T, u in zip(self.levels, draws.effects, strict=False)),
             draws.noise * self.noise**2,
             tuple(T @ S @ T.T for T, S in zip(self.levels, draws.covariances, strict=True)),
         )
+
+    def restore_chains(self, chains: Any) -> Any:
         moments = tuple(
             dataclasses.replace(u, mean=u.mean @ T.T, cov=T @ u.cov @ T.T)
             for T, u in zip(self.levels, chains.effects, strict=True)
         )
-        return dataclasses.replace(chains, draws=restored, effects=moments)
+        return dataclasses.replace(chains, draws=self.restore_draws(chains.draws), effects=moments)
 
 
 def _covariances(

@@ -66,6 +66,13 @@ class Groups:
         leaf = self._group_in_slot(-1).ravel()[self._layout.row_slots(self.n_rows)]
         return (*(index[leaf] for index in self._lineages()[-1]), leaf)
 
+    def _leaves(self) -> np.ndarray:
+        """As the last of `codes`, on the host."""
+        places = self._places[-1]
+        group = np.zeros(places.max() + 1, np.int32)
+        group[places] = np.arange(len(places))
+        return group[self._layout.row_slots(self.n_rows)]
+
     def _group_in_slot(self, level: int) -> Int[Array, "blocks slots"]:
         """Padded slots get zero."""
         tree, every = self._layout.tree, jnp.arange(self.sizes[level], dtype=jnp.int32)

@@ -6,6 +6,7 @@ innermost group are cut into *tiles* of one height. Rows are never sorted.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.arraytypes import AnyArray, namespace
 
 _TILE_OVERHEAD = 12  # what merging one more tile costs, in rows
 _FEW_ROWS = 2**17  # below this, padding costs less than compiling a merge
@@ -51,14 +52,15 @@ class Layout(eqx.Module):
     owner: Int[AnyArray, "chunks tiles"] | None
     """The innermost slot of each tile. None when tile i is the whole of slot i."""
 
-    def row_slots(self, n_rows: int) -> Int[Array, " rows"]:
+    def row_slots(self, n_rows: int) -> Int[AnyArray, " rows"]:
         """The innermost slot of each row, counted across the blocks."""
+        owner: Any = self.owner
         if self.tiles is None:
-            return jnp.asarray(self.owner).ravel()[:n_rows]
-        start = jnp.where(self.tiles.length > 0, self.tiles.start, n_rows).ravel()
-        begins = jnp.zeros(n_rows, jnp.int32).at[start].add(1, mode="drop")
-        tile = jnp.argsort(start)[begins.cumsum() - 1]
-        return tile if self.owner is None else jnp.ravel(self.owner)[tile]
+            return owner.ravel()[:n_rows]
+        order, xp = self.tiles.start.ravel().argsort(), namespace(self.tiles.start)
+        size = {} if xp is np else {"total_repeat_length": n_rows}
+        slots = order if owner is None else owner.ravel()[order]
+        return xp.repeat(slots, self.tiles.length.ravel()[order], **size)
 
 
 def round_up(size: int) -> int:

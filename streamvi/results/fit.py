@@ -1,20 +1,33 @@
 """A fitted formula."""
 
 import functools
+import io
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
+from streamvi import progress
 from streamvi.errors import InputError
 from streamvi.inference import loop
-from streamvi.inference.posterior import Posterior, blocks_of
+from streamvi.inference.coordinates import Matrices
+from streamvi.inference.moments import Moments, average
+from streamvi.inference.posterior import Draws, Posterior, as_blocks, blocks_of
+from streamvi.inference.task import Means, Task
 from streamvi.inference.units import Units
-from streamvi.results import marginals, report
+from streamvi.results import derived, export, marginals, prediction, report
 from streamvi.tables.formula import suggestion
+from streamvi.tables.recipe import Recipe, Training
+
+if TYPE_CHECKING:
+    from streamvi.results.plots import Plots
+
+_DRAWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -48,8 +61,11 @@ class Fit:
     notes: tuple[str, ...]
     _fixed: list[str]
     _levels: list[Level]
-    _solution: Any
     _units: Units
+    _task: Task
+    _recipe: Recipe
+    _training: Training | None
+    _solution: Any
 
     @functools.cached_property
     def posterior(self) -> Posterior:
@@ -104,7 +120,8 @@ class Fit:
 
         Fixed effects come first, then the levels' standard deviations and correlations, then sigma.
         """
-        rows = self._rows(marginals.probabilities(level))
+        at = marginals.probabilities(level)
+        rows = np.vstack([self._contrast_rows(None, at), self._variance_rows(at)])
         return pd.DataFrame(rows, index=self._names(), columns=marginals.COLUMNS)
 
     def _names(self) -> list[str]:
@@ -127,9 +144,14 @@ class Fit:
                 columns += [covariance[..., i, j] / sd[..., i] / sd[..., j] for i, j in pairs]
         return [*columns, np.sqrt(noise)]
 
-    def _rows(self, at: np.ndarray) -> np.ndarray:
-        beta, noise = self._population.beta, self._population.noise
-        rows = list(marginals.normal(beta.mean, np.diagonal(beta.cov), at))
+    def _contrast_rows(self, matrix: np.ndarray | None, at: np.ndarray) -> np.ndarray:
+        """Summaries of `matrix @ β`, or with None of β itself."""
+        beta = self._population.beta
+        matrix = np.eye(len(beta.mean)) if matrix is None else matrix
+        return marginals.normal(matrix @ beta.mean, ((matrix @ beta._loadings) ** 2).sum(1), at)
+
+    def _variance_rows(self, at: np.ndarray) -> np.ndarray:
+        rows, noise = [], self._population.noise
         for block in (b for level in self._population.covariances for b in blocks_of(level)):
             # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
             q = len(block.scale)
@@ -143,6 +165,33 @@ class Fit:
         effects = self.posterior.effects[index]
         variances = np.diagonal(effects.cov, axis1=1, axis2=2)
         return marginals.normal(effects.mean.ravel(), variances.ravel(), at)
+
+    def _variance_draws(self) -> tuple[Matrices, np.ndarray]:
+        """Standardised σ² and Σ, as the blocks of matrices, and the draws' weights."""
+        draws = self._solution.population.sample(jax.random.key(0), _DRAWS)
+        return as_blocks(draws), np.full(_DRAWS, 1 / _DRAWS)
+
+    def _components(self, most: int | None = None) -> tuple[Matrices, Sequence[Means]]:
+        """(β, u) as an equal mixture of Gaussians: the precision root and β's mean for each."""
+        return self._solution.root[..., None], [self._solution.population.beta.mean]
+
+    def _mean_variances(self) -> np.ndarray:
+        q = self._solution.population
+        blocks = (block for level in q.covariances for block in blocks_of(level))
+        means = (block.scale / (block.xi - 2 * len(block.scale)) for block in blocks)
+        return block_diag(q.noise.scale / (q.noise.xi - 2), *means)
+
+    @functools.cached_property
+    def _moments(self) -> Moments:
+        progress.report("solving for the groups")
+        roots, betas = self._components()
+        gaussians = map(self._task.gaussian, np.moveaxis(roots, -1, 0), betas)
+        return Moments(average(gaussians, self._recipe.parents), self._mean_variances())
+
+    def _draws(self, n: int, seed: int, effects: bool) -> Draws:
+        """Standardised joint draws, with the leading axes (chains, draws)."""
+        posterior = self._solution.posterior() if effects else self._solution.population
+        return jax.tree.map(lambda a: a[None], posterior.sample(jax.random.key(seed), n))
 
     def _complaint(self) -> str | None:
         """Why the fit did not converge."""
@@ -165,7 +214,8 @@ class Fit:
         `school/class` answers to "school:class", "class:school" and "class".
         """
         at, index = marginals.probabilities(level), self._find(group)
-        found, values = self._levels[index], self._effect_rows(index, at)
+        with progress.shown():
+            found, values = self._levels[index], self._effect_rows(index, at)
         terms = [term for block in found.blocks for term in block]
         table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), found.size)]}
         table |= zip(marginals.COLUMNS, values.T, strict=True)
@@ -174,6 +224,102 @@ class Fit:
             for name, label in found.labels.items()
         }
         return pd.DataFrame(labels | table)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        kind: str = "mean",
+        groups: str = "given",
+        through: str | None = None,
+        weights: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The columns of `summary` for each row of `data`, in order, or NaN if it lacks a value.
+
+        Intervals are those of a normal distribution with the posterior's mean and variance.
+
+        Args:
+            data: any table or file that `fit` takes. The default is the rows of the fit.
+            kind: "mean" for the mean response, or "observation" for a new one, with its noise.
+            groups: "given" uses the effects of the labels that the fit saw, and treats others as
+                new. "new" treats all as new. "none" gives the population alone.
+            through: the innermost level to include. The default is all of them.
+            weights: of new observations. The default is the column that weighted the fit, if any.
+        """
+        with progress.shown():
+            return prediction.predict(self, data, kind, groups, through, weights, level)
+
+    def fitted(self) -> pd.Series:
+        """The posterior mean response in each row of the input, or NaN where one was dropped."""
+        return self.predict()["mean"].rename("fitted")
+
+    def residuals(self, *, scaled: bool = False) -> pd.Series:
+        """The response less `fitted`. If `scaled`, over each row's residual standard deviation."""
+        with progress.shown():
+            return prediction.residuals(self, scaled)
+
+    def loo(self) -> pd.Series:
+        """Each row's log predictive density, given all the other rows. See `streamvi.compare`."""
+        with progress.shown():
+            return prediction.leave_one_out(self)
+
+    def contrast(self, weights: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `summary` for linear combinations of the fixed effects.
+
+        `weights` is a dict such as `{"f[T.b]": 1, "f[T.c]": -1}`, a dict of those by name, or a
+        vector or matrix with a column for each fixed effect.
+        """
+        with progress.shown():
+            return derived.contrasts(self, weights, level)
+
+    def icc(self, *, cumulative: bool = True, level: float = 0.95) -> pd.DataFrame:
+        """For each level, the correlation of two rows of one group, given the fixed effects.
+
+        That is the share of the variance from that level and those above it, or from it alone
+        unless `cumulative`. The variance of a random slope is averaged over the rows.
+        """
+        return derived.intraclass(self, cumulative, level)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """With `method="gibbs"`, each parameter's R-hat and effective sample sizes."""
+        raise InputError("Only a fit by method='gibbs' has chains. See converged and k_hat.")
+
+    @property
+    def plot(self) -> "Plots":
+        """`fit.plot()` is an overview. It also has `groups`, `coefficients`, `effects`, `residuals`
+        and `elbo`."""
+        from streamvi.results.plots import Plots
+
+        return Plots(self)
+
+    def to_arviz(self, *, draws: int = 1000, seed: int = 0, effects: bool = True) -> Any:
+        """Joint posterior draws for ArviZ, with named coordinates. Gibbs gives its own chains.
+
+        Leave out the groups' `effects` if draws times groups would be too large.
+        """
+        n, seed = loop.whole_number(draws, "draws"), loop.whole_number(seed, "seed", 0, 2**63 - 1)
+        return export.to_arviz(self, n, seed, bool(effects))
+
+    def save(self, file: Any, *, rows: bool = True) -> None:
+        """Write the fit for `streamvi.load`: to a path, atomically, or to a binary file.
+
+        Without its `rows` the file is smaller, but has no fitted values, residuals or `loo`.
+        """
+        from streamvi.storage.saving import save
+
+        with progress.shown():
+            save(self, file, rows)
+
+    def __reduce__(self) -> Any:
+        """A pickle holds the saved file, so that it too opens in later releases."""
+        from streamvi.storage.loading import load
+
+        self.save(file := io.BytesIO())
+        return load, (io.BytesIO(file.getvalue()),)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
 
     def _find(self, group: str | None) -> int:
         names = [level.name for level in self._levels]

@@ -1,11 +1,15 @@
-"""A fit as text, JSON or CSV."""
+"""A fit as text, HTML, JSON or CSV."""
 
+import html
 import json
 import math
+import re
 import textwrap
 from typing import TYPE_CHECKING
 
 import pandas as pd
+
+from streamvi.results.marginals import COLUMNS
 
 if TYPE_CHECKING:
     from streamvi.results.fit import Fit
@@ -19,41 +23,69 @@ def dropped_rows(counts: dict[str, int]) -> str:
     return f"{total:,} row{'s' * (total > 1)} dropped: {reasons}"
 
 
-def as_text(fit: "Fit", level: float = 0.95) -> str:
+def _facts(fit: "Fit", level: float) -> tuple[str, dict[str, str]]:
+    """The title, and the lines below it."""
     method, progress = fit._provenance()
-    facts = {
+    return f"Gaussian mixed model, by streamlined {method}", {
         "Formula": fit.formula,
         "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
         "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.n_groups.items()),
         "Fit": progress,
         "Intervals": f"{100 * level:g}% credible, {fit.intervals} ({fit._interval_details()})",
     }
-    lines = [f"Gaussian mixed model, by streamlined {method}"]
-    lines += [f"{name + ':':11}{value}" for name, value in facts.items()]
 
-    header, *rows = _table(fit.summary(level))
-    p = len(fit._fixed)
-    lines += ["", header]
-    for title, part in (
-        ("Fixed effects", rows[:p]),
-        ("Groups", rows[p:-1]),
-        ("Residual", rows[-1:]),
-    ):
-        lines += [title, *part] if part else []
-    remarks = [f"Warning: {w}" for w in fit.warnings] + [f"Note: {note}" for note in fit.notes]
+
+def _sections(fit: "Fit", level: float) -> dict[str, list[list[str]]]:
+    """The summary's cells, under their headings."""
+    rows, p = (
+        [[name, *_digits(*a)] for name, *a in fit.summary(level).itertuples()],
+        len(fit._fixed),
+    )
+    parts = {"Fixed effects": rows[:p], "Groups": rows[p:-1], "Residual": rows[-1:]}
+    return {title: part for title, part in parts.items() if part}
+
+
+def _remarks(fit: "Fit") -> list[str]:
+    return [f"Warning: {w}" for w in fit.warnings] + [f"Note: {note}" for note in fit.notes]
+
+
+def as_text(fit: "Fit", level: float = 0.95) -> str:
+    (title, facts), sections, remarks = _facts(fit, level), _sections(fit, level), _remarks(fit)
+    header = ["", *COLUMNS]
+    widths = [
+        max(map(len, cells)) for cells in zip(header, *sum(sections.values(), []), strict=True)
+    ]
+
+    def line(cells: list[str]) -> str:
+        return "  ".join(["", cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])
+
+    lines = [title, *(f"{name + ':':11}{value}" for name, value in facts.items()), "", line(header)]
+    for heading, rows in sections.items():
+        lines += [heading, *map(line, rows)]
     lines += [""] * bool(remarks)
     lines += [textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in remarks]
     return "\n".join(lines)
 
 
-def _table(summary: pd.DataFrame) -> list[str]:
-    cells = [["", *summary.columns]]
-    cells += [[name, *_digits(*values)] for name, *values in summary.itertuples()]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(["", name.ljust(widths[0]), *map(str.rjust, values, widths[1:])])
-        for name, *values in cells
-    ]
+def as_html(fit: "Fit", level: float = 0.95) -> str:
+    def tag(name: str, text: str, align: str = "left") -> str:
+        return f'<{name} style="text-align: {align}">{html.escape(text)}</{name}>'
+
+    def table(rows: list[list[str]]) -> str:
+        return f"<table>{''.join('<tr>' + ''.join(row) + '</tr>' for row in rows)}</table>"
+
+    (title, facts), rows = _facts(fit, level), []
+    for k, (heading, part) in enumerate(_sections(fit, level).items()):
+        rows.append(
+            [tag("th", heading), *(tag("th", name * (k == 0), "right") for name in COLUMNS)]
+        )
+        rows += [
+            [tag("td", name), *(tag("td", v, "right") for v in cells)] for name, *cells in part
+        ]
+    head = table([[tag("th", name), tag("td", value)] for name, value in facts.items()])
+    body = [tag("h4", title), head, table(rows), *(tag("p", remark) for remark in _remarks(fit))]
+    # These classes stop a notebook from typesetting names that have dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(body)}</div>'
 
 
 def _digits(mean: float, sd: float, *quantiles: float) -> list[str]:
@@ -75,6 +107,22 @@ def as_json(fit: "Fit", level: float = 0.95) -> str:
 
 
 def as_csv(fit: "Fit", level: float = 0.95) -> str:
-    # A spreadsheet would run a name that starts like a formula. An apostrophe keeps it text.
-    summary = fit.summary(level).rename(lambda name: "'" * (name[0] in "=+-@\t\r") + name)
-    return str(summary.to_csv(index_label="parameter", lineterminator="\n")).rstrip("\n")
+    return table_as("csv", fit.summary(level).reset_index(names="parameter"))
+
+
+def table_as(form: str, table: pd.DataFrame) -> str:
+    """A table's columns as "text", "json" or "csv". Numbers keep every digit except in text."""
+    if form == "text":
+        return str(table.to_string(index=False, float_format="{:.6g}".format))
+    if form == "json":
+        records = table.astype(object).where(table.notna(), None).to_dict("records")
+        return json.dumps(records, default=str, ensure_ascii=False)
+    words = [name for name, dtype in table.dtypes.items() if dtype.kind not in "biufmM"]
+    table = table.assign(**{name: table[name].map(_inert) for name in words}).rename(columns=_inert)
+    return str(table.to_csv(index=False, lineterminator="\n")).removesuffix("\n")
+
+
+def _inert(cell: object) -> object:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    risky = isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell)
+    return f"'{cell}" if risky else cell

@@ -1,13 +1,15 @@
 """A formula fitted by Gibbs sampling."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
+from streamvi.inference.coordinates import Matrices, precision_roots
+from streamvi.inference.posterior import Draws, as_blocks
 from streamvi.results.fit import Fit
 
 MAX_R_HAT = 1.05
@@ -91,8 +93,28 @@ class SampledFit(Fit):
         )
         return "Gibbs sampling", "NOT CONVERGED: " * (not self.converged) + progress
 
-    def _rows(self, at: np.ndarray) -> np.ndarray:
-        return _described(self._parameters, at)
+    def _contrast_rows(self, matrix: np.ndarray | None, at: np.ndarray) -> np.ndarray:
+        beta = self.posterior.draws.beta
+        return _described(beta if matrix is None else beta @ matrix.T, at)
+
+    def _variance_rows(self, at: np.ndarray) -> np.ndarray:
+        return _described(self._parameters[..., len(self._fixed) :], at)
+
+    def _variance_draws(self) -> tuple[Matrices, np.ndarray]:
+        n = self._solution.draws.noise.size
+        return as_blocks(self._solution.draws), np.full(n, 1 / n)
+
+    def _components(self, most: int | None = None) -> tuple[Matrices, Any]:
+        covariances, weights = self._variance_draws()
+        n = self._task.affordable(len(weights), most)
+        thinned = covariances[..., (2 * np.arange(n) + 1) * len(weights) // (2 * n)]
+        return precision_roots(thinned), [None] * n
+
+    def _mean_variances(self) -> np.ndarray:
+        return np.dot(*self._variance_draws())
+
+    def _draws(self, n: int, seed: int, effects: bool) -> Draws:
+        return self._solution.draws if effects else replace(self._solution.draws, effects=())
 
     def _effect_rows(self, index: int, at: np.ndarray) -> np.ndarray:
         """From the draws if they were kept, and otherwise Gaussian with the draws' moments."""

@@ -1,13 +1,16 @@
 """A formula fit whose intervals average over weighted draws of the variances."""
 
 import functools
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from streamvi import progress
+from streamvi.inference.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals import Mixture
+from streamvi.inference.posterior import Draws
 from streamvi.results import marginals
 from streamvi.results.fit import Fit
 
@@ -36,23 +39,43 @@ class WeightedFit(Fit):
             return "by linear response"
         return f"k-hat {self.k_hat:.2f}, log evidence {self.log_evidence:.2f}"
 
-    def _rows(self, at: np.ndarray) -> np.ndarray:
-        mixture, units = self._mixture, self._units
+    def _contrast_rows(self, matrix: np.ndarray | None, at: np.ndarray) -> np.ndarray:
+        mixture, shift = self._mixture, self._units.beta_shift
         means, variances = mixture.beta
-        fixed = marginals.mixture(means + units.beta_shift[:, None], variances, mixture.weights, at)
-        whole = mixture.covariances(block_diag(units.noise, *units.levels)).T
-        levels = [whole[:, rows, rows] for rows in self._solution.task.model.blocks.levels[1:]]
+        if matrix is not None:
+            means, variances = mixture.contrasts(self._solution, matrix @ self._units.beta)
+            shift = matrix @ shift
+        return marginals.mixture(means + shift[:, None], variances, mixture.weights, at)
+
+    def _variance_rows(self, at: np.ndarray) -> np.ndarray:
+        whole = self._mixture.covariances(block_diag(self._units.noise, *self._units.levels)).T
+        levels = [whole[:, rows, rows] for rows in self._task.model.blocks.levels[1:]]
         draws = np.array(self._variance_parameters(levels, whole[:, 0, 0]))
-        return np.vstack([fixed, marginals.weighted(draws, mixture.weights, at)])
+        return marginals.weighted(draws, self._mixture.weights, at)
+
+    def _variance_draws(self) -> tuple[Matrices, np.ndarray]:
+        return self._mixture.covariances(np.eye(len(self._mixture.free))), self._mixture.weights
+
+    def _components(self, most: int | None = None) -> tuple[Matrices, Any]:
+        """β keeps the mean of `summary`, so that predictions add up to what the tables show."""
+        n = self._task.affordable(len(self._mixture.weights), most)
+        roots, betas = self._mixture.representatives(n)
+        return roots, np.linalg.solve(self._units.beta, betas).T
+
+    def _mean_variances(self) -> np.ndarray:
+        return np.dot(*self._variance_draws())
+
+    def _draws(self, n: int, seed: int, effects: bool) -> Draws:
+        covariances, weights = self._variance_draws()
+        chosen = covariances[..., np.random.default_rng(seed).choice(len(weights), n, p=weights)]
+        beta, levels = self._task.draw(precision_roots(chosen), seed, effects)
+        blocks = tuple(chosen.T[None, :, rows, rows] for rows in self._task.model.blocks.levels[1:])
+        return Draws(beta[None], tuple(u[None] for u in levels), chosen[None, 0, 0], blocks)
 
     @functools.cached_property
     def _effect_moments(self) -> list[np.ndarray]:
-        """Given each of a few draws. The more effects there are, the fewer draws."""
-        effects = sum(level.size * sum(map(len, level.blocks)) for level in self._levels)
-        # A power of two, so that similar fits share a compiled program.
-        n = max(2 ** round(math.log2(len(self._mixture.weights) * min(32 / effects, 1 / 16))), 16)
-        roots = self._mixture.representatives(n)
-        return list(self._solution.task.effect_moments(roots, self._units.levels))
+        progress.report("solving for the groups")
+        return list(self._task.effect_moments(*self._components(), self._units.levels))
 
     def _effect_rows(self, index: int, at: np.ndarray) -> np.ndarray:
         moments = self._effect_moments[index]

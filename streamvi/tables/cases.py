@@ -1,50 +1,110 @@
 """The complete cases of a table, and the values of a formula's expressions on them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
-from streamvi.tables import functions, values
+from streamvi.tables import functions, labels, values
 from streamvi.tables.formula import column_names
-from streamvi.tables.sources import Table
+from streamvi.tables.sources import Table, read_table, series
 from streamvi.tables.syntax import Node
+
+_GIVEN_WEIGHTS = "(weights)"
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What evaluating a formula learned from the rows of a fit."""
+
+    labels: dict[str, pd.Index] = field(default_factory=dict)
+    """The levels of each column that was used as a factor."""
+    factors: dict[str, pd.Index] = field(default_factory=dict)
+    """For each expression that was a factor, or was made one, its levels."""
+    transforms: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def covers(self, node: Node) -> bool:
+        """Whether it holds what this one node of a formula needs."""
+        if node.kind == "name":
+            return str(node) not in self.factors or node.value in self.labels
+        if node.kind == "call" and node.value in functions.OF_FACTORS:
+            first = node.parts[0]
+            known = (
+                first.value in self.labels if first.kind == "name" else str(first) in self.factors
+            )
+            return known or (first.kind == "call" and first.value in functions.OF_FACTORS)
+        return (
+            node.kind != "call"
+            or node.value not in functions.LEARNERS
+            or str(node) in self.transforms
+        )
+
+
+def read_cases(
+    data: Any,
+    names: Sequence[str],
+    weights: Any,
+    memory: Memory | None = None,
+    spelt: Collection[str] = (),
+) -> tuple["Cases", np.ndarray | None]:
+    """The cases of the named columns, and their weights: a column's name, or one value a row."""
+    name = weights if isinstance(weights, str | None) else _GIVEN_WEIGHTS
+    named = [weights] if isinstance(weights, str) else []
+    table = read_table(data, list(dict.fromkeys([*names, *named])), spelt)
+    if not names and not named:
+        table = Table({}, table.row_labels())
+    if weights is not name:
+        given = series(weights, "weights")
+        if len(given) != len(table):
+            raise InputError(f"There are {len(given)} weights for {len(table)} rows.")
+        indexed = isinstance(weights, pd.Series) and isinstance(data, pd.DataFrame)
+        if indexed and not weights.index.equals(data.index):
+            raise InputError("The weights have another index than the table. Align them first.")
+        table = replace(table, columns=table.columns | {_GIVEN_WEIGHTS: given})
+    cases = Cases(table, name, memory)
+    weighted = name is not None and len(cases)
+    return cases, cases.numbers(Node("name", name, 0), "The weights") if weighted else None
 
 
 class Cases:
     """The rows that have every value and a positive weight.
 
+    Given the `memory` of a fit, expressions mean what they did there, and no row need be left.
+
     Attributes:
+        kept: which rows they are, or None for all.
         dropped: the number of rows that went, by reason. A row counts under its first reason.
     """
 
-    def __init__(self, table: Table, weights: str | None):
-        if not len(table):
+    def __init__(self, table: Table, weights: str | None, memory: Memory | None = None):
+        self.memory, self._fitting = memory or Memory(), memory is None
+        if self._fitting and not len(table):
             raise InputError("The table has no rows.")
         self.table = table
         self.dropped: dict[str, int] = {}
-        self._kept: np.ndarray | None = None
+        self.kept: np.ndarray | None = None
         self._cache: dict[str, Any] = {}
         for name, column in table.columns.items():
             self._drop(_missing(column), f"missing {name}")
-        if weights is not None:
+        if weights is not None and len(self):
             weight = self.numbers(Node("name", weights, 0), "The weights")
             if weight.min() < 0:
                 raise InputError(f"The weight in {self.where((weight < 0).argmax())} is negative.")
             zero = np.zeros(len(table), bool)
-            zero[slice(None) if self._kept is None else self._kept] = weight == 0
+            zero[slice(None) if self.kept is None else self.kept] = weight == 0
             self._drop(zero, "zero weight")
 
     def _drop(self, rows: np.ndarray | None, reason: str) -> None:
         if rows is None or not rows.any():
             return
-        kept = np.ones(len(rows), bool) if self._kept is None else self._kept
+        kept = np.ones(len(rows), bool) if self.kept is None else self.kept
         if count := int(np.count_nonzero(rows & kept)):
             self.dropped[reason] = count
-        self._kept, self._cache = kept & ~rows, {}
-        if not len(self):
+        self.kept, self._cache = kept & ~rows, {}
+        if self._fitting and not len(self):
             reasons = ", ".join(f"{count} for {reason}" for reason, count in self.dropped.items())
             raise InputError(f"No rows are left to fit. Dropped: {reasons}.")
 
@@ -53,21 +113,72 @@ class Cases:
 
     def where(self, case: Any) -> str:
         """Name a case by its row in the original table."""
-        return self.table.where(int(case if self._kept is None else self._kept.nonzero()[0][case]))
+        return self.table.where(int(case if self.kept is None else self.kept.nonzero()[0][case]))
 
-    def _column(self, name: str, spelt: bool = False) -> pd.Series:
+    def column(self, name: str, spelt: bool = False) -> pd.Series:
         source = (
             self.table.spellings if spelt and name in self.table.spellings else self.table.columns
         )
-        return source[name] if self._kept is None else source[name].iloc[self._kept]
+        return source[name] if self.kept is None else source[name].iloc[self.kept]
 
     def labels(self, name: str) -> tuple[np.ndarray, pd.Index | None]:
         """A column's labels as integers, and what each stands for unless it stands for itself."""
-        column = self._column(name, spelt=True)
+        column = self.column(name, spelt=True)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
             return column.to_numpy(), None
         factor = self._factor(name, column)
         return factor.codes, factor.categories
+
+    def positions(self, name: str, known: pd.Index) -> np.ndarray:
+        """Where each case's label is among the distinct labels of a fit, or -1."""
+        factor = self._factor(name, self.column(name, spelt=True))
+        subject = f"Column {name!r}"
+        return labels.match(known, factor.categories, subject, self.table.untyped)[factor.codes]
+
+    def _levels(self, node: Node) -> pd.Categorical:
+        """An expression as a factor, with the levels that it had in the fit."""
+        is_column = node.kind == "name"
+        remembered = self.memory.labels if is_column else self.memory.factors
+        key = node.value if is_column else str(node)
+        if is_column:
+            factor = self._factor(key, self.column(key, spelt=True))
+        elif not isinstance(factor := self.evaluate(node), pd.Categorical):
+            if np.ndim(factor) != 1:
+                raise InputError(
+                    f"Cannot compute factor({node}): a factor is made from one column."
+                )
+            factor = values.as_factor(factor)
+        elif node.kind == "call" and node.value in functions.OF_FACTORS:
+            return factor
+        if self._fitting:
+            remembered[key] = factor.categories
+            return factor
+        subject, known = f"Column {key!r}" if is_column else key, remembered[key]
+        codes = labels.match(known, factor.categories, subject, self.table.untyped)[factor.codes]
+        if (unseen := codes < 0).any():
+            case, seen = unseen.argmax(), ", ".join(map(values.level_name, known[:10]))
+            raise InputError(
+                f"{subject} has the level {values.level_name(factor[case])!r} in "
+                f"{self.where(case)}, which the fit did not see. Its levels are: {seen}"
+                f"{', ..' * (len(known) > 10)}."
+            )
+        return pd.Categorical.from_codes(codes, known, validate=False)
+
+    def variable(self, node: Node) -> Any:
+        """A variable of a term: floats, or a `Categorical`."""
+        value = self.evaluate(node)
+        if np.ndim(value) == 0:
+            raise InputError(f"{node} does not depend on {column_names(node)[0]!r}.")
+        if isinstance(value, pd.Categorical):
+            return value
+        # Truth values count as numbers inside a calculation, but make a factor on their own.
+        truth = Node("brackets", None, node.at, (node,))
+        was_truth = str(truth) in self.memory.factors
+        if self._fitting or was_truth:
+            return self._levels(truth) if value.dtype == bool or not self._fitting else value
+        if value.dtype == bool:
+            raise InputError(f"{node} held numbers in the fit, but now holds truth values.")
+        return value
 
     def _factor(self, name: str, column: pd.Series) -> pd.Categorical:
         if values.kind(column) == "number":
@@ -87,7 +198,7 @@ class Cases:
         """An expression that must give one number a row."""
         value = self.evaluate(node)
         if isinstance(value, pd.Categorical):
-            if node.kind == "name" and values.kind(self._column(node.value)) == "text":
+            if node.kind == "name" and values.kind(self.column(node.value)) == "text":
                 self._refuse_stray_word(node.value, strict=True)
             example = f"{self.where(0)} holds {value[0]!r}"
             raise InputError(f"{role} {node} must be numeric, but is text or a factor: {example}.")
@@ -103,20 +214,13 @@ class Cases:
             if node.value not in self._cache:
                 self._cache[node.value] = self._variable(node.value)
             return self._cache[node.value]
-        first = node.parts[0]
-        if (
-            node.kind == "call"
-            and node.value in functions.FACTOR_FUNCTIONS
-            and first.kind == "name"
-        ):
-            start = self._factor(first.value, self._column(first.value, spelt=True))
-        else:
-            start = self.evaluate(first)
+        of_factor = node.kind == "call" and node.value in functions.OF_FACTORS
+        start = (self._levels if of_factor else self.evaluate)(node.parts[0])
         arguments = [start, *map(self.evaluate, node.parts[1:])]
         try:
             with np.errstate(all="ignore"):
-                value = _apply(node, arguments)
-        except (TypeError, ValueError) as error:
+                value = self._apply(node, arguments)
+        except (IndexError, TypeError, ValueError) as error:
             # Python's own complaints about arguments start with the name of a private function.
             reason = str(error).split("() ", 1)[-1] if isinstance(error, TypeError) else error
             raise InputError(f"Cannot compute {node}: {reason}.") from error
@@ -126,8 +230,27 @@ class Cases:
             self._check_finite(value, f"{node}, from {_quoted(column_names(node))},")
         return value
 
+    def _apply(self, node: Node, arguments: list[Any]) -> Any:
+        if node.kind == "call":
+            named = list(zip(node.keywords, arguments, strict=True))
+            given, keywords = [v for key, v in named if not key], {k: v for k, v in named if k}
+            if node.value in functions.LEARNERS:
+                if self._fitting:
+                    state = functions.LEARNERS[node.value](*given, **keywords)
+                    self.memory.transforms[str(node)] = state
+                given.insert(0, self.memory.transforms[str(node)])
+            return functions.FUNCTIONS[node.value](*given, **keywords)
+        value, *others = arguments
+        if node.kind == "prefix":
+            return functions.PREFIXES[node.value](value)
+        for operator, other in zip(node.value or (), others, strict=True):
+            value = functions.OPERATORS[operator](value, other)
+        return value
+
     def _variable(self, name: str) -> Any:
-        column = self._column(name)
+        node, column = Node("name", name, 0), self.column(name)
+        if not self._fitting and str(node) in self.memory.factors:
+            return self._levels(node)
         kind = values.kind(column)
         if kind == "number":
             return self._check_finite(column.to_numpy(float), f"Column {name!r}")
@@ -138,9 +261,14 @@ class Cases:
                 f"Column {name!r} holds {kind} values. Convert them to numbers, or use them as "
                 f"labels with factor({Node('name', name, 0)})."
             )
-        factor = self._factor(name, column)
+        if not self._fitting:
+            self._refuse_stray_word(name, strict=True)
+            cell = f"{self.where(0)} holds {column.iloc[0]!r}"
+            raise InputError(f"Column {name!r} held numbers in the fit, but {cell}.")
+        factor = self._levels(node)
         if kind == "text":
             self._refuse_stray_word(name, strict=False)
+        self.memory.factors[str(node)] = factor.categories
         return factor
 
     def _refuse_stray_word(self, name: str, strict: bool) -> None:
@@ -173,16 +301,3 @@ def _missing(column: pd.Series) -> np.ndarray | None:
 
 def _quoted(names: Sequence[str]) -> str:
     return f"column{'s' * (len(names) > 1)} {', '.join(map(repr, names))}"
-
-
-def _apply(node: Node, arguments: list[Any]) -> Any:
-    if node.kind == "call":
-        named = list(zip(node.keywords, arguments, strict=True))
-        keywords = {key: value for key, value in named if key}
-        return functions.FUNCTIONS[node.value](*(v for key, v in named if not key), **keywords)
-    value, *others = arguments
-    if node.kind == "prefix":
-        return functions.PREFIXES[node.value](value)
-    for operator, other in zip(node.value or (), others, strict=True):
-        value = functions.OPERATORS[operator](value, other)
-    return value

@@ -28,6 +28,10 @@ class Column:
     indicator: bool = field(compare=False)
     """Whether it is made of factors alone."""
 
+    def suits(self, variables: Mapping[str, Any]) -> bool:
+        """Whether the variables have the levels and columns that it takes."""
+        return all(index in _indices(variables[name], False) for name, index in self.factors)
+
     def build(self, variables: Mapping[str, Any]) -> np.ndarray:
         parts = []
         for variable, index in sorted(self.factors):
@@ -112,3 +116,38 @@ def _label(name: str, value: Any, index: int | None, reduced: bool) -> str:
     if isinstance(value, pd.Categorical):
         return f"{plain(name)}[{'T.' * reduced}{level_name(value.categories[index])}]"
     return f"{name}[{index + 1}]"
+
+
+def build_matrix(
+    stored: Sequence[Column | None],
+    variables: Mapping[str, Any],
+    response: np.ndarray,
+    weight: np.ndarray | None,
+    length: int,
+    shifts: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and the response as rows, less `shifts`, times √weight, and padded to `length`.
+
+    The first column is the intercept, and one that is None stays zero. Also returns the shifts.
+    """
+    matrix = _aligned_zeros(len(stored) + 1, length)
+    rows, used = matrix[:, : len(response)], np.zeros(len(matrix))
+    rows[0] = 1 if weight is None else np.sqrt(weight)
+    for k, column in enumerate([*stored[1:], None], 1):
+        if column is None and k < len(stored):
+            continue
+        with np.errstate(all="ignore"):
+            values = response if column is None else column.build(variables)
+            # Any value near the mean keeps the digits of a column that lies far from zero.
+            used[k] = values[:: 1 + len(values) // 1000].mean() if shifts is None else shifts[k]
+            np.subtract(values, used[k], out=rows[k])
+            if weight is not None:
+                rows[k] *= rows[0]
+    return matrix, used
+
+
+def _aligned_zeros(height: int, width: int) -> np.ndarray:
+    """XLA can use memory in place if it starts on a multiple of 64 bytes."""
+    buffer = np.zeros(height * width + 8)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + height * width].reshape(height, width)

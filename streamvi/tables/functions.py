@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
-from streamvi.tables.values import as_factor, level_name
+from streamvi.tables.values import level_name
 
 MAX_DEGREE = 25
 
@@ -57,36 +57,62 @@ def _log(x: Any, base: Any = None) -> Any:
     return np.log(number(x)) if base is None else np.log(number(x)) / np.log(number(base))
 
 
-def _scale(x: Any, center: Any = True, scale: Any = True) -> Any:
-    from formulaic import transforms
-
+def _learn_scale(x: Any, center: Any = True, scale: Any = True) -> np.ndarray:
     x = number(x)
+    if np.ndim(center) or np.ndim(scale):
+        raise InputError("center and scale must be TRUE, FALSE or one number")
     if scale is True and x.min() == x.max():
-        return np.zeros_like(x)  # dropped later, like any constant column
-    return np.asarray(transforms.scale(x, center=center, scale=scale))
+        return np.array([x.min(), 1.0])  # dropped later, like any constant column
+    middle = x.mean() if center is True else number(center)
+    if scale is True:
+        scale = np.sqrt(((x - middle) ** 2).sum() / (len(x) - 1))
+    return np.array([middle, 1 if scale is False else number(scale)], float)
 
 
-def _poly(x: Any, degree: Any = 1, raw: Any = False) -> Any:
+def _scale(state: np.ndarray, x: Any, center: Any = True, scale: Any = True) -> Any:
+    middle, spread = state
+    return (number(x) - middle) / spread
+
+
+def _learn_poly(x: Any, degree: Any = 1, raw: Any = False) -> np.ndarray:
+    """The centre and spread, and then the two series of the three-term recurrence."""
     from formulaic import transforms
 
     x = number(x)
     if np.ndim(degree) or degree not in range(1, MAX_DEGREE + 1):
         raise InputError(f"the degree must be a whole number from 1 to {MAX_DEGREE}")
-    if not raw:
-        if len(np.unique(x[:1000])) <= degree and len(np.unique(x)) <= degree:
-            raise InputError("the degree must be less than the number of distinct values")
-        x = _scale(x)  # the same basis, without overflow
-    return np.asarray(transforms.poly(x, degree=int(degree), raw=bool(raw)))
+    if raw:
+        return np.empty(0)
+    if len(np.unique(x[:1000])) <= degree and len(np.unique(x)) <= degree:
+        raise InputError("the degree must be less than the number of distinct values")
+    unit, state = _learn_scale(x), dict[str, Any]()
+    transforms.poly(_scale(unit, x), degree=int(degree), _state=state)  # scaled against overflow
+    series = (state[name][k] for name in ("alpha", "norms2") for k in sorted(state[name]))
+    return np.array([*unit, *series])
 
 
-def _relevel(x: Any, ref: Any) -> pd.Categorical:
-    factor = as_factor(x)
+def _poly(state: np.ndarray, x: Any, degree: Any = 1, raw: Any = False) -> Any:
+    from formulaic import transforms
+
+    if raw:
+        return np.asarray(transforms.poly(number(x), degree=int(degree), raw=True))
+    unit, alpha, norms = np.split(state, [2, 2 + int(degree)])
+    learned = {"alpha": alpha, "norms2": norms}
+    return np.asarray(transforms.poly(_scale(unit, x), degree=int(degree), _state=learned))
+
+
+def _relevel(factor: pd.Categorical, ref: Any) -> pd.Categorical:
     first = _level_index(factor, ref)
     order = [first, *(k for k in range(len(factor.categories)) if k != first)]
     return factor.reorder_categories(factor.categories[order])
 
 
+LEARNERS: dict[str, Callable[..., np.ndarray]] = {"scale": _learn_scale, "poly": _learn_poly}
+"""These functions depend on all the rows of a fit. What they learn is their first argument."""
+
 FACTOR_FUNCTIONS = ("factor", "as.factor", "C")
+OF_FACTORS = (*FACTOR_FUNCTIONS, "relevel")
+"""The functions whose first argument is made a factor before they see it."""
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
@@ -102,7 +128,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.numeric": number,
     "scale": _scale,
     "poly": _poly,
-    **dict.fromkeys(FACTOR_FUNCTIONS, as_factor),
+    **dict.fromkeys(FACTOR_FUNCTIONS, lambda factor: factor),
     "relevel": _relevel,
 }
 

@@ -1,7 +1,7 @@
 """One view of every kind of table: the columns that a model needs, as pandas Series."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.tables import delimited
+from streamvi.tables import delimited, workbook
+from streamvi.tables.cells import Numerals
+from streamvi.tables.files import File, UnreadableError
 from streamvi.tables.formula import suggestion
 
 
@@ -23,9 +26,14 @@ class Table:
     spellings: dict[str, pd.Series] = field(default_factory=dict)
     """The text of numeric columns whose spelling matters when they are labels: 007 is not 7."""
     notes: tuple[str, ...] = ()
+    untyped: bool = False
+    """Whether it was all text, so that the columns' types are our own guess."""
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
+        return len(next(iter(self.columns.values())) if self.index is None else self.index)
+
+    def row_labels(self) -> pd.Index:
+        return pd.RangeIndex(len(self)) if self.index is None else self.index
 
     def where(self, position: int) -> str:
         """Name a row for an error message."""
@@ -34,26 +42,34 @@ class Table:
         return f"row {position + 1} (index {self.index[position]})"
 
 
-def read_table(data: Any, names: Sequence[str]) -> Table:
-    """Take the named columns from a frame, a dict or a file. The others are never looked at."""
-    if isinstance(data, str | os.PathLike):
-        return _from_file(Path(data).expanduser(), names)
+def read_table(data: Any, names: Sequence[str], spelt: Collection[str] = ()) -> Table:
+    """Take the named columns from a frame, a dict or a file. The others are never looked at.
+
+    With no names, the first column may stand in, to count the rows. A file keeps the text of the
+    columns in `spelt`.
+    """
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike | File):
+        return _from_file(data if isinstance(data, File) else File(data), names, spelt)
     if isinstance(data, pd.DataFrame):
         extra = [name for name in data.index.names if name in names and name not in data.columns]
         frame = data.reset_index(extra) if extra else data
         keys = _find(names, list(frame.columns))
-        return Table({n: frame[k] for n, k in zip(names, keys, strict=True)}, data.index)
+        return Table({n: frame[k] for n, k in zip(names, keys, strict=False)}, data.index)
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
     if isinstance(data, Mapping):
         keys = _find(names, list(data))
-        columns = {name: series(data[key], name) for name, key in zip(names, keys, strict=True)}
+        columns = {
+            name: series(data[key], name) for name, key in zip(names or [""], keys, strict=False)
+        }
         lengths = {name: len(column) for name, column in columns.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"The columns differ in length: {lengths}.")
     else:
         columns = _from_arrow(_to_arrow(data, names))
-    return Table(columns, pd.RangeIndex(len(columns[names[0]])))
+    return Table(columns, pd.RangeIndex(max(map(len, columns.values()), default=0)))
 
 
 def series(values: Any, name: str) -> pd.Series:
@@ -81,11 +97,11 @@ def _find(names: Sequence[str], available: Sequence[Any]) -> list[Any]:
             raise InputError(f"There is no column {name!r}.{suggestion(name, keys) or listed}")
         if len(keys[name.strip()]) > 1:
             raise InputError(f"More than one column is named {name!r}.")
-    return [keys[name.strip()][0] for name in names]
+    return [keys[name.strip()][0] for name in names] or list(available[:1])
 
 
 def _select(read: Callable[[list[str]], Any], available: list[str], names: Sequence[str]) -> Any:
-    return read(_find(names, available)).rename_columns(list(names))
+    return read(_find(names, available)).rename_columns(list(names) or [""] * bool(available))
 
 
 def _to_arrow(data: Any, names: Sequence[str]) -> pa.Table:
@@ -121,22 +137,45 @@ def _from_arrow(table: pa.Table, keep_order: bool = False) -> dict[str, pd.Serie
     return columns
 
 
-def _from_file(path: Path, names: Sequence[str]) -> Table:
+def _from_file(file: File, names: Sequence[str], spelt: Collection[str]) -> Table:
+    path = Path(file.path).expanduser()
+    progress.report(f"reading {path.name}")
     try:
-        with path.open("rb") as file:
-            magic = file.read(4)
-            content = b"" if magic == b"PAR1" else magic + file.read()
+        with path.open("rb") as stream:
+            magic = stream.read(4)
+            content = b"" if magic == b"PAR1" else magic + stream.read()
         if magic == b"PAR1" or path.suffix.lower() == ".parquet":
-            from pyarrow.parquet import ParquetFile
-
-            with ParquetFile(path) as parquet:
-                table = _select(parquet.read, parquet.schema_arrow.names, names)
-                saved_by_frame = bool({b"pandas", b"r"} & set(parquet.schema_arrow.metadata or {}))
-            return Table(_from_arrow(table, saved_by_frame))
-        text = delimited.open_text(content, names)
-        numbers, spellings = text.typed(_select(text.read, text.header, names))
-        return Table(_from_arrow(numbers), None, _from_arrow(spellings), text.notes(numbers))
+            _refuse_options(file, "Parquet")
+            return _from_parquet(path, names)
+        if magic == b"\xd0\xcf\x11\xe0":
+            raise UnreadableError("it is an old or encrypted spreadsheet. Save it as .xlsx or CSV")
+        if magic == b"PK\x03\x04":
+            _refuse_options(file, "a spreadsheet", "sheet")
+            sheet = workbook.open_sheet(content, names, file.sheet)
+            numbers, spellings = Numerals().typed(_select(sheet.read, sheet.header, names), spelt)
+            notes: tuple[str, ...] = ()
+        else:
+            _refuse_options(file, "text", "separator", "decimal", "encoding")
+            text = delimited.open_text(content, names, file)
+            numbers, spellings = text.numerals.typed(_select(text.read, text.header, names), spelt)
+            notes = text.notes(numbers)
+        return Table(_from_arrow(numbers), None, _from_arrow(spellings), notes, untyped=True)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except (pa.ArrowException, delimited.UnreadableError) as error:
+    except (pa.ArrowException, UnreadableError) as error:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
+
+
+def _refuse_options(file: File, kind: str, *meaningful: str) -> None:
+    for name, value in vars(file).items():
+        if value is not None and name not in ("path", *meaningful):
+            raise UnreadableError(f"it is {kind}, for which the option {name} has no meaning")
+
+
+def _from_parquet(path: Path, names: Sequence[str]) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    with ParquetFile(path) as parquet:
+        table = _select(parquet.read, parquet.schema_arrow.names, names)
+        saved_by_frame = bool({b"pandas", b"r"} & set(parquet.schema_arrow.metadata or {}))
+    return Table(_from_arrow(table, saved_by_frame))

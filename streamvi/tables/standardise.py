@@ -34,7 +34,7 @@ class Moments:
         with np.errstate(all="ignore"):
             self.total_weight = float(pooled[0, 0] ** 2)
             self.root = pooled / pooled[0, 0]
-            self.mean = design.shifts + self.root[0]
+            self.mean = design.recipe.shifts + self.root[0]
             sd = np.linalg.norm(self.root[1:], axis=0)
         names = [*(column.name for column in design.stored), design.response]
         size = np.maximum(np.abs(self.mean), np.abs(self.root[1:]).max(0))

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from streamvi.errors import InputError
-
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _MANY_LEVELS = 20
 _PLAIN = r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
@@ -28,8 +26,6 @@ def as_factor(x: Any) -> pd.Categorical:
         factor = pd.Categorical(x)
         seen = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
         return factor if seen.all() else factor.remove_unused_categories()
-    if np.ndim(x) != 1:
-        raise InputError("a factor is made from one column")
     codes, levels = pd.factorize(x, sort=True)
     return pd.Categorical.from_codes(codes, levels, validate=False)
 

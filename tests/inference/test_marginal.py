@@ -55,7 +55,7 @@ def test_values_and_gradients_match_the_dense_gaussian_even_for_singular_covaria
 )
 def test_a_flat_prior_gives_lme4s_reml_criterion(reference):
     design = build_design(reference["formula"], public(reference["data"][:-4]), None)
-    values = design.matrix[:, : design.n_rows] + design.shifts[:, None]
+    values = design.matrix[:, : design.n_rows] + design.recipe.shifts[:, None]
 
     def matrix(columns):
         return values[[design.stored.index(column) for column in columns]].T

@@ -1,5 +1,7 @@
+import datetime
 import gzip
 
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -89,7 +91,8 @@ def test_labels_that_are_equal_as_numbers_stay_distinct(saved, labels):
         (gzip.compress(CSV.encode())[:100], "damaged"),
         (CSV.encode() + b"1,2,\xe9,1\n", "line 146 has a damaged byte"),
         (D.to_parquet()[:100], "Cannot read"),
-        (b"PK\x03\x04 and so on", "spreadsheet"),
+        (b"PK\x03\x04 and so on", "not an .xlsx spreadsheet"),
+        (b"\xd0\xcf\x11\xe0 and so on", "old or encrypted spreadsheet"),
         (bytes(range(256)) * 3, "not Parquet, nor text"),
     ],
     ids=lambda value: repr(value[-20:]),
@@ -103,3 +106,67 @@ def test_a_path_that_is_no_file(tmp_path):
     for path in (tmp_path / "absent.csv", tmp_path):
         with pytest.raises(sv.InputError, match="Cannot read"):
             sv.fit(FORMULA, path)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ('x,f\n"1,234",a\n980,b\n', {"decimal": "."}, [1234, 980]),
+        ('x,f\n"1,234",a\n980,b\n', {"decimal": ","}, [1.234, 980]),
+        ("x;f\n1.234.567,25;a\n-1 000;b\n", {"decimal": ","}, [1234567.25, -1000]),
+        ('x,f\n"1,234,567.5",a\n1e3,b\n', {"decimal": "."}, [1234567.5, 1000]),
+        ("x;f\n1.5;a\n2,5;b\n", {"decimal": ","}, ["1.5", "2,5"]),
+        ("x;f\n1,23;a\n2 5;b\n", {"decimal": "."}, ["1,23", "2 5"]),
+        ("x:f\n1:a\n2:b\n", {"separator": ":"}, [1, 2]),
+        ("x,f\nДа,a\nНет,b\n".encode("cp1251"), {"encoding": "cp1251"}, ["Да", "Нет"]),
+    ],
+)
+def test_options_settle_what_cannot_be_guessed(saved, content, options, expected):
+    assert list(read_table(sv.File(saved(content), **options), ["x", "f"]).columns["x"]) == expected
+
+
+def test_an_unsafe_guess_names_its_option_and_bad_options_are_named(saved):
+    with pytest.raises(sv.InputError, match=r"sv.File\(path, decimal='.'\) or --decimal"):
+        read_table(saved('x,f\n"1,234",a\n980,b\n'), ["x"])
+    for options, message in (
+        ({"decimal": ";"}, "decimal must be"),
+        ({"separator": "ab"}, "one ASCII character"),
+        ({"encoding": "zlib"}, "no text encoding"),
+        ({"encoding": "ascii"}, "not text in ascii"),
+        ({"sheet": "one"}, "sheet has no meaning"),
+    ):
+        with pytest.raises(sv.InputError, match=message):
+            read_table(sv.File(saved(CSV), **options), ["x"])
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def test_a_workbook_with_notes_a_title_and_empty_rows(tmp_path):
+    rows = [["Results"], [], [f" {name}" for name in D], [], *map(list, D.itertuples(index=False))]
+    path = workbook(tmp_path / "data.xlsx", notes=[["x", "is a dose"]], data=rows)
+    pd.testing.assert_frame_equal(pd.DataFrame(read_table(path, list(D)).columns), D)
+    workbook(path, old=rows[:9], new=rows)
+    with pytest.raises(sv.InputError, match="'old' and 'new' both .* --sheet"):
+        read_table(path, list(D))
+    assert len(read_table(sv.File(path, sheet="new"), list(D))) == len(D)
+    with pytest.raises(sv.InputError, match="no sheet named 'newer' .* 'old', 'new'"):
+        read_table(sv.File(path, sheet="newer"), list(D))
+
+
+def test_a_workbooks_labels_dates_and_errors(tmp_path):
+    rows = [["g", "day", "ok"], ["007", datetime.date(2020, 1, 2), True], [7, "NA", False]]
+    found = read_table(workbook(tmp_path / "a.xlsx", data=rows), rows[0])
+    assert list(found.spellings["g"]) == ["007", "7"]
+    assert list(found.columns["day"].fillna("")) == ["2020-01-02", ""]
+    assert list(found.columns["ok"]) == [True, False]
+    rows = [list(D), *map(list, D.itertuples(index=False)), [1, "#DIV/0!", "b", 1]]
+    with pytest.raises(sv.InputError, match="row 145 below the header holds '#DIV/0!'"):
+        sv.fit(FORMULA, workbook(tmp_path / "b.xlsx", data=rows))

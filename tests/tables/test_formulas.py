@@ -15,7 +15,7 @@ D = table()
 
 def fixed_columns(terms):
     design = build_design(f"y ~ {terms} + (1 | g)", D, None)
-    values = design.matrix[:, : len(D)] + design.shifts[:, None]
+    values = design.matrix[:, : len(D)] + design.recipe.shifts[:, None]
     return {column.name: values[design.stored.index(column)] for column in design.fixed}
 
 

@@ -1,0 +1,94 @@
+"""The command line's arguments, and their help."""
+
+import argparse
+from typing import Any
+
+import streamvi
+
+_FIT = """examples:
+  streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
+  streamvi fit pupils.xlsx "math ~ year + (1 | school/child)" --save model.svi --plot fit.png
+  streamvi fit pupils.parquet "math ~ year + (1 | school/child)" --effects school --format csv
+
+exit status: 0 on success, 2 for bad input, 3 if the fit did not converge"""
+
+_PREDICT = """examples:
+  streamvi predict model.svi new.csv > predictions.csv
+  streamvi predict model.svi new.csv --kind observation --level 0.9 --format json
+  streamvi predict model.svi grid.csv --groups none
+
+There is one row of output for each row of DATA, in order."""
+
+_BOTH = """examples:
+  streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)" --save model.svi
+  streamvi predict model.svi new.csv"""
+
+_STYLE: dict[str, Any] = {
+    "formatter_class": argparse.RawDescriptionHelpFormatter,
+    "allow_abbrev": False,
+}
+_DATA = "a CSV, Parquet or .xlsx file"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "streamvi", description="Fit Bayesian multilevel models.", epilog=_BOTH, **_STYLE
+    )
+    top.add_argument("--version", action="version", version=f"%(prog)s {streamvi.__version__}")
+    command = top.add_subparsers(dest="command", required=True).add_parser
+    _fit(command("fit", help="fit a formula to a file, and report", epilog=_FIT, **_STYLE))
+    _predict(command("predict", help="predict from a saved fit", epilog=_PREDICT, **_STYLE))
+    return top
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    add("formula", metavar="FORMULA", help="an lme4 formula, in quotes")
+    _shared(command, "text")
+    add("--effects", metavar="LEVEL", help="print this level's effects, not the summary")
+    add("--save", metavar="MODEL", help="write the fit to this file")
+    add("--no-rows", action="store_true", help="leave the rows of the data out of that file")
+    add("--plot", metavar="FILE", help="draw an overview, as .png, .pdf or .svg")
+    add = command.add_argument_group("fitting").add_argument
+    add("--method", choices=["mfvb", "vmp", "gibbs"], default="mfvb", help="default: mfvb")
+    add("--intervals", choices=["calibrated", "exact", "mean-field"], help="default: calibrated")
+    add("--tol", type=float, help="the relative distance from the fixed point; default: 1e-6")
+    add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200, or 20000 for vmp")
+    add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")
+    add("--draws", type=int, metavar="N", help="for the intervals, or in each chain of gibbs")
+    add("--chains", type=int, default=4, metavar="N", help="for gibbs; default: 4")
+    add("--warmup", type=int, default=500, metavar="N", help="for gibbs; default: 500")
+    add("--no-cache", action="store_true", help="neither read nor write compiled programs")
+
+
+def _predict(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="a file written by streamvi fit --save")
+    add("data", metavar="DATA", help=_DATA)
+    add("--kind", choices=["mean", "observation"], default="mean", help="default: mean")
+    add(
+        "--groups",
+        choices=["given", "new", "none"],
+        default="given",
+        help="use DATA's labels (the default), treat every group as new, or leave groups out",
+    )
+    add("--through", metavar="LEVEL", help="the innermost level to include; default: all")
+    _shared(command, "csv")
+
+
+def _shared(command: argparse.ArgumentParser, default: str) -> None:
+    add = command.add_argument
+    add("--format", choices=["text", "json", "csv"], default=default, help=f"default: {default}")
+    add("--level", type=float, default=0.95, help="the intervals' probability; default: 0.95")
+    add("--weights", metavar="COLUMN", help="a column of precision weights")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    add = command.add_argument_group("reading DATA (by default, detected)").add_argument
+    add(
+        "--separator",
+        type=lambda mark: mark.replace(r"\t", "\t"),
+        help=r"between cells; \t is a tab",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as utf-8, cp1251 or shift_jis")
+    add("--sheet", help="the name of a workbook's sheet")

@@ -1,0 +1,57 @@
+"""Functions of the parameters: linear contrasts and intraclass correlations."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from streamvi.errors import InputError
+from streamvi.results import marginals
+from streamvi.tables.formula import suggestion
+
+if TYPE_CHECKING:
+    from streamvi.results.fit import Fit
+
+
+def contrasts(fit: "Fit", weights: Any, level: float) -> pd.DataFrame:
+    at, table = marginals.probabilities(level), _contrast_table(weights, fit._fixed)
+    matrix = table.to_numpy()
+    if not len(matrix) or not (np.isfinite(matrix).all() and matrix.any(1).all()):
+        raise InputError("Each contrast needs finite weights that are not all zero.")
+    return pd.DataFrame(fit._contrast_rows(matrix, at), table.index, marginals.COLUMNS)
+
+
+def _contrast_table(weights: Any, names: list[str]) -> pd.DataFrame:
+    """One row a contrast, one column a fixed effect."""
+    if isinstance(weights, pd.DataFrame | pd.Series):
+        weights = dict(weights.T.items())
+    try:
+        if not isinstance(weights, Mapping):
+            return pd.DataFrame(np.atleast_2d(np.asarray(weights, float)), columns=names)
+        several = all(isinstance(value, Mapping | pd.Series) for value in weights.values())
+        named = {k: dict(v) for k, v in (weights if several else {"contrast": weights}).items()}
+        rows = [[float(row.get(name, 0)) for name in names] for row in named.values()]
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A contrast is a dict from names to numbers, or {len(names)} numbers in the order "
+            f"{', '.join(names)}."
+        ) from error
+    for name in (name for row in named.values() for name in row if name not in names):
+        hint = suggestion(str(name), names) or f" They are: {', '.join(names)}."
+        raise InputError(f"There is no fixed effect {name!r}.{hint}")
+    return pd.DataFrame(rows, list(named), names, float)
+
+
+def intraclass(fit: "Fit", cumulative: bool, level: float) -> pd.DataFrame:
+    at, model = marginals.probabilities(level), fit._task.model
+    covariances, weights = fit._variance_draws()
+    columns, start = np.asarray(model.data.pooled) @ fit._task.mix, 0
+    shares: list[np.ndarray] = []
+    for rows in model.blocks.levels[:0:-1]:
+        Z = columns[:, start : (start := start + rows.stop - rows.start)]
+        shares.insert(0, np.tensordot(Z.T @ Z / fit.n_rows, covariances[rows, rows]))
+    ratios = (np.cumsum(shares, 0) if cumulative else shares) / (covariances[0, 0] + sum(shares))
+    return pd.DataFrame(
+        marginals.weighted(ratios, weights, at), list(fit.n_groups), marginals.COLUMNS
+    )

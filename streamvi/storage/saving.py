@@ -1,0 +1,127 @@
+"""A fit, to the document of format version 1. It holds no layout of any device."""
+
+import contextlib
+import os
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from streamvi.errors import InputError
+from streamvi.inference.posterior import blocks_of
+from streamvi.nested.inverse import in_label_order
+from streamvi.results.fit import Fit
+from streamvi.storage import archive, indexes
+
+
+def save(fit: Fit, file: str | os.PathLike | IO[bytes], rows: bool) -> None:
+    if not isinstance(file, str | os.PathLike) and not hasattr(file, "write"):
+        raise InputError(f"A fit is saved to a path or a binary file, not {type(file).__name__}.")
+    document = {
+        "fit": _facts(fit),
+        "recipe": _recipe(fit),
+        "model": _model(fit),
+        "units": vars(fit._units),
+        "answer": _chains(fit) if fit.method == "gibbs" else _variational(fit),
+        "moments": _moments(fit),
+        "rows": _rows(fit) if rows and fit._training else None,
+    }
+    if isinstance(file, str | os.PathLike):
+        with archive.replacing(file) as stream:
+            archive.write(stream, document)
+    else:
+        archive.write(file, document)
+
+
+def _facts(fit: Fit) -> dict[str, Any]:
+    return {
+        **{name: getattr(fit, name) for name in ("formula", "method", "warnings", "notes")},
+        "dropped_rows": list(fit.dropped_rows.items()),
+        "fixed": fit._fixed,
+        "levels": [level.blocks for level in fit._levels],
+    }
+
+
+def _named(labels: dict[str, pd.Index]) -> list[Any]:
+    """Users' names are never keys of the document."""
+    return [[name, indexes.encode(values)] for name, values in labels.items()]
+
+
+def _recipe(fit: Fit) -> dict[str, Any]:
+    recipe = fit._recipe
+    return {
+        "columns": [[c.name, sorted(c.factors), c.indicator] for c in recipe.stored],
+        "shifts": recipe.shifts,
+        "parts": recipe.parts,
+        "weights": recipe.weights,
+        "labels": _named(recipe.memory.labels),
+        "factors": _named(recipe.memory.factors),
+        "transforms": list(recipe.memory.transforms.items()),
+        "groups": list(map(_named, recipe.labels)),
+        "parents": recipe.parents,
+    }
+
+
+def _model(fit: Fit) -> dict[str, Any]:
+    task, model = fit._task, fit._task.model
+    return {
+        "n_rows": fit.n_rows,
+        "grouped": in_label_order([model.data.grouped], task.groups._places[-1:])[0],
+        "shared": model.data.shared,
+        "pooled": model.data.pooled,
+        "mix": task.mix,
+        "beta_rows": model.beta_rows,
+        "df": model.blocks.df,
+        "scale": model.blocks.scale,
+    }
+
+
+def _variational(fit: Fit) -> dict[str, Any]:
+    q, mixture = fit._solution.population, getattr(fit, "_mixture", None)
+    return {
+        "root": fit._solution.root,
+        "beta": np.column_stack([q.beta._loadings, q.beta.mean]),
+        "scales": [
+            np.reshape(q.noise.scale, (1, 1)),
+            *(b.scale for level in q.covariances for b in blocks_of(level)),
+        ],
+        "elbo_history": q.elbo_history[: q.iterations],
+        "max_iter": len(q.elbo_history),
+        "distance": np.asarray(q.distance),
+        "status": int(q.status),
+        "mixture": mixture
+        and {
+            **{name: getattr(mixture, name) for name in ("points", "weights", "beta")},
+            "effective_size": float(mixture.effective_size),
+            "exact": None
+            if mixture.k_hat is None
+            else np.array([mixture.k_hat, mixture.log_evidence]),
+        },
+    }
+
+
+def _chains(fit: Fit) -> dict[str, Any]:
+    draws = fit._solution.draws
+    return {
+        **{name: getattr(draws, name) for name in ("beta", "effects", "noise", "covariances")},
+        "effect_moments": [[u.mean, u.cov] for u in fit._solution.effects],
+    }
+
+
+def _moments(fit: Fit) -> dict[str, Any]:
+    effects = fit._moments.effects
+    return {
+        "beta": [effects.vector, effects.own],
+        "levels": [[u.vector, u.own, u.top, *u.ancestors] for u in effects.levels],
+        "variances": fit._moments.variances,
+    }
+
+
+def _rows(fit: Fit) -> dict[str, Any]:
+    training: Any = fit._training
+    index = None
+    if not training.index.equals(pd.RangeIndex(len(training.index))):
+        with contextlib.suppress(InputError):  # it only names the rows of results
+            index = indexes.encode(training.index)
+    rows = {name: getattr(training, name) for name in ("matrix", "offset", "kept")}
+    return rows | {"index": index, "groups": fit._task.groups._leaves()}

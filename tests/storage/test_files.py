@@ -1,0 +1,228 @@
+"""Saved fits: whole, atomic, and refused clearly when they are anything else."""
+
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import uuid
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_index_equal
+
+import streamvi as sv
+from streamvi.storage import archive, indexes
+from tests.helpers import ROOT, table
+
+KEPT = Path(__file__).parent / "version1"
+SAVED = (KEPT / "calibrated.svi").read_bytes()
+D = table().rename(columns={"x": "größe", "h": "school id"}).sample(frac=1, random_state=0)
+D = D.assign(z=D.z.mask(D.age == 7), g="class " + (D.g % 4).astype(str))
+FORMULA = "y ~ poly(age, 2) + f + offset(z) + (1 | `school id`) + (scale(größe) | `school id`:g)"
+OPTIONS = {
+    "calibrated": {"draws": 256},
+    "exact": {"draws": 256, "intervals": "exact", "seed": 1},
+    "mean-field": {"intervals": "mean-field", "method": "vmp"},
+    "gibbs": {"method": "gibbs", "draws": 20, "chains": 2, "warmup": 50, "keep_effects": True},
+}
+
+
+def fitted(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sv.FitWarning)  # so few draws keep the files small
+        return sv.fit(FORMULA, D, weights="w", **OPTIONS[name])
+
+
+def results(fit):
+    new = D[:6].assign(g=["class 1", "another"] * 3)
+    return {
+        "summary": fit.summary(),
+        "effects": fit.random_effects("school id").select_dtypes("number"),
+        "predictions": fit.predict(new, kind="observation"),
+        "rows": pd.concat([fit.fitted(), fit.residuals(), fit.loo()], axis=1)[:6],
+        "contrast": fit.contrast({"f[T.b]": 1, "f[T.c]": -1}),
+    }
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_loaded_or_unpickled_fit_is_the_same(name, tmp_path):
+    fit = fitted(name)
+    fit.save(tmp_path / "model")
+    assert os.listdir(tmp_path) == ["model"]
+    for copy in (sv.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))):
+        assert (str(copy), copy.log_evidence) == (str(fit), fit.log_evidence)
+        assert_frame_equal(copy.random_effects("g"), fit.random_effects("g"))
+        assert_frame_equal(copy.icc(), fit.icc())
+        assert_allclose(copy.posterior.effects[1].cov, fit.posterior.effects[1].cov)
+        for part, expected in results(fit).items():
+            assert_frame_equal(results(copy)[part], expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_files_of_version_1_still_open(name):
+    """These files are never written again: they stand for what users have saved."""
+    expected = json.loads((KEPT / "results.json").read_text(encoding="utf-8"))[name]
+    for part, found in results(sv.load(KEPT / f"{name}.svi")).items():
+        assert_allclose(found, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
+
+
+def test_a_new_process_predicts_identically_even_without_the_rows(tmp_path):
+    fit = fitted("calibrated")
+    fit.save(tmp_path / "model", rows=False)
+    D.to_parquet(tmp_path / "new.parquet")
+    command = [
+        sys.executable,
+        "-m",
+        "streamvi",
+        "predict",
+        tmp_path / "model",
+        tmp_path / "new.parquet",
+    ]
+    text = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
+    found = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+    np.testing.assert_array_equal(found, fit.predict(D))
+    light = sv.load(tmp_path / "model")
+    assert_frame_equal(light.random_effects("g"), fit.random_effects("g"))
+    with pytest.raises(sv.InputError, match="saved without its rows"):
+        light.residuals()
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "model").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    for target, message in (
+        (path, "No space"),
+        (tmp_path, "not a regular"),
+        (path / "x", "Cannot write"),
+    ):
+        with pytest.raises(sv.InputError, match=message):
+            sv.load(io.BytesIO(SAVED)).save(target)
+    assert (os.listdir(tmp_path), path.read_bytes()) == (["model"], b"old")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index([2**64 - 1, 3]),
+        pd.Index([10**30, 3]),
+        pd.Index([True, False]),
+        pd.Index(["npy", "\0", "\udc80"], dtype=object),
+        pd.Index([b"\xff", b""]),
+        pd.Index([uuid.UUID(int=5)]),
+        pd.date_range("2020-03-28", periods=3, tz="Europe/Paris"),
+        pd.to_datetime(["2020-01-01 00:00+05:30"]),
+        pd.period_range("2020-01", periods=3, freq="Q"),
+        pd.to_timedelta([1, 2], "h"),
+        pd.interval_range(0, 1, 2, closed="left"),
+        pd.MultiIndex.from_product([["a", "b"], [1, 2]]),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_labels_keep_their_types(labels):
+    archive.write(file := io.BytesIO(), {"labels": indexes.encode(labels)})
+    found = indexes.decode(archive.read(io.BytesIO(file.getvalue()))["labels"])
+    assert_index_equal(found, labels, exact=labels.dtype != object, check_freq=False)
+
+
+def rewritten(change=lambda document: None, compression=zipfile.ZIP_STORED, **members):
+    with (
+        zipfile.ZipFile(io.BytesIO(SAVED)) as old,
+        zipfile.ZipFile(file := io.BytesIO(), "w", compression) as new,
+    ):
+        change(document := json.loads(old.read("model.json")))
+        contents = {name: old.read(name) for name in old.namelist()}
+        for name, content in (contents | {"model.json": json.dumps(document)} | members).items():
+            new.writestr(name, content)
+    return file.getvalue()
+
+
+def saved_by(save, *arguments):
+    save(file := io.BytesIO(), *arguments)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "not a streamvi model"),
+        (b"y,x\n1,2\n", "not a streamvi model"),
+        (pickle.dumps({"a": 1}), "not a streamvi model"),
+        (saved_by(np.savez, np.ones(3)), "not a streamvi model"),
+        (SAVED[:-30], "cut short"),
+        (SAVED[:200] + bytes([SAVED[200] ^ 1]) + SAVED[201:], "damaged"),
+        (
+            rewritten(lambda d: d.update(version=2)),
+            "format version 2, and this streamvi reads up to 1",
+        ),
+        (
+            rewritten(lambda d: d["fit"].update(formula="y ~ exec(x) + (1 | g)")),
+            "'exec' is not allowed",
+        ),
+        (rewritten(**{"0.npy": saved_by(np.save, np.array([print]))}), "wrong type or size"),
+        (rewritten(compression=zipfile.ZIP_DEFLATED), "compressed"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_other_files_are_refused(content, message, tmp_path):
+    (tmp_path / "model").write_bytes(content)
+    with pytest.raises(sv.InputError, match=f"Cannot load .*model: .*{message}"):
+        sv.load(tmp_path / "model")
+
+
+def works_or_is_refused(content):
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = sv.load(io.BytesIO(content))
+            assert fit.formula in str(fit)
+            assert len(fit.predict(D)) == len(fit.fitted()) or fit._training.kept is not None
+    except sv.InputError:
+        pass
+
+
+@settings(max_examples=150)
+@given(st.integers(0, len(SAVED)), st.integers(0, 50), st.binary(max_size=8), st.booleans())
+def test_any_damage_gives_a_fit_or_our_error(at, length, junk, in_directory):
+    at = len(SAVED) - at % 2500 if in_directory else at
+    works_or_is_refused(SAVED[:at] + junk + SAVED[at + (length if length < 5 else len(junk)) :])
+
+
+def places(node):
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+        yield node, key
+        if isinstance(value, dict | list):
+            yield from places(value)
+
+
+JSON = st.one_of(
+    st.sampled_from(
+        [None, True, -1, 0, 1, 2, 7, 10**30, 0.5, "", "f", "age", "gibbs", [], {}, [[]], "delete"]
+    ),
+    st.integers(0, 40).map(lambda k: {"npy": f"{k}.npy"}),
+)
+
+
+@settings(max_examples=400)
+@given(st.integers(0, 10_000), JSON)
+def test_any_document_gives_a_fit_or_our_error(choice, value):
+    def change(document):
+        every = list(places(document))
+        node, key = every[choice % len(every)]
+        if value == "delete":
+            del node[key]
+        else:
+            node[key] = value
+
+    works_or_is_refused(rewritten(change))
