@@ -1,9 +1,12 @@
 import jax
+import matplotlib
 import pytest
 from hypothesis import settings
 
 # The suite's time goes into compiling, not into running.
 jax.config.update("jax_disable_most_optimizations", True)
+
+matplotlib.use("agg")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

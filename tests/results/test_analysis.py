@@ -6,7 +6,6 @@ import sys
 import time
 from html.parser import HTMLParser
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,8 +22,6 @@ from streamvi import progress
 from streamvi.results import report
 from streamvi.sklearn import MixedRegressor
 from tests.helpers import public, table
-
-matplotlib.use("agg")
 
 D = table()
 FORMULA = "y ~ x + f + (1 | h) + (x | g)"
