@@ -20,6 +20,7 @@ from streamvi.inference.task import Task, on_host
 from streamvi.nested.reduction import reduce_rows
 from streamvi.results import remarks
 from streamvi.results.fit import Fit, Level
+from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
 from streamvi.tables.design import Design, build_design
 from streamvi.tables.problem import Problem, pose
@@ -155,7 +156,7 @@ def _variational(
     facts = facts | {"_solution": solved, "notes": (*design.notes, *weak)}
     # A correction to the fixed point means nothing anywhere else.
     if kind == "mean-field" or not solved.population.converged:
-        return Fit(**facts)
+        return MeanFieldFit(**facts)
     mixture = (exact if kind == "exact" else calibrated)(solved, facts["_units"].beta, seed, draws)
     facts["warnings"] += tuple(remarks.doubtful_intervals(mixture))
     return WeightedFit(**facts, _mixture=mixture)

@@ -1,5 +1,6 @@
-"""A fitted formula."""
+"""A fitted formula: what users call. Each kind of intervals fills in the abstract part."""
 
+import abc
 import functools
 import io
 import itertools
@@ -7,17 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from streamvi import progress
 from streamvi.errors import InputError
 from streamvi.inference import loop
 from streamvi.inference.coordinates import Matrices
 from streamvi.inference.moments import Moments, average
-from streamvi.inference.posterior import Draws, Posterior, as_blocks, blocks_of
+from streamvi.inference.posterior import Draws, Posterior
 from streamvi.inference.task import Means, Task
 from streamvi.inference.units import Units
 from streamvi.results import derived, export, marginals, prediction, report
@@ -26,8 +25,6 @@ from streamvi.tables.recipe import Recipe, Training
 
 if TYPE_CHECKING:
     from streamvi.results.plots import Plots
-
-_DRAWS = 2**14
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(abc.ABC):
     """The result of `streamvi.fit`. Print it for a report.
 
     Attributes:
@@ -67,38 +64,35 @@ class Fit:
     _training: Training | None
     _solution: Any
 
-    @functools.cached_property
+    @property
+    @abc.abstractmethod
     def posterior(self) -> Posterior:
         """The mean-field q-densities as NumPy arrays, in the data's own units."""
-        return self._units.restore(self._solution.posterior())
-
-    @functools.cached_property
-    def _population(self) -> Posterior:
-        return self._units.restore(self._solution.population)
 
     @property
+    @abc.abstractmethod
     def converged(self) -> bool:
-        return bool(self._population.converged)
+        """Whether the iteration reached its fixed point, or the chains agree."""
 
     @property
+    @abc.abstractmethod
     def iterations(self) -> int:
         """The number of sweeps."""
-        return int(self._population.iterations)
 
     @property
+    @abc.abstractmethod
     def elbo(self) -> float:
         """The lower bound on the log evidence, with all its constants."""
-        return float(self._population.elbo)
 
     @property
+    @abc.abstractmethod
     def elbo_history(self) -> np.ndarray:
         """The ELBO after each sweep."""
-        return np.array(self._population.elbo_history[: self.iterations])
 
     @property
+    @abc.abstractmethod
     def intervals(self) -> str:
         """Where the summaries come from: "calibrated", "exact", "mean-field" or "sampled"."""
-        return "mean-field"
 
     @property
     def k_hat(self) -> float | None:
@@ -144,42 +138,30 @@ class Fit:
                 columns += [covariance[..., i, j] / sd[..., i] / sd[..., j] for i, j in pairs]
         return [*columns, np.sqrt(noise)]
 
+    @abc.abstractmethod
     def _contrast_rows(self, matrix: np.ndarray | None, at: np.ndarray) -> np.ndarray:
         """Summaries of `matrix @ β`, or with None of β itself."""
-        beta = self._population.beta
-        matrix = np.eye(len(beta.mean)) if matrix is None else matrix
-        return marginals.normal(matrix @ beta.mean, ((matrix @ beta._loadings) ** 2).sum(1), at)
 
+    @abc.abstractmethod
     def _variance_rows(self, at: np.ndarray) -> np.ndarray:
-        rows, noise = [], self._population.noise
-        for block in (b for level in self._population.covariances for b in blocks_of(level)):
-            # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
-            q = len(block.scale)
-            dof = float(block.xi) - 2 * q + 2
-            rows += [marginals.standard_deviation(dof, s, at) for s in np.diagonal(block.scale)]
-            pairs = (np.ix_(pair, pair) for pair in itertools.combinations(range(q), 2))
-            rows += [marginals.correlation(dof + 1, block.scale[pair], at) for pair in pairs]
-        return np.array([*rows, marginals.standard_deviation(noise.xi, noise.scale, at)])
+        """The rows of `summary` after the fixed effects."""
 
     def _effect_rows(self, index: int, at: np.ndarray) -> np.ndarray:
         effects = self.posterior.effects[index]
         variances = np.diagonal(effects.cov, axis1=1, axis2=2)
         return marginals.normal(effects.mean.ravel(), variances.ravel(), at)
 
+    @abc.abstractmethod
     def _variance_draws(self) -> tuple[Matrices, np.ndarray]:
         """Standardised σ² and Σ, as the blocks of matrices, and the draws' weights."""
-        draws = self._solution.population.sample(jax.random.key(0), _DRAWS)
-        return as_blocks(draws), np.full(_DRAWS, 1 / _DRAWS)
 
+    @abc.abstractmethod
     def _components(self, most: int | None = None) -> tuple[Matrices, Sequence[Means]]:
         """(β, u) as an equal mixture of Gaussians: the precision root and β's mean for each."""
-        return self._solution.root[..., None], [self._solution.population.beta.mean]
 
+    @abc.abstractmethod
     def _mean_variances(self) -> np.ndarray:
-        q = self._solution.population
-        blocks = (block for level in q.covariances for block in blocks_of(level))
-        means = (block.scale / (block.xi - 2 * len(block.scale)) for block in blocks)
-        return block_diag(q.noise.scale / (q.noise.xi - 2), *means)
+        """The mean of `_variance_draws`."""
 
     @functools.cached_property
     def _moments(self) -> Moments:
@@ -188,24 +170,21 @@ class Fit:
         gaussians = map(self._task.gaussian, np.moveaxis(roots, -1, 0), betas)
         return Moments(average(gaussians, self._recipe.parents), self._mean_variances())
 
+    @abc.abstractmethod
     def _draws(self, n: int, seed: int, effects: bool) -> Draws:
         """Standardised joint draws, with the leading axes (chains, draws)."""
-        posterior = self._solution.posterior() if effects else self._solution.population
-        return jax.tree.map(lambda a: a[None], posterior.sample(jax.random.key(seed), n))
 
+    @abc.abstractmethod
     def _complaint(self) -> str | None:
         """Why the fit did not converge."""
-        outcome = self._population
-        return loop.complaint(int(outcome.status), self.iterations, float(outcome.distance))
 
+    @abc.abstractmethod
     def _provenance(self) -> tuple[str, str]:
         """For the report: the method, and how it went."""
-        state = "converged in" if self.converged else "NOT CONVERGED after"
-        method = "variational message passing" if self.method == "vmp" else "variational Bayes"
-        return method, f"{state} {self.iterations:,} sweeps, ELBO {self.elbo:.2f}"
 
+    @abc.abstractmethod
     def _interval_details(self) -> str:
-        return "often too narrow for variances"
+        """For the report: a few words on the intervals."""
 
     def random_effects(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's effects: its labels, `term`, then the columns of `summary`.

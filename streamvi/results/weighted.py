@@ -12,11 +12,11 @@ from streamvi.inference.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals import Mixture
 from streamvi.inference.posterior import Draws
 from streamvi.results import marginals
-from streamvi.results.fit import Fit
+from streamvi.results.meanfield import MeanFieldFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WeightedFit(Fit):
+class WeightedFit(MeanFieldFit):
     """A `Fit` with calibrated or exact intervals. Its `posterior` is still the mean-field one."""
 
     _mixture: Mixture

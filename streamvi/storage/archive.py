@@ -62,7 +62,7 @@ def write(file: IO[bytes], document: dict[str, Any]) -> None:
 
 
 def read(file: IO[bytes]) -> dict[str, Any]:
-    """The document, with its arrays in place. It takes no more memory than the file's size."""
+    """The document, with its arrays in place. Together they are no larger than the file."""
     if file.read(2) != b"PK":
         raise ForeignError("it is not a streamvi model")
     left = file.seek(0, os.SEEK_END)

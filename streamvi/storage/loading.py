@@ -26,11 +26,13 @@ from streamvi.nested.groups import Groups
 from streamvi.nested.layout import lineages
 from streamvi.nested.reduction import Reduced
 from streamvi.results.fit import Fit, Level
+from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
 from streamvi.storage import archive, indexes
 from streamvi.storage.archive import checked, typed
 from streamvi.tables.cases import Memory
 from streamvi.tables.columns import Column
+from streamvi.tables.design import MAX_ALL_EFFECTS
 from streamvi.tables.formula import read_formula
 from streamvi.tables.recipe import Recipe, Training
 
@@ -87,6 +89,7 @@ def _fit(document: dict[str, Any]) -> Fit:
         for labels, blocks, parents in zip(recipe.labels, names, recipe.parents, strict=True)
     ]
     _require(all(level and all(level) for level in names), "effects")
+    _require(sum(len(block) for level in names for block in level) <= MAX_ALL_EFFECTS, "effects")
     task = _task(document["model"], recipe, len(fixed), levels, document["rows"])
     sizes = len(fixed), [(level.size, sum(map(len, level.blocks))) for level in levels]
     fields = {
@@ -110,7 +113,7 @@ def _fit(document: dict[str, Any]) -> Fit:
 
         fit = SampledFit(**fields, _solution=_chains(answer, *sizes))
     elif answer["mixture"] is None:
-        fit = Fit(**fields, _solution=_solution(answer, task))
+        fit = MeanFieldFit(**fields, _solution=_solution(answer, task))
     else:
         mixture = _mixture(answer["mixture"], task)
         fit = WeightedFit(**fields, _solution=_solution(answer, task), _mixture=mixture)

@@ -54,9 +54,9 @@ class Numerals:
         mark = self.decimal or self._guess(name, text)
         other = "." if mark == "," else ","
         if self.decimal and matches(
-            text, rf"^[-+]?([1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?|[^{other}]*)$"
+            text, rf"^[-+]?([1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?|[^{other} ']*)$"
         ):
-            text = pc.replace_substring_regex(text, rf"(\d)[{other} '](\d\d)", r"\1\2")
+            text = pc.replace_substring_regex(text, f"[{other} ']", "")
         if mark == "," and not matches(text, r"^[^.]*$"):
             return None
         try:

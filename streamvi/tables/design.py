@@ -1,5 +1,6 @@
 """A formula and a table, to one matrix of distinct columns and the groups of its rows."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,9 @@ import numpy as np
 from streamvi.errors import InputError
 from streamvi.nested.layout import round_up
 from streamvi.tables import columns
-from streamvi.tables.cases import read_cases
+from streamvi.tables.cases import Cases, read_cases
 from streamvi.tables.columns import INTERCEPT, Column
-from streamvi.tables.formula import Term, read_formula
+from streamvi.tables.formula import Formula, Term, read_formula
 from streamvi.tables.nesting import Grouping, Nesting, nest
 from streamvi.tables.recipe import Recipe, Training
 
@@ -60,7 +61,7 @@ def build_design(text: str, data: Any, weights: Any) -> Design:
     if formula.offsets:
         offset = np.sum([cases.numbers(node, "The offset") for node in formula.offsets], axis=0)
         response = response - offset
-    variables = {name: cases.variable(formula.variables[name]) for name in formula.used_variables}
+    variables = _variables(formula, cases)
 
     fixed = _columns(formula.fixed, variables, None)
     blocks = [(r.grouping, _columns(r.terms, variables, r.grouping)) for r in formula.random]
@@ -95,6 +96,18 @@ def build_design(text: str, data: Any, weights: Any) -> Design:
         dropped=cases.dropped,
         notes=cases.table.notes,
     )
+
+
+def _variables(formula: Formula, cases: Cases) -> dict[str, Any]:
+    """Stop as soon as bases alone make too many columns."""
+    variables, width = {}, 0
+    for name in formula.used_variables:
+        variables[name] = value = cases.variable(formula.variables[name])
+        if (width := width + math.prod(value.shape[1:])) > MAX_FIXED + MAX_ALL_EFFECTS:
+            raise InputError(
+                f"The terms up to {name} make more than the limit of {MAX_FIXED:,} columns."
+            )
+    return variables
 
 
 def _columns(

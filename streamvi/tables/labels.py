@@ -36,6 +36,8 @@ def match(known: pd.Index, given: pd.Index, subject: str, from_text: bool) -> np
     if from_text and (kind(known), kind(given)) == ("date", "text"):
         given = _parse_dates(given, subject)
     if kind(known) != kind(given):
+        if kind(given) == "text":  # one word makes a whole column text, so show that
+            given = given[np.argsort(pd.to_numeric(given, errors="coerce").notna(), kind="stable")]
         raise InputError(
             f"{subject} held {kind(known)} labels such as {known[:1].tolist()[0]!r} in the fit, "
             f"but now holds {kind(given)} labels such as {given[:1].tolist()[0]!r}. "

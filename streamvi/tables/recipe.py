@@ -100,6 +100,10 @@ class Recipe:
             for column in (c for c in wanted if c and not c.suits(variables)):
                 raise InputError(f"These data cannot make the fit's column {column.name}.")
             matrix, _ = build_matrix(wanted, variables, np.zeros(n), None, n, self.shifts)
+            for k in (k for k in used if not np.abs(matrix[k]).max() < 1e100):
+                raise InputError(
+                    f"The values of {self.stored[k].name} are too large to compute with."
+                )
             offset += sum(cases.numbers(node, "The offset") for node in self.formula.offsets)
             codes = self.codes(cases, depth) if grouped else codes
         weight = np.ones(n) if weight is None else weight

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import tracemalloc
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -14,8 +15,9 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import streamvi as sv
+from streamvi.inference.moments import average
 from tests.dense_mfvb import dense_mfvb
-from tests.helpers import table
+from tests.helpers import blocks_of_dense, design_matrix, ragged_codes, simulate, table
 
 D = table().sample(120, random_state=0)
 FORMULA = "y ~ x + f + offset(z) + (1 | h) + (x | g)"
@@ -105,7 +107,8 @@ def test_results_beyond_mean_field_match_gibbs_draws(fit):
     exact = sv.fit(FORMULA, D, prior=PRIOR, weights="w", intervals="exact")
     for ours in (fit, exact, chains):
         found = ours.predict(NEW)
-        assert_allclose((found["mean"] - eta.mean(0)) / sd, 0, atol=0.03)
+        # The means of these draws are themselves off by up to 0.03.
+        assert_allclose((found["mean"] - eta.mean(0)) / sd, 0, atol=0.07)
         assert_allclose(found.sd, sd, rtol=0.03)
         assert np.median(np.abs(ours.loo() + np.log((1 / densities).mean(0)))) < 0.01
     for ours in (exact, chains):
@@ -117,6 +120,17 @@ def test_results_beyond_mean_field_match_gibbs_draws(fit):
         ):
             expected = [values.mean(), values.std(), *np.quantile(values, [0.025, 0.5, 0.975])]
             assert_allclose(row.iloc[0], expected, atol=0.1 * values.std())
+
+
+def test_a_mixtures_blocks_equal_dense_moments():
+    rng = np.random.default_rng(0)
+    case = simulate(rng, ragged_codes(rng, 3), (1, 2, 2))
+    size = design_matrix(case).shape[1]
+    means, roots = rng.normal(size=(5, size)), rng.normal(size=(5, size, size))
+    covariances = roots @ roots.mT
+    parts = (blocks_of_dense(case, *part) for part in zip(means, covariances, strict=True))
+    whole = blocks_of_dense(case, means.mean(0), covariances.mean(0) + np.cov(means.T, bias=True))
+    jax.tree.map(assert_allclose, average(parts, sv.Groups(*case.codes).parents), whole)
 
 
 def test_predictions_add_up_to_the_summaries(fit):
@@ -209,6 +223,8 @@ def test_extreme_origins_and_dropped_columns():
         ({"x": [*"12345678", "ten"]}, {}, "row 9 .* holds 'ten'"),
         ({"x": True}, {}, "now holds truth values"),
         ({"x": np.inf}, {}, "infinite in row 1"),
+        ({"x": 1e200}, {}, "x are too large"),
+        ({"g": [*"12345678", "new"]}, {}, "text labels such as 'new'"),
         ({"h": 77}, {}, "The g of row 1 .* was in another h"),
         ({}, {"kind": "link"}, "kind must be"),
         ({}, {"groups": None}, "groups must be"),

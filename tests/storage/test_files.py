@@ -88,7 +88,7 @@ def test_a_new_process_predicts_identically_even_without_the_rows(tmp_path):
         tmp_path / "new.parquet",
     ]
     text = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
-    found = pd.read_csv(io.StringIO(text), float_precision="round_trip")
+    found = np.genfromtxt(io.StringIO(text), delimiter=",", skip_header=1)
     np.testing.assert_array_equal(found, fit.predict(D))
     light = sv.load(tmp_path / "model")
     assert_frame_equal(light.random_effects("g"), fit.random_effects("g"))

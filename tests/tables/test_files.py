@@ -117,6 +117,7 @@ def test_a_path_that_is_no_file(tmp_path):
         ('x,f\n"1,234,567.5",a\n1e3,b\n', {"decimal": "."}, [1234567.5, 1000]),
         ("x;f\n1.5;a\n2,5;b\n", {"decimal": ","}, ["1.5", "2,5"]),
         ("x;f\n1,23;a\n2 5;b\n", {"decimal": "."}, ["1,23", "2 5"]),
+        ("x;f\n1;a\n2 55;b\n", {"decimal": "."}, ["1", "2 55"]),
         ("x:f\n1:a\n2:b\n", {"separator": ":"}, [1, 2]),
         ("x,f\nДа,a\nНет,b\n".encode("cp1251"), {"encoding": "cp1251"}, ["Да", "Нет"]),
     ],

@@ -180,6 +180,22 @@ def test_a_term_the_wrong_way_round_is_refused_before_its_columns_are_built():
         sv.fit("y ~ x + (g | x)", data)
 
 
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (" + ".join(f"poly(x + {k}, 25)" for k in range(500)), r"up to poly\(x \+ 82, 25\)"),
+        (
+            "(poly(x, 20) + poly(z, 20) | h) + (poly(w, 25) | k:h)",
+            "68 effects in all",
+        ),
+    ],
+    ids=["bases", "effects"],
+)
+def test_limits_on_bases_and_on_all_effects(terms, message):
+    with pytest.raises(sv.InputError, match=message):
+        sv.fit(f"y ~ {terms} + (1 | g:k:h)", D)
+
+
 LEAVES = st.sampled_from("x z f g age 0 1 2 -1 1e999 'a' TRUE".split())
 OPERATORS = st.sampled_from("+ - * / : ^ | || == < & %in% %% ,".split())
 CALLS = st.sampled_from(
