@@ -185,8 +185,8 @@ def test_a_term_the_wrong_way_round_is_refused_before_its_columns_are_built():
     [
         (" + ".join(f"poly(x + {k}, 25)" for k in range(500)), r"up to poly\(x \+ 82, 25\)"),
         (
-            "(poly(x, 20) + poly(z, 20) | h) + (poly(w, 25) | k:h)",
-            "68 effects in all",
+            "(poly(x, 20) + poly(z, 19) | h) + (poly(w, 25) | k:h)",
+            "67 effects in all",
         ),
     ],
     ids=["bases", "effects"],
