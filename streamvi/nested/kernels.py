@@ -5,6 +5,7 @@ loops or library calls under `vmap`, whose compilation does not grow with their 
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -74,7 +75,8 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
         return scatter(values)
     # Long scatters run several times faster one vector at a time, and unrolled ones side by side.
     if len(values) <= SHORT_SUM:
-        return jnp.stack([scatter(vector) for vector in values])
+        # In reverse mode a split is one concatenation, where indexing would pad every vector.
+        return jnp.stack([scatter(part.squeeze(0)) for part in jnp.split(values, len(values))])
     return lax.map(scatter, values)
 
 
@@ -119,8 +121,11 @@ def transform(A: Float[Array, "i k groups"], B: Float[Array, "k j"]) -> Array:
 
 
 def gram(A: Float[Array, "... columns n"]) -> Float[Array, "columns columns"]:
-    """AAᵀ, summed over any leading axes. Its rounding does not grow with n, as a product's does."""
+    """AAᵀ, summed over any leading axes. In float32 it sums in short runs, to keep its digits."""
     width, n = A.shape[-2:]
+    if A.dtype == np.float64:
+        rows = A.reshape(math.prod(A.shape[:-2]), width, n)
+        return einsum("kin,kjn->kij", rows, rows).sum(0)
     run = max(min(n, 128), min(n, width), 1)
     runs = jnp.pad(A, [(0, 0)] * (A.ndim - 1) + [(0, -n % run)]).reshape(*A.shape[:-1], -1, run)
     parts = einsum("...irn,...jrn->...rij", runs, runs).reshape(-1, width, width)
