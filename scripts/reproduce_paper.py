@@ -37,10 +37,9 @@ def diffuse(p: int, q: int, beta_variance: float = 1e10, scale: float = 1e5) -> 
     )
 
 
-def arrays(data: Any, q: int) -> tuple[Any, ...]:
-    slopes = [c for c in ("x", "age", "age2", "x3", "x4", "x5", "x6", "x7") if c in data]
-    X = np.column_stack([np.ones(len(data)), data[slopes]])
-    return data.y.to_numpy(), X, (X[:, :q],), sv.Groups(data.g)
+def arrays(data: Any, formula: str) -> tuple[Any, ...]:
+    *columns, labels = workloads.as_arrays(data, formula)
+    return *columns, sv.Groups(*labels)
 
 
 def timed(call: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -104,8 +103,8 @@ def naive(_: argparse.Namespace) -> None:
         1000: (427, 0.183),
     }
     for m, theirs in paper.items():
-        data = workloads.paper(m)[0]
-        model = arrays(data, 2)
+        data, formula = workloads.paper(m)
+        model = arrays(data, formula)
         fast = fifty_sweeps(model)
         ours = 50 * naive_iteration(*model[:2], data.g), fast
         cells = ((f"{a:.3g} s", f"{b:.3g} s", f"{a / b:,.0f}") for a, b in (ours, theirs))
@@ -115,7 +114,7 @@ def naive(_: argparse.Namespace) -> None:
 def scaling(_: argparse.Namespace) -> None:
     table("Scaling, for 50 plain iterations", ["m", "streamvi", "the paper"])
     for m, paper in {400: 0.0781, 1200: 0.24, 3600: 0.714, 10_800: 2.3, 32_400: 6.98}.items():
-        row(f"{m:,}", f"{fifty_sweeps(arrays(workloads.paper(m)[0], 2)):.3g} s", f"{paper} s")
+        row(f"{m:,}", f"{fifty_sweeps(arrays(*workloads.paper(m))):.3g} s", f"{paper} s")
 
 
 def intervals(post: sv.Posterior) -> np.ndarray:
@@ -170,9 +169,9 @@ def perinatal(options: argparse.Namespace) -> None:
     from nuts_model import nuts
 
     names = "Intercept age age² x3 x4 x5 x6 x7 σ σ₁ σ₂ σ₃ ρ₁₂".split()
-    data, prior = workloads.perinatal()[0], diffuse(8, 3, 100, 2.5)
+    (data, formula), prior = workloads.perinatal(), diffuse(8, 3, 100, 2.5)
     for m, draws in ((options.subset, options.draws * 20), (44_708, options.draws)):
-        y, X, Z, groups = model = arrays(data[data.g < m], 3)
+        y, X, Z, groups = model = arrays(data[data.g < m], formula)
         seconds, post = timed(lambda model=model: sv.mfvb(*model, prior))
         found = {"MFVB": (seconds, intervals(jax.tree.map(np.asarray, post)), None)}
         sampler = jax.jit(
@@ -220,12 +219,7 @@ def sweep_time(model: tuple[Any, ...], fit: Any) -> float:
 def sweeps(_: argparse.Namespace) -> None:
     table("The cost of a sweep", ["workload", "MFVB", "VMP", "ratio"])
     for name, make in workloads.WORKLOADS.items():
-        data = make()[0]
-        if name == "districts":
-            X = np.column_stack([np.ones(len(data)), data.x])
-            model = data.y.to_numpy(), X, (X, X), sv.Groups(data.district, data.town)
-        else:
-            model = arrays(data, 3 if name == "perinatal" else 2)
+        model = arrays(*make())
         costs = [sweep_time(model, fit) for fit in (plain, sv.vmp)]
         row(name, *(f"{1e3 * cost:.1f} ms" for cost in costs), f"{costs[1] / costs[0]:.2f}")
 

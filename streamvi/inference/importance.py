@@ -60,7 +60,7 @@ class Proposal:
 
     def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":
         """Match the moments of weighted draws, as far as there are enough of them."""
-        k, size = len(points), _effective_size(weights)
+        k, size = len(points), effective_size(weights)
         mean = points @ weights
         values = np.linalg.solve(self.root, points - mean[:, None])
         trust = size / (size + k**2)
@@ -90,18 +90,18 @@ class Sample:
 
     @property
     def effective_size(self) -> float:
-        return _effective_size(special.softmax(self.log_ratios))
+        return effective_size(special.softmax(self.log_ratios))
 
     def steady_weights(self) -> np.ndarray:
         """The weights, raised to a power below one if they would rest on very few draws."""
         for power in 0.7 ** np.arange(60):
             weights = special.softmax(power * self.log_ratios)
-            if _effective_size(weights) >= _LEAST_SHARE * len(weights):
+            if effective_size(weights) >= _LEAST_SHARE * len(weights):
                 break
         return weights
 
 
-def _effective_size(weights: np.ndarray) -> float:
+def effective_size(weights: np.ndarray) -> float:
     return float(1 / (weights**2).sum())
 
 

@@ -122,5 +122,5 @@ def exact(solution: Solution, contrasts: np.ndarray, seed: int, draws: int | Non
     smoothed, k_hat = array_stats.psislw(-sample.log_ratios)
     weights = special.softmax(smoothed)
     log_evidence = special.logsumexp(sample.log_ratios) - np.log(draws)
-    parts = sample.points, weights, sample.extras, 1 / (weights**2).sum()
+    parts = sample.points, weights, sample.extras, importance.effective_size(weights)
     return Mixture(blocks.same_block, *parts, float(k_hat), float(log_evidence))

@@ -63,24 +63,20 @@ class Task:
         with jax.enable_x64(True):
             return on_host(run(program, self.n_rows, self.model, self.mix, *arguments, **static))
 
-    def _beta(self, mean: Means) -> np.ndarray:
-        return np.full(len(self.model.beta_rows), np.nan) if mean is None else mean
-
     def ascend(
         self, root: np.ndarray, tol: float, accelerate: bool, max_iter: int
     ) -> tuple[Estimate, Trace]:
         return self._run(_ascend, root, tol, accelerate, max_iter=max_iter)
 
-    def effects(self, root: AnyArray, beta: Means = None) -> tuple[Effects, ...]:
+    def effects(self, root: AnyArray, beta: np.ndarray) -> tuple[Effects, ...]:
         """Every group's part of the posterior, given the precisions with this root."""
-        ordered = inverse.in_label_order(
-            self._run(_effects, root, self._beta(beta))[1], self.groups._places
-        )
+        ordered = inverse.in_label_order(self._run(_effects, root, beta)[1], self.groups._places)
         return group_effects(ordered, [lineage[:-1] for lineage in lineages(self.groups.parents)])
 
     def gaussian(self, root: AnyArray, beta: Means = None) -> Blocks:
         """The mean of (β, u) and the blocks of its covariance, given those precisions."""
-        top, by_slot = self._run(_effects, root, self._beta(beta))
+        beta = np.full(len(self.model.beta_rows), np.nan) if beta is None else beta
+        top, by_slot = self._run(_effects, root, beta)
         levels = inverse.in_label_order([blocks for blocks, _ in by_slot], self.groups._places)
         return Blocks(top[:, -1], top[:, :-1] @ top[:, :-1].T, levels)
 
