@@ -68,7 +68,7 @@ def measure(fitter: str, data: Any, formula: str, calls: int, limit: float) -> d
             records = [json.loads(line) for line in process.stdout if line.startswith("{")]
     if not records or "failure" in records[-1]:
         return records[-1] if records else {"failure": failure}
-    return records[-1] | {"seconds": [record["seconds"] for record in records]}
+    return records[-1] | {key: [r.get(key) for r in records] for key in ("seconds", "arrow")}
 
 
 def warm(result: dict[str, Any]) -> float:
@@ -173,8 +173,29 @@ def scaling(options: argparse.Namespace) -> None:
         )
 
 
+def streaming(options: argparse.Namespace) -> None:
+    header = ["rows", "groups", "Arrow alone", "first call", "later calls", "against Arrow"]
+    table("Shuffled rows, streamed from Parquet", ["workload", *header, "peak memory"])
+    for name, make, groups in (
+        ("districts", lambda: workloads.districts(residents=1000), "500 and 30,000"),
+        ("many groups", workloads.many_groups, "5,000,000"),
+    ):
+        data, formula = make()
+        data = data.sample(frac=1, random_state=0).reset_index(drop=True)
+        result = measure("stream", data, formula, min(options.repeats, 3) + 1, 900)
+        arrow, later = statistics.median(result["arrow"]), warm(result)
+        times = (f"{seconds:.3g} s" for seconds in (arrow, result["seconds"][0], later))
+        ratio, peak = f"{later / arrow:.1f}×", f"{result['peak']:.0f} MB"
+        row(name, f"{len(data):,}", groups, *times, ratio, peak)
+
+
+def costs(options: argparse.Namespace) -> None:
+    subprocess.run([sys.executable, HERE / "sweep_costs.py"], check=True, env=ENVIRONMENT)
+
+
 def main() -> None:
     parts = {"peers": against_peers, "first": first_fit, "scaling": scaling, "gradients": gradients}
+    parts |= {"stream": streaming, "costs": costs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(

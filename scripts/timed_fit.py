@@ -1,6 +1,8 @@
 """Fit one table several times and print a line of JSON for each call. Used by benchmark.py.
 
 python timed_fit.py FITTER DATA.parquet FORMULA CALLS
+
+The fitter "stream" is streamvi reading the file itself. After each call, Arrow alone reads it.
 """
 
 import importlib
@@ -13,9 +15,19 @@ import warnings
 from typing import Any
 
 import pandas as pd
+from pyarrow.parquet import ParquetFile
 
 
-def streamvi(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]:
+def arrow_alone(path: str) -> float:
+    from streamvi.tables.readers import BATCH
+
+    start = time.perf_counter()
+    for _ in ParquetFile(path, pre_buffer=False, buffer_size=2**20).iter_batches(BATCH):
+        pass
+    return time.perf_counter() - start
+
+
+def streamvi(library: Any, formula: str, data: Any) -> dict[str, Any]:
     fit = library.fit(formula, data)
     fit.summary()
     return {"converged": fit.converged, "sweeps": fit.iterations}
@@ -42,8 +54,8 @@ def peak_megabytes() -> float:
 
 
 def main(fitter: str, path: str, formula: str, calls: str) -> None:
-    fit = {"streamvi": streamvi, "mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm}[fitter]
-    data = pd.read_parquet(path)
+    fit = {"mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm}.get(fitter, streamvi)
+    data = path if fitter == "stream" else pd.read_parquet(path)
     warnings.simplefilter("ignore")
     print("ready", flush=True)
     try:
@@ -54,6 +66,8 @@ def main(fitter: str, path: str, formula: str, calls: str) -> None:
             record = fit(library, formula, data)
             record["seconds"] = time.perf_counter() - start
             record |= {"peak": peak_megabytes(), "added": peak_megabytes() - before}
+            if fitter == "stream":
+                record["arrow"] = arrow_alone(path)
             if not record.get("converged"):
                 record.setdefault("failure", "did not converge")
             print(json.dumps(record), flush=True)

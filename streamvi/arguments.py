@@ -27,7 +27,7 @@ _STYLE: dict[str, Any] = {
     "formatter_class": argparse.RawDescriptionHelpFormatter,
     "allow_abbrev": False,
 }
-_DATA = "a CSV, Parquet or .xlsx file"
+_DATA = "a CSV, Parquet or .xlsx file, or a folder of Parquet files"
 
 
 def parser() -> argparse.ArgumentParser:
@@ -59,6 +59,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="for the intervals, or in each chain of gibbs")
     add("--chains", type=int, default=4, metavar="N", help="for gibbs; default: 4")
     add("--warmup", type=int, default=500, metavar="N", help="for gibbs; default: 500")
+    add("--stream", action=argparse.BooleanOptionalAction, help="default: for large files")
+    add("--device", help="such as cpu, gpu, gpu:1, gpu:0,gpu:1 or all; default: JAX's first")
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")
 
 

@@ -1,11 +1,10 @@
 """Fit a formula to a table: the layers, joined."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from streamvi import progress as display
@@ -16,12 +15,15 @@ from streamvi.inference.intervals import calibrated, exact
 from streamvi.inference.priors import Prior
 from streamvi.inference.solution import Solution
 from streamvi.inference.sweep import Model
-from streamvi.inference.task import Task, on_host
+from streamvi.inference.task import Task
+from streamvi.nested.devices import on_host
 from streamvi.nested.reduction import reduce_rows
+from streamvi.options import Options
 from streamvi.results import remarks
 from streamvi.results.fit import Fit, Level
 from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
+from streamvi.tables.batches import should_stream
 from streamvi.tables.design import Design, build_design
 from streamvi.tables.problem import Problem, pose
 
@@ -43,14 +45,17 @@ def fit(
     draws: int | None = None,
     warmup: int = 500,
     keep_effects: bool = False,
+    stream: bool | None = None,
+    device: Any = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a Bayesian mixed model with nested groups, in float64.
 
     Args:
         formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
-        data: a pandas, Polars or Arrow table, a dict of columns, or the path (or `File`) of a CSV,
-            Parquet or .xlsx file. Rows that lack a value which the model uses are dropped.
+        data: a pandas, Polars or Arrow table, a dict of columns, the path (or `File`) of a CSV,
+            Parquet or .xlsx file or of a folder of Parquet files, or an iterable of any of those.
+            Rows that lack a value which the model uses are dropped.
         family: the distribution of the response: "gaussian".
         weights: precision weights, as a column's name or one value a row. A zero drops the row.
         prior: in the data's own units. Parts left out take defaults that do not depend on units.
@@ -68,6 +73,11 @@ def fit(
             in each chain of Gibbs.
         chains, warmup: the Gibbs sampler's chains, and the draws that each first discards.
         keep_effects: whether it keeps the draws of the groups' effects, or only their moments.
+        stream: whether to reduce the rows batch by batch, and keep none. The default is to for
+            iterables and for large files.
+        device: where to run: a name such as "gpu" or "gpu:1", a `jax.Device`, a list of those, or
+            "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
+            processes, and each gives its own rows as `data`.
         progress: whether to show long work on standard error. The default is to on a terminal.
 
     Raises:
@@ -79,62 +89,81 @@ def fit(
             sampling was poor.
     """
     choose("family", family, "gaussian")
-    choose("method", method, "mfvb", "vmp", "gibbs")
-    if method == "gibbs":
-        from streamvi.inference.gibbs import Plan
+    options = Options.checked(
+        method=method,
+        intervals=intervals,
+        tol=tol,
+        max_iter=max_iter,
+        accelerate=accelerate,
+        seed=seed,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        keep_effects=keep_effects,
+        device=device,
+        progress=progress,
+    )
+    with options.running():
+        design = _design(formula, data, weights, stream, options)
+        return solve(design, options, lambda pooled: pose(design, pooled, prior))
 
-        if intervals is not None:
-            raise InputError("The intervals of method='gibbs' come from its draws. Leave them out.")
-        plan = Plan.checked(chains, 1000 if draws is None else draws, warmup, keep_effects)
+
+def _design(formula: str, data: Any, weights: Any, stream: Any, options: Options) -> Design:
+    if stream not in (None, True, False):
+        raise InputError(f"stream must be True, False or None, not {stream!r}.")
+    if stream is None:
+        stream = options.across_processes or should_stream(data, weights)
+    if stream:
+        from streamvi.tables.streaming import stream_design
+
+        return stream_design(formula, data, weights, options.device, options.gather)
+    if options.across_processes:
+        raise InputError("A fit across processes always streams. Leave out stream=False.")
+    return build_design(formula, data, weights, options.device)
+
+
+def solve(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
+    """Reduce the rows, pose the problem from their pooled triangle, solve it, and warn."""
+    display.report(f"reducing {design.n_rows:,} rows")
+    groups, q = design.nesting.groups, design.outline.n_random
+    reduced = on_host(run(reduce_rows, groups.n_rows, design.matrix, groups._layout, q=q))
+    problem = posed(reduced.pooled)
+    model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
+    task = Task(model, problem.mix, groups)
+    facts = _facts(design, problem, options.method) | {"_task": task.local()}
+
+    display.report("compiling and " + ("sampling" if options.plan else "fitting"))
+    if options.plan:
+        result = _sampled(facts, design, solution.by_gibbs(task, options.seed, options.plan))
+    elif options.method == "vmp":
+        solved = solution.by_vmp(task, options.tol, options.max_iter)
+        result = _variational(facts, design, solved, options)
     else:
-        intervals = "calibrated" if intervals is None else intervals
-        choose("intervals", intervals, "calibrated", "exact", "mean-field")
-        draws = None if draws is None else loop.whole_number(draws, "draws", least=100)
-    tol, max_iter = loop.limits(tol, max_iter, accelerate and method == "mfvb", np.float64)
-    seed = loop.whole_number(seed, "seed", 0, 2**63 - 1)
-    with display.shown(progress), jax.enable_x64(True):
-        design = build_design(formula, data, weights)
-        task, facts = _prepare(formula, method, design, prior)
-        display.report("compiling and " + ("sampling" if method == "gibbs" else "fitting"))
-        if method == "gibbs":
-            result = _sampled(facts, design, solution.by_gibbs(task, seed, plan))
-        else:
-            if method == "vmp":
-                solved = solution.by_vmp(task, float(tol), max_iter)
-            else:
-                solved = solution.by_mfvb(task, float(tol), max_iter, bool(accelerate))
-            result = _variational(facts, design, solved, intervals, seed, draws)
+        solved = solution.by_mfvb(task, options.tol, options.max_iter, options.accelerate)
+        result = _variational(facts, design, solved, options)
+
     for caution in result.warnings:
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warnings.warn(caution, FitWarning, stacklevel=3)
     if complaint := result._complaint():
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
-        return replace(result, warnings=(complaint, *result.warnings), notes=design.notes)
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
+        return replace(result, warnings=(complaint, *result.warnings), notes=design.tally.notes)
     return result
 
 
-def _prepare(formula: str, method: str, design: Design, prior: Any) -> tuple[Task, dict[str, Any]]:
-    """Reduce the rows. Also returns the fields of a `Fit` that do not depend on the solution."""
-    display.report(f"reducing {design.n_rows:,} rows")
-    groups = design.nesting.groups
-    reduced = on_host(
-        run(reduce_rows, design.n_rows, design.matrix, groups._layout, q=design.n_random)
-    )
-    problem = pose(design, reduced.pooled, prior)
-    model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
-    task = Task(model, problem.mix, groups)
-    levels = _levels(design, problem)
-    cautions = (*_dropped_columns(design, problem), *remarks.confounded(levels, design.n_rows))
-    return task, {
-        "formula": formula,
+def _facts(design: Design, problem: Problem, method: str) -> dict[str, Any]:
+    """The fields of a `Fit` that do not depend on the solution."""
+    labels, sizes = design.nesting.labels, design.nesting.groups.sizes
+    levels = list(map(Level, design.level_names, labels, problem.random, sizes))
+    return {
+        "formula": design.recipe.formula.text,
         "method": method,
         "n_rows": design.n_rows,
-        "dropped_rows": design.dropped,
-        "warnings": cautions,
-        "notes": design.notes,
-        "_fixed": [column.name for column in problem.fixed.columns],
+        "dropped_rows": design.tally.dropped,
+        "warnings": (*problem.cautions, *remarks.confounded(levels, design.n_rows)),
+        "notes": design.tally.notes,
+        "_fixed": problem.fixed,
         "_levels": levels,
         "_units": problem.units,
-        "_task": task,
         "_recipe": design.recipe,
         "_training": design.training,
     }
@@ -147,17 +176,16 @@ def _sampled(facts: dict[str, Any], design: Design, chains: Any) -> Fit:
     return SampledFit(**facts, _solution=chains)
 
 
-def _variational(
-    facts: dict[str, Any], design: Design, solved: Solution, kind: Any, seed: int, draws: int | None
-) -> Fit:
+def _variational(facts: dict[str, Any], design: Design, solved: Solution, options: Options) -> Fit:
     noise = solved.population.noise
     _refuse_degenerate(design, noise.scale / noise.xi, solved.population.elbo)
     weak = remarks.weak_variances(facts["_levels"], solved.shrinkage())
-    facts = facts | {"_solution": solved, "notes": (*design.notes, *weak)}
+    facts = facts | {"_solution": solved.local(), "notes": (*facts["notes"], *weak)}
     # A correction to the fixed point means nothing anywhere else.
-    if kind == "mean-field" or not solved.population.converged:
+    if options.intervals == "mean-field" or not solved.population.converged:
         return MeanFieldFit(**facts)
-    mixture = (exact if kind == "exact" else calibrated)(solved, facts["_units"].beta, seed, draws)
+    weigh = exact if options.intervals == "exact" else calibrated
+    mixture = weigh(solved, facts["_units"].beta, options.seed, options.draws)
     facts["warnings"] += tuple(remarks.doubtful_intervals(mixture))
     return WeightedFit(**facts, _mixture=mixture)
 
@@ -169,21 +197,3 @@ def _refuse_degenerate(design: Design, variance: float, elbo: float) -> None:
         )
     if not np.isfinite(variance + elbo):
         raise InputError(loop.complaint(loop.Status.NOT_FINITE, 0, np.inf))
-
-
-def _levels(design: Design, problem: Problem) -> list[Level]:
-    names = [[[c.name for c in basis.columns] for basis in level] for level in problem.random]
-    nesting = design.nesting
-    return list(map(Level, design.level_names, nesting.labels, names, nesting.groups.sizes))
-
-
-def _dropped_columns(design: Design, problem: Problem) -> Iterator[str]:
-    parts = {"fixed effects": problem.fixed.dropped}
-    for name, level in zip(design.level_names, problem.random, strict=True):
-        parts[f"random effects of {name!r}"] = [c for basis in level for c in basis.dropped]
-    for part, names in parts.items():
-        if names:
-            yield (
-                f"Dropped from the {part}, as empty, constant or a combination of other columns: "
-                f"{', '.join(names)}."
-            )

@@ -5,6 +5,7 @@ from hypothesis import settings
 
 # The suite's time goes into compiling, not into running.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 3)
 
 matplotlib.use("agg")
 

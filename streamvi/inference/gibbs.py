@@ -100,8 +100,8 @@ def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
     top_noise = jax.random.normal(top_key, (len(factor.top),), root.dtype)
     beta = (top_loadings(factor, noise) * jnp.append(top_noise, 1)).sum(1)
 
-    def block(step: tuple[Any, Tree, PRNGKeyArray]) -> tuple[list[Array], list[Array], Array]:
-        levels, tree, key = step
+    def block(part: tuple[Any, PRNGKeyArray], tree: Tree) -> tuple[list[Array], list[Array], Array]:
+        levels, key = part
         noises = [
             jax.random.normal(jax.random.fold_in(key, k), (len(U), 1, tree.slots[k]), U.dtype)
             * tree.occupied(k)
@@ -117,7 +117,7 @@ def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
         return effects, scatters, kernels.add((a**2).sum() for a in noises)
 
     keys = jax.random.split(block_key, len(model.data.grouped))
-    effects, scatters, squares = lax.map(block, (factor.levels, model.tree, keys))
+    effects, scatters, squares = model.tree.map(block, (factor.levels, keys))
     scatters = [scatter.sum(0) for scatter in scatters]
     # The whole quadratic form is its minimum plus the noise's squares. Penalties take the rest.
     whole = factor.residual / noise**2 + squares.sum() + (top_noise**2).sum()

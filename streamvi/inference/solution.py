@@ -11,8 +11,9 @@ from streamvi.inference.ascent import starting_root
 from streamvi.inference.compiled import run
 from streamvi.inference.posterior import Posterior, blocks_of, from_blocks, precision_root
 from streamvi.inference.sweep import Estimate, Model
-from streamvi.inference.task import Task, mixed, on_host
+from streamvi.inference.task import Task, mixed
 from streamvi.inference.variance import unwhiten
+from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
 
 
@@ -23,11 +24,15 @@ class Solution:
     """That of the precisions at the fixed point."""
     population: Posterior
     """The posterior without any group's effects. A summary has no need of them."""
+    last_sweep: Estimate | None = None
 
     @functools.cached_property
     def estimate(self) -> Estimate:
         """A sweep from the fixed point."""
-        return self.task.ascend(self.root, np.inf, True, 1)[0]
+        return self.last_sweep or self.task.ascend(self.root, np.inf, True, 1)[0]
+
+    def local(self) -> "Solution":
+        return replace(self, task=self.task.local(), last_sweep=self.estimate)
 
     def posterior(self) -> Posterior:
         return replace(
@@ -51,15 +56,12 @@ def by_mfvb(task: Task, tol: float, max_iter: int, accelerate: bool) -> Solution
     start = starting_root(model.data.pooled @ task.mix, model.blocks, accelerate)
     estimate, trace = task.ascend(start, tol, accelerate, max_iter)
     scale, trace = unwhiten(estimate.root, estimate.scale), trace.shifted(model.elbo_constant())
-    solution = Solution(
-        task, np.asarray(estimate.root), from_blocks(estimate.top, (), model.blocks, scale, trace)
-    )
-    vars(solution)["estimate"] = estimate
-    return solution
+    population = from_blocks(estimate.top, (), model.blocks, scale, trace)
+    return Solution(task, np.asarray(estimate.root), population, estimate)
 
 
 def by_vmp(task: Task, tol: float, max_iter: int) -> Solution:
-    arguments = task.model, task.mix, task.groups, tol
+    arguments = task.placed(), task.mix, task.groups, tol
     population, root = on_host(run(_pass_messages, task.n_rows, *arguments, max_iter=max_iter))
     return Solution(task, root, population)
 
@@ -73,7 +75,7 @@ def _pass_messages(model: Model, mix: Any, groups: Groups, tol: Any, max_iter: i
 
 def by_gibbs(task: Task, seed: int, plan: Any) -> Any:
     """Returns the `Chains`."""
-    return on_host(_sample(task.model, task.mix, task.groups, jax.random.key(seed), plan))
+    return on_host(_sample(task.placed(), task.mix, task.groups, jax.random.key(seed), plan))
 
 
 # Thousands of sweeps repay the compiler's full care, however small the data.

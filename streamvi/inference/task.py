@@ -18,9 +18,10 @@ from streamvi.inference.coordinates import Matrices
 from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Effects, group_effects
 from streamvi.inference.sweep import Estimate, Model, factor_for, log_kernel
-from streamvi.nested import inverse, kernels
+from streamvi.nested import devices, inverse, kernels
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.blocks import Blocks
+from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
 from streamvi.nested.layout import lineages
 from streamvi.nested.passes import Factor, loadings, top_loadings
@@ -29,10 +30,6 @@ Means = np.ndarray | None
 """A mean for β, which the groups then follow. None stands for the exact conditional one."""
 
 _BATCH = 256  # draws in one call, so that any number share a program and can be interrupted
-
-
-def on_host(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)
 
 
 def mixed(model: Model, mix: Any) -> Model:
@@ -59,9 +56,24 @@ class Task:
         share = min(32 / self.model.blocks.count[1:].sum(), 1 / 16)
         return max(2 ** round(math.log2(min(draws * share, most or draws))), 16)
 
+    def placed(self) -> Model:
+        """The model, with each device holding only its own blocks."""
+        data, tree = self.model.data, self.model.tree
+        grouped, tree = devices.place(tree.mesh, (data.grouped, tree))
+        return replace(self.model, data=replace(data, grouped=grouped), tree=tree)
+
+    def local(self) -> "Task":
+        """The same task on this process's devices, where it need wait for no other process."""
+        mesh = self.model.tree.mesh
+        if mesh is None or not mesh.is_multi_process:
+            return self
+        own = mesh.local_devices[: math.gcd(len(mesh.local_devices), mesh.size)]
+        tree = replace(self.model.tree, mesh=devices.mesh_of(own))
+        return replace(self, model=replace(self.model, tree=tree))
+
     def _run(self, program: Any, *arguments: Any, **static: Any) -> Any:
         with jax.enable_x64(True):
-            return on_host(run(program, self.n_rows, self.model, self.mix, *arguments, **static))
+            return on_host(run(program, self.n_rows, self.placed(), self.mix, *arguments, **static))
 
     def ascend(
         self, root: np.ndarray, tol: float, accelerate: bool, max_iter: int
@@ -102,7 +114,7 @@ class Task:
         n = roots.shape[-1]
         batches = np.resize(np.moveaxis(roots, -1, 0), (-(-n // _BATCH), _BATCH, *roots.shape[:2]))
         with jax.enable_x64(True):
-            model = jax.device_put(self.model)
+            model = self.placed() if self.model.tree.mesh else jax.device_put(self.model)
             parts: list[Any] = []
             for batch in batches:
                 progress.report(f"importance sampling: draw {len(parts) * _BATCH:,} of {n:,}")
@@ -141,13 +153,13 @@ def _effect_moments(model: Model, mix: Any, roots: Any, betas: Any, bases: Any) 
     def given(pair: Any) -> Any:
         (factor, top), noise = _solve(mixed(model, mix), *pair), 1 / pair[0][0, 0]
 
-        def block(step: Any) -> Any:
+        def block(levels: Any, tree: Any) -> Any:
             return [
                 jnp.stack([last[:, -1], kernels.add((a**2).sum(1) for a in (*own, last[:, :-1]))])
-                for *own, last in loadings(step[0], top, step[1], noise, bases)
+                for *own, last in loadings(levels, top, tree, noise, bases)
             ]
 
-        return lax.map(block, (factor.levels, model.tree))
+        return model.tree.map(block, factor.levels)
 
     return lax.map(given, (roots, betas))
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
 from streamvi.errors import InputError
-from streamvi.nested import coding
+from streamvi.nested import coding, devices
 from streamvi.nested.layout import Layout, Tree, plan_rows, plan_tree
 
 
@@ -19,6 +19,8 @@ class Groups:
 
     Build it once, outside `jit`. Rows may come in any order. A label that recurs under two
     parents names two groups, as in lme4's `school/class`.
+
+    `device`, as for `streamvi.fit`, names the devices among which fits share out these groups.
 
     Attributes:
         n_rows: the number of rows.
@@ -39,7 +41,7 @@ class Groups:
     _layout: Layout
     _places: tuple[Any, ...]
 
-    def __init__(self, *levels: ArrayLike):
+    def __init__(self, *levels: ArrayLike, device: Any = None):
         columns = _label_columns(levels)
         self.n_rows = len(columns[0])
         starts = coding.run_starts(columns)
@@ -56,7 +58,7 @@ class Groups:
             outer = codes
         self.labels, self.parents = tuple(labels), tuple(parents)
         self.sizes = tuple(map(len, labels))
-        tree, places = plan_tree(parents)
+        tree, places = plan_tree(parents, devices.mesh_of(device))
         self._places = tuple(places)
         self._layout = plan_rows(tree, places[-1].take(codes, mode="clip"), starts, self.n_rows)
 

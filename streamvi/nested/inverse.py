@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels
@@ -21,8 +20,7 @@ def by_slot(
 ) -> tuple[tuple[LevelBlocks, Loadings], ...]:
     """For each level, its blocks and its loadings on the noise, of shape (blocks, ..., slots)."""
 
-    def block(step: tuple[tuple[kernels.Rows, ...], Tree]) -> Any:
-        levels, tree = step
+    def block(levels: tuple[kernels.Rows, ...], tree: Tree, top: Array, noise: Any) -> Any:
         loaded = loadings(levels, top, tree, noise)
         spreads = [[*level[:-1], level[-1][:, :-1]] for level in loaded]
         result = []
@@ -38,7 +36,7 @@ def by_slot(
             result.append((blocks, spread))
         return tuple(result)
 
-    return lax.map(block, (factor.levels, tree))
+    return tree.map(block, factor.levels, top, noise)
 
 
 def _covariance(inner: Sequence[Array], outer: Sequence[Array]) -> Array:

@@ -54,6 +54,15 @@ def qr(A: AnyArray) -> AnyArray:
     return np.linalg.qr(A, mode="r") if namespace(A) is np else _qr(A)
 
 
+def each_qr(transposes: Float[Array, "count columns rows"]) -> Array:
+    """The `qr` of many tall matrices: one at a time on a CPU, and all at once elsewhere."""
+    return lax.platform_dependent(
+        transposes,
+        cpu=functools.partial(lax.map, lambda A: _qr(A.T)),
+        default=lambda A: jnp.linalg.qr(A.mT, mode="r"),
+    )
+
+
 def cholesky(A: AnyArray) -> AnyArray:
     """The lower triangular root of a symmetric matrix. In JAX, NaN if it has none."""
     return np.linalg.cholesky(A) if namespace(A) is np else _cholesky(A)

@@ -1,11 +1,11 @@
 """Where groups and rows sit in padded arrays. Planned once on the host, from the labels alone.
 
 Outermost groups are packed, whole, into equal *blocks*, so every level of a block can be
-eliminated without the others. Within a block each group has a *slot*. Consecutive rows of one
-innermost group are cut into *tiles* of one height. Rows are never sorted.
+eliminated without the others, and on any device. Within a block each group has a *slot*.
+Consecutive rows of one innermost group are cut into *tiles* of one height. Rows are never sorted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int
 
+from streamvi.nested import devices
 from streamvi.nested.arraytypes import AnyArray, namespace
 
 _TILE_OVERHEAD = 12  # what merging one more tile costs, in rows
@@ -29,6 +31,16 @@ class Tree(eqx.Module):
     ancestors: tuple[tuple[Int[AnyArray, "blocks slots"], ...], ...]
     """`ancestors[l][k]` is the slot, at the outer level k, above each slot of level l."""
     slots: tuple[int, ...] = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None)
+    """The devices among which the blocks are shared out."""
+
+    def map(self, block: Callable[..., Any], blocked: Any, *common: Any) -> Any:
+        """`block(part, tree, *common)` for each block of some arrays, on the device that has it."""
+
+        def work(pair: Any, *common: Any) -> tuple[Any, None]:
+            return lax.map(lambda one: block(*one, *common), pair), None
+
+        return devices.across(self.mesh, work, (blocked, self), *common)[0]
 
     def occupied(self, level: int) -> Bool[Array, " slots"]:
         """Which of one block's slots hold a group."""
@@ -52,6 +64,10 @@ class Layout(eqx.Module):
     owner: Int[AnyArray, "chunks tiles"] | None
     """The innermost slot of each tile. None when tile i is the whole of slot i."""
 
+    def padded_rows(self, n_rows: int) -> int:
+        """The length to which a matrix of rows is best padded with zeros."""
+        return round_up(n_rows) if self.tiles or self.owner is None else self.owner.size
+
     def row_slots(self, n_rows: int) -> Int[AnyArray, " rows"]:
         """The innermost slot of each row, counted across the blocks."""
         owner: Any = self.owner
@@ -69,9 +85,10 @@ def round_up(size: int) -> int:
     return -(-size // step) * step
 
 
-def block_size() -> int:
+def block_size(mesh: Mesh | None) -> int:
     """Groups in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
-    return 2**13 if jax.default_backend() == "cpu" else 2**20
+    platform = jax.default_backend() if mesh is None else mesh.devices[0].platform
+    return 2**13 if platform == "cpu" else 2**20
 
 
 def lineages(parents: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
@@ -83,15 +100,33 @@ def lineages(parents: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
     return lines
 
 
-def plan_tree(parents: Sequence[np.ndarray]) -> tuple[Tree, list[np.ndarray]]:
+def _share_out(work: np.ndarray, blocks: int) -> np.ndarray:
+    """A block for each outermost group, so that blocks have nearly equal work.
+
+    Large groups go, largest first, to the emptiest block. The others fill the room left, in order.
+    """
+    target, loads = -(-int(work.sum()) // blocks), np.zeros(blocks, int)
+    large = np.flatnonzero(work > target / 16)
+    block, small = np.empty(len(work), int), work.copy()
+    for group in large[np.argsort(-work[large], kind="stable")]:
+        block[group] = loads.argmin()
+        loads[block[group]] += work[group]
+    small[large] = 0
+    chosen = np.cumsum((target - loads).clip(0)).searchsorted(np.cumsum(small) - small, "right")
+    chosen[large] = block[large]
+    return chosen
+
+
+def plan_tree(parents: Sequence[np.ndarray], mesh: Mesh | None) -> tuple[Tree, list[np.ndarray]]:
     """Give every group a slot, from the index of each group's parent (zero at the outermost level).
 
     Returns the tree and, for each level, every group's slot counted across the blocks.
     """
     lines = lineages(parents)
     work = np.bincount(lines[-1][0])
-    blocks = -(-int(work.sum()) // max(block_size(), int(work.max())))
-    block_of_root = (np.cumsum(work) - work) // -(-int(work.sum()) // blocks)
+    shards = 1 if mesh is None else mesh.size
+    blocks = shards * -(-int(work.sum()) // (shards * max(block_size(mesh), int(work.max()))))
+    block_of_root = _share_out(work, blocks)
 
     counts, ancestors = [], []
     slots: list[int] = []
@@ -108,13 +143,13 @@ def plan_tree(parents: Sequence[np.ndarray]) -> tuple[Tree, list[np.ndarray]]:
         counts.append(count.astype(np.int32))
         slots.append(size)
         places.append(place)
-    return Tree(tuple(counts), tuple(ancestors), tuple(slots)), places
+    return Tree(tuple(counts), tuple(ancestors), tuple(slots), mesh), places
 
 
 def plan_rows(tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: int) -> Layout:
     """Cut rows into tiles. `slot` is that of each run in `starts`, or else of each row."""
-    shape = (len(tree.counts[0]), tree.slots[-1])
-    merge_chunk = max(2 * shape[0] * shape[1], 8 * block_size())
+    shape, usual = (len(tree.counts[0]), tree.slots[-1]), block_size(tree.mesh)
+    merge_chunk = max(2 * shape[0] * shape[1], 8 * usual)
     if starts is None:
         return Layout(tree, None, _chunked(slot, merge_chunk))
 
@@ -122,7 +157,7 @@ def plan_rows(tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: i
     height = round_up(int(lengths.max()))
     one_run_each = len(starts) == tree.counts[-1].sum()
     if one_run_each and height * len(starts) <= max(3 * n_rows, _FEW_ROWS):
-        chunks = shape[0] * _parts(shape[1], 16 * block_size() // height)
+        chunks = shape[0] * _parts(shape[1], 16 * usual // height)
         start, length = (_place(a, slot, shape).reshape(chunks, -1) for a in (starts, lengths))
         return Layout(tree, Tiles(start, length, height), None)
 
@@ -133,7 +168,7 @@ def plan_rows(tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: i
     run = np.repeat(np.arange(len(starts)), pieces)
     skipped = (np.arange(len(run)) - (np.cumsum(pieces) - pieces)[run]) * height
     owner = _chunked(slot[run], merge_chunk)
-    chunks = len(owner) * _parts(owner.shape[1], 16 * block_size() // height)
+    chunks = len(owner) * _parts(owner.shape[1], 16 * usual // height)
     start, length = (
         _chunked(a, merge_chunk).reshape(chunks, -1)
         for a in (starts[run] + skipped, np.minimum(lengths[run] - skipped, height))

@@ -4,6 +4,7 @@ Going up factorises the precision of θ = (β, u) as RᵀR. Going down inverts R
 rows of each group on its own columns, its ancestors' and the response, as nothing else is non-zero.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels, lapack, qr
+from streamvi.nested import devices, kernels, lapack, qr
 from streamvi.nested.layout import Tree
 from streamvi.nested.products import Products
 from streamvi.nested.reduction import Reduced
@@ -54,7 +55,7 @@ def factorise(
     negative pivot) on the effects of each group of level l, and `top_rows` on [X y].
     """
 
-    def block(step: tuple[Array, Tree]) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
+    def block(step: tuple[Array, Tree]) -> tuple[tuple[kernels.Rows, ...], tuple[Array, Array]]:
         rows, tree = data.rows(step[0]), step[1]
         levels: list[kernels.Rows] = []
         logs = []
@@ -67,10 +68,17 @@ def factorise(
                 kept, rows = qr.absorb_shared(top, rows, tree.ancestors[-1][level])
             levels.append(kept)
             logs.append(jnp.where(tree.occupied(level), kernels.log_pivots(kept), 0).sum())
-        return tuple(levels[::-1]), qr.pool(rows), kernels.add(logs)
+        return tuple(levels[::-1]), (qr.pool(rows), kernels.add(logs))
 
-    levels, pooled, logs = lax.map(block, (data.grouped, tree))
+    def merge(parts: tuple[Array, Array]) -> tuple[Array, Array]:
+        return devices.stack(qr.triangle(parts[0].reshape(-1, width))), devices.total(
+            parts[1].sum()
+        )
+
     width = top_rows.shape[1]
+    levels, (pooled, logs) = devices.across(
+        tree.mesh, functools.partial(lax.map, block), (data.grouped, tree), merge=merge
+    )
     rows = [pooled.reshape(-1, width), data.shared[:, -width:], top_rows]
     top = qr.triangle(jnp.concatenate(rows))
     pivots = jnp.abs(kernels.diagonal(top))

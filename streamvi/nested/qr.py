@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested import lapack
@@ -15,6 +14,7 @@ from streamvi.nested.kernels import (
     Rows,
     add,
     diagonal,
+    gram,
     stacked,
     sum_by,
     take,
@@ -31,10 +31,12 @@ def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns column
     among its own threads, which then compete with XLA's.
     """
     height, width = rows.shape
+    if width == 1:
+        return jnp.sqrt(gram(rows.T))
     if height >= MANY_GROUPS and rows.size > _PIECE >= 8 * width**2:
         count = -(-height // (_PIECE // width))
         pieces = jnp.pad(rows.T, ((0, 0), (0, -height % count))).reshape(width, count, -1)
-        reduced = lax.map(lambda piece: lapack.qr(piece.T), pieces.swapaxes(0, 1))
+        reduced = lapack.each_qr(pieces.swapaxes(0, 1))
         return triangle(reduced.reshape(-1, width))
     R = lapack.qr(rows)
     return jnp.pad(R, ((0, width - height), (0, 0))) if height < width else R

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import kernels
+from streamvi.nested import devices, kernels
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, Loadings, loadings
 
@@ -46,6 +46,16 @@ def scatter_moments(
 
     `top_form` is the matrix of the form in β, on that level's (ε, 1).
     """
+    blocked = factor.levels, tree
+    centred, covariance, forms = devices.across(tree.mesh, _sums, blocked, top, noise, bases)[1]
+    forms = jnp.concatenate([top_form[None], forms])
+    centred = jnp.concatenate([kernels.diagonal(top_form)[:-1].sum(keepdims=True), centred])
+    mean = jnp.stack([centred, forms[:, -1, -1]])
+    return Scatter(mean, _widen(covariance, forms[:, :-1, :, None]), forms)
+
+
+def _sums(blocked: Any, top: Array, noise: Array, bases: Sequence[Array]) -> tuple[None, Any]:
+    """The groups' parts of the centred means, the covariances and the forms in β."""
 
     def block(sums: Any, step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Any, None]:
         levels, tree = step
@@ -58,13 +68,9 @@ def scatter_moments(
         forms = jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
         return jax.tree.map(jnp.add, sums, (centred, covariance, forms)), None
 
-    n = sum(len(basis) ** 2 for basis in bases)
-    zeros = tuple(jnp.zeros(shape, top.dtype) for shape in [n, (2, n, n), (n, *top_form.shape)])
-    (centred, covariance, forms), _ = lax.scan(block, zeros, (factor.levels, tree))
-    forms = jnp.concatenate([top_form[None], forms])
-    centred = jnp.concatenate([kernels.diagonal(top_form)[:-1].sum(keepdims=True), centred])
-    mean = jnp.stack([centred, forms[:, -1, -1]])
-    return Scatter(mean, _widen(covariance, forms[:, :-1, :, None]), forms)
+    n, width = sum(len(basis) ** 2 for basis in bases), top.shape[1]
+    zeros = tuple(jnp.zeros(shape, top.dtype) for shape in [n, (2, n, n), (n, width, width)])
+    return None, lax.scan(block, zeros, blocked)[0]
 
 
 def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:

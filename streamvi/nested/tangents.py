@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, lapack
@@ -45,8 +44,10 @@ def factor_change(
 ) -> tuple[tuple[kernels.Rows, ...], Array, Array, Array]:
     """The changes in the fields of a `Factor`, for changes in the parts of H."""
 
-    def block(step: tuple[Any, Array, Tree]) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
-        levels, change, tree = step
+    def block(
+        part: tuple[Any, Array], tree: Tree, penalties: Sequence[Array]
+    ) -> tuple[tuple[kernels.Rows, ...], Array, Array]:
+        levels, change = part
         moved, logs, shared = [], [], []
         for level, penalty in reversed(list(enumerate(penalties))):
             padding = [(0, size - len(penalty)) for size in change.shape[:2]]
@@ -59,7 +60,7 @@ def factor_change(
             shared.append(fixed)
         return tuple(moved[::-1]), kernels.add(logs), kernels.add(shared)
 
-    moved, logs, shared = lax.map(block, (levels, data.grouped, tree))
+    moved, logs, shared = tree.map(block, (levels, data.grouped), penalties)
     p, change = len(top), data.fixed + shared.sum(0)
     inverse = lapack.invert_upper(top[:, :p])
     solved = kernels.matmul(inverse.T, change[:p])

@@ -13,7 +13,7 @@ from streamvi.tables import values
 from streamvi.tables.cases import read_cases
 from streamvi.tables.formula import column_names
 from streamvi.tables.recipe import Recipe
-from streamvi.tables.sources import Table
+from streamvi.tables.table import Table
 
 if TYPE_CHECKING:
     from streamvi.results.fit import Fit
@@ -43,7 +43,7 @@ def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: f
     grid = np.linspace(table[x].min(), table[x].max(), 60)
     for panel, code in zip(axes, chosen, strict=True):
         own = np.flatnonzero(codes == code)
-        rows = _along(recipe, table.iloc[own], x, grid, depth, cases.table.untyped)
+        rows = _along(recipe, table.iloc[own], x, grid, depth, cases.table.numerals)
         mean, _, lower, _, upper = marginals.normal(
             *prediction.moments(fit, rows, fit._moments), marginals.probabilities(level)
         ).T
@@ -70,7 +70,7 @@ def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: f
 
 
 def _along(
-    recipe: Recipe, own: pd.DataFrame, x: str, grid: np.ndarray, depth: int, untyped: bool
+    recipe: Recipe, own: pd.DataFrame, x: str, grid: np.ndarray, depth: int, numerals: Any
 ) -> Any:
     """One group's typical row, repeated along the grid."""
     held = {*recipe.memory.labels, *(name for level in recipe.labels for name in level)}
@@ -81,7 +81,7 @@ def _along(
         for name, column in own.items()
     }
     columns = {name: value.repeat(len(grid)) for name, value in typical.items()}
-    return recipe.rows(Table(columns | {x: pd.Series(grid)}, untyped=untyped), depth, True)
+    return recipe.rows(Table(columns | {x: pd.Series(grid)}, numerals=numerals), depth, True)
 
 
 def _chosen_groups(level: Any, labels: Any, codes: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -280,6 +280,17 @@ class Fit(abc.ABC):
         n, seed = loop.whole_number(draws, "draws"), loop.whole_number(seed, "seed", 0, 2**63 - 1)
         return export.to_arviz(self, n, seed, bool(effects))
 
+    def update(self, data: Any, *, weights: Any = None, **options: Any) -> "Fit":
+        """A new fit of the old rows and these, which may bring new groups. It needs no old row.
+
+        It keeps this fit's priors, factor levels and transforms, and by default its method and
+        kind of intervals. `data`, `weights` and the options are those of `streamvi.fit`, apart from
+        `family`, `prior` and `stream`. Like a streamed fit, the result holds no rows.
+        """
+        from streamvi.updating import update
+
+        return update(self, data, weights, options)
+
     def save(self, file: Any, *, rows: bool = True) -> None:
         """Write the fit for `streamvi.load`: to a path, atomically, or to a binary file.
 

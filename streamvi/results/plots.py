@@ -46,11 +46,13 @@ class Plots:
 
     @plain_text
     def __call__(self, *, level: float = 0.95) -> Any:
-        """The coefficients, the first effect of the outermost groups, and the residuals."""
-        figure, axes = panels(6, 3, 4.4, 3.6)
+        """The coefficients, the first effect of the outermost groups, and any residuals."""
+        has_rows = self._fit._training is not None
+        figure, axes = panels(6, 3, 4.4, 3.6) if has_rows else panels(4, 2, 4.4, 3.6)
         self._coefficients(axes[:3], level)
         self._effects(axes[3:4], self._fit._levels[0].name, level)
-        self._residuals(axes[4:])
+        if has_rows:
+            self._residuals(axes[4:])
         return figure
 
     @plain_text

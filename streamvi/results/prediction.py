@@ -21,7 +21,10 @@ _LOO_WORK = 2**24  # rows times draws, beyond which there are fewer draws
 
 def training_rows(fit: "Fit") -> Rows:
     if fit._training is None:
-        raise InputError("This fit was saved without its rows. Give a table to predict instead.")
+        raise InputError(
+            "This fit was streamed, updated or saved without its rows. Give a table to predict "
+            "instead, or fit with stream=False."
+        )
     return fit._training.rows(fit._task.groups)
 
 

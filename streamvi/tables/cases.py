@@ -1,7 +1,8 @@
 """The complete cases of a table, and the values of a formula's expressions on them."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+import contextlib
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,9 @@ import pandas as pd
 from streamvi.errors import InputError
 from streamvi.tables import functions, labels, values
 from streamvi.tables.formula import column_names
-from streamvi.tables.sources import Table, read_table, series
+from streamvi.tables.sources import read_weighted
 from streamvi.tables.syntax import Node
-
-_GIVEN_WEIGHTS = "(weights)"
+from streamvi.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -51,22 +51,37 @@ def read_cases(
     spelt: Collection[str] = (),
 ) -> tuple["Cases", np.ndarray | None]:
     """The cases of the named columns, and their weights: a column's name, or one value a row."""
-    name = weights if isinstance(weights, str | None) else _GIVEN_WEIGHTS
-    named = [weights] if isinstance(weights, str) else []
-    table = read_table(data, list(dict.fromkeys([*names, *named])), spelt)
-    if not names and not named:
-        table = Table({}, table.row_labels())
-    if weights is not name:
-        given = series(weights, "weights")
-        if len(given) != len(table):
-            raise InputError(f"There are {len(given)} weights for {len(table)} rows.")
-        indexed = isinstance(weights, pd.Series) and isinstance(data, pd.DataFrame)
-        if indexed and not weights.index.equals(data.index):
-            raise InputError("The weights have another index than the table. Align them first.")
-        table = replace(table, columns=table.columns | {_GIVEN_WEIGHTS: given})
-    cases = Cases(table, name, memory)
-    weighted = name is not None and len(cases)
-    return cases, cases.numbers(Node("name", name, 0), "The weights") if weighted else None
+    cases = Cases(*read_weighted(data, names, weights, spelt), memory)
+    return cases, cases.weight
+
+
+def truth_of(variable: Node) -> Node:
+    """What a variable of truth values is remembered as, when it is a factor."""
+    return Node("brackets", None, variable.at, (variable,))
+
+
+def by_keyword(call: Node, arguments: Sequence[Any]) -> tuple[list[Any], dict[str, Any]]:
+    named = list(zip(call.keywords, arguments, strict=True))
+    return [value for key, value in named if not key], {key: value for key, value in named if key}
+
+
+@contextlib.contextmanager
+def computing(node: Node) -> Iterator[None]:
+    """Blame whatever goes wrong within on an expression."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (IndexError, TypeError, ValueError) as error:
+        # Python's own complaints about arguments start with the name of a private function.
+        reason = str(error).split("() ", 1)[-1] if isinstance(error, TypeError) else error
+        raise InputError(f"Cannot compute {node}: {reason}.") from error
+
+
+def no_rows(dropped: dict[str, int]) -> InputError:
+    reasons = ", ".join(f"{count} for {reason}" for reason, count in dropped.items())
+    return InputError(
+        f"No rows are left to fit. Dropped: {reasons}." if dropped else "The table has no rows."
+    )
 
 
 class Cases:
@@ -77,15 +92,17 @@ class Cases:
     Attributes:
         kept: which rows they are, or None for all.
         dropped: the number of rows that went, by reason. A row counts under its first reason.
+        weight: their weights, if there are any.
     """
 
     def __init__(self, table: Table, weights: str | None, memory: Memory | None = None):
         self.memory, self._fitting = memory or Memory(), memory is None
         if self._fitting and not len(table):
-            raise InputError("The table has no rows.")
+            raise no_rows({})
         self.table = table
         self.dropped: dict[str, int] = {}
         self.kept: np.ndarray | None = None
+        self.weight: np.ndarray | None = None
         self._cache: dict[str, Any] = {}
         for name, column in table.columns.items():
             self._drop(_missing(column), f"missing {name}")
@@ -96,6 +113,7 @@ class Cases:
             zero = np.zeros(len(table), bool)
             zero[slice(None) if self.kept is None else self.kept] = weight == 0
             self._drop(zero, "zero weight")
+            self.weight = weight[weight > 0] if "zero weight" in self.dropped else weight
 
     def _drop(self, rows: np.ndarray | None, reason: str) -> None:
         if rows is None or not rows.any():
@@ -105,21 +123,23 @@ class Cases:
             self.dropped[reason] = count
         self.kept, self._cache = kept & ~rows, {}
         if self._fitting and not len(self):
-            reasons = ", ".join(f"{count} for {reason}" for reason, count in self.dropped.items())
-            raise InputError(f"No rows are left to fit. Dropped: {reasons}.")
+            raise no_rows(self.dropped)
 
     def __len__(self) -> int:
         return len(self.table) - sum(self.dropped.values())
 
+    @property
+    def rows(self) -> np.ndarray:
+        """Each case's position in the table."""
+        return np.arange(len(self.table)) if self.kept is None else np.flatnonzero(self.kept)
+
     def where(self, case: Any) -> str:
         """Name a case by its row in the original table."""
-        return self.table.where(int(case if self.kept is None else self.kept.nonzero()[0][case]))
+        return self.table.where(int(self.rows[case]))
 
     def column(self, name: str, spelt: bool = False) -> pd.Series:
-        source = (
-            self.table.spellings if spelt and name in self.table.spellings else self.table.columns
-        )
-        return source[name] if self.kept is None else source[name].iloc[self.kept]
+        column = self.table.spelt(name) if spelt else self.table.columns[name]
+        return column if self.kept is None else column.iloc[self.kept]
 
     def labels(self, name: str) -> tuple[np.ndarray, pd.Index | None]:
         """A column's labels as integers, and what each stands for unless it stands for itself."""
@@ -135,7 +155,7 @@ class Cases:
         subject = f"Column {name!r}"
         return labels.match(known, factor.categories, subject, self.table.untyped)[factor.codes]
 
-    def _levels(self, node: Node) -> pd.Categorical:
+    def levels(self, node: Node) -> pd.Categorical:
         """An expression as a factor, with the levels that it had in the fit."""
         is_column = node.kind == "name"
         remembered = self.memory.labels if is_column else self.memory.factors
@@ -172,10 +192,10 @@ class Cases:
         if isinstance(value, pd.Categorical):
             return value
         # Truth values count as numbers inside a calculation, but make a factor on their own.
-        truth = Node("brackets", None, node.at, (node,))
+        truth = truth_of(node)
         was_truth = str(truth) in self.memory.factors
         if self._fitting or was_truth:
-            return self._levels(truth) if value.dtype == bool or not self._fitting else value
+            return self.levels(truth) if value.dtype == bool or not self._fitting else value
         if value.dtype == bool:
             raise InputError(f"{node} held numbers in the fit, but now holds truth values.")
         return value
@@ -214,30 +234,28 @@ class Cases:
             if node.value not in self._cache:
                 self._cache[node.value] = self._variable(node.value)
             return self._cache[node.value]
-        of_factor = node.kind == "call" and node.value in functions.OF_FACTORS
-        start = (self._levels if of_factor else self.evaluate)(node.parts[0])
-        arguments = [start, *map(self.evaluate, node.parts[1:])]
-        try:
-            with np.errstate(all="ignore"):
-                value = self._apply(node, arguments)
-        except (IndexError, TypeError, ValueError) as error:
-            # Python's own complaints about arguments start with the name of a private function.
-            reason = str(error).split("() ", 1)[-1] if isinstance(error, TypeError) else error
-            raise InputError(f"Cannot compute {node}: {reason}.") from error
+        arguments = self.arguments(node)
+        with computing(node):
+            value = self._apply(node, arguments)
         if isinstance(value, np.ndarray) and value.ndim:
             if len(value) != len(self) or value.ndim > 2:
                 raise InputError(f"Cannot compute {node}: it does not give one value a row.")
             self._check_finite(value, f"{node}, from {_quoted(column_names(node))},")
         return value
 
+    def arguments(self, node: Node) -> list[Any]:
+        """The values of the parts of a call or a calculation."""
+        of_factor = node.kind == "call" and node.value in functions.OF_FACTORS
+        start = (self.levels if of_factor else self.evaluate)(node.parts[0])
+        return [start, *map(self.evaluate, node.parts[1:])]
+
     def _apply(self, node: Node, arguments: list[Any]) -> Any:
         if node.kind == "call":
-            named = list(zip(node.keywords, arguments, strict=True))
-            given, keywords = [v for key, v in named if not key], {k: v for k, v in named if k}
+            given, keywords = by_keyword(node, arguments)
             if node.value in functions.LEARNERS:
                 if self._fitting:
-                    state = functions.LEARNERS[node.value](*given, **keywords)
-                    self.memory.transforms[str(node)] = state
+                    lesson = functions.LEARNERS[node.value](*given, **keywords)
+                    self.memory.transforms[str(node)] = lesson.state()
                 given.insert(0, self.memory.transforms[str(node)])
             return functions.FUNCTIONS[node.value](*given, **keywords)
         value, *others = arguments
@@ -250,7 +268,7 @@ class Cases:
     def _variable(self, name: str) -> Any:
         node, column = Node("name", name, 0), self.column(name)
         if not self._fitting and str(node) in self.memory.factors:
-            return self._levels(node)
+            return self.levels(node)
         kind = values.kind(column)
         if kind == "number":
             return self._check_finite(column.to_numpy(float), f"Column {name!r}")
@@ -264,8 +282,8 @@ class Cases:
         if not self._fitting:
             self._refuse_stray_word(name, strict=True)
             cell = f"{self.where(0)} holds {column.iloc[0]!r}"
-            raise InputError(f"Column {name!r} held numbers in the fit, but {cell}.")
-        factor = self._levels(node)
+            raise InputError(f"Column {name!r} held numbers before, but {cell}.")
+        factor = self.levels(node)
         if kind == "text":
             self._refuse_stray_word(name, strict=False)
         self.memory.factors[str(node)] = factor.categories
@@ -274,7 +292,7 @@ class Cases:
     def _refuse_stray_word(self, name: str, strict: bool) -> None:
         """Dropped rows count too: a word in one of them is enough to make a column text."""
         column = self.table.columns[name]
-        row = values.stray_word(column, strict)
+        row = values.stray_word(column, strict, self.table.counts)
         hint = "" if strict else f" If they are labels, write factor({Node('name', name, 0)})."
         if row == -1:
             example = column.dropna().iloc[0]

@@ -1,7 +1,7 @@
 """Cells of text, to missing values and numbers. An unsafe guess is an error."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -30,6 +30,8 @@ class Numerals:
     """The decimal mark, if the user has said."""
     commas: bool = False
     """Otherwise, whether the first rows show that commas mark decimals."""
+    marks: dict[str, str] = field(default_factory=dict)
+    """The decimal mark that each column has shown, which holds for its later batches."""
 
     def typed(self, table: pa.Table, spelt: Collection[str]) -> tuple[pa.Table, pa.Table]:
         """Turn text to numbers where all of a column allows it.
@@ -51,7 +53,7 @@ class Numerals:
         if matches(text, r"^-?\d{1,18}$"):
             return text.cast(pa.int64())
         text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
-        mark = self.decimal or self._guess(name, text)
+        mark = self.decimal or self.marks.get(name) or self._guess(name, text)
         other = "." if mark == "," else ","
         if self.decimal and matches(
             text, rf"^[-+]?([1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?|[^{other} ']*)$"
@@ -76,6 +78,8 @@ class Numerals:
                     f"in column {name!r}, the {mark!r} of {example[0]} could mark decimals or "
                     f"thousands. Say which mark is the decimal one, as in {option('decimal', '.')}"
                 )
+        if pc.any(pc.match_substring(text, mark)).as_py():
+            self.marks[name] = mark
         return mark
 
 

@@ -128,13 +128,14 @@ def build_matrix(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns and the response as rows, less `shifts`, times √weight, and padded to `length`.
 
-    The first column is the intercept, and one that is None stays zero. Also returns the shifts.
+    The first column is the intercept, and one that is None is zero. Also returns the shifts.
     """
-    matrix = _aligned_zeros(len(stored) + 1, length)
+    matrix = padded_matrix(len(stored) + 1, len(response), length)
     rows, used = matrix[:, : len(response)], np.zeros(len(matrix))
     rows[0] = 1 if weight is None else np.sqrt(weight)
     for k, column in enumerate([*stored[1:], None], 1):
         if column is None and k < len(stored):
+            rows[k] = 0
             continue
         with np.errstate(all="ignore"):
             values = response if column is None else column.build(variables)
@@ -146,8 +147,11 @@ def build_matrix(
     return matrix, used
 
 
-def _aligned_zeros(height: int, width: int) -> np.ndarray:
-    """XLA can use memory in place if it starts on a multiple of 64 bytes."""
-    buffer = np.zeros(height * width + 8)
+def padded_matrix(height: int, used: int, length: int) -> np.ndarray:
+    """Zeros beyond the first `used` columns, which are left for the caller to fill."""
+    buffer = np.empty(height * length + 8)
+    # XLA can use memory in place if it starts on a multiple of 64 bytes.
     start = -buffer.ctypes.data % 64 // 8
-    return buffer[start : start + height * width].reshape(height, width)
+    matrix = buffer[start : start + height * length].reshape(height, length)
+    matrix[:, used:] = 0
+    return matrix

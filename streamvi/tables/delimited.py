@@ -1,71 +1,89 @@
-"""Delimited text, as people save it: its encoding, separator, header and cells."""
+"""Delimited text, as people save it: its separator, header and cells."""
 
-import codecs
 import csv
-import gzip
 import io
 import itertools
 import re
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.csv
 
+from streamvi.tables import encodings
 from streamvi.tables.cells import TITLE_LINES, Numerals, matches, trimmed
+from streamvi.tables.encodings import Opener
 from streamvi.tables.files import File, UnreadableError, option
 
 _SEPARATORS = ",;\t|"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_LONGEST_ROW = 2**24  # bytes
+
+
+def _text(opener: Opener, encoding: str) -> Iterator[str]:
+    for k, text in enumerate(encodings.decoded(opener, encoding)):
+        yield text.removeprefix("\N{BYTE ORDER MARK}" * (k == 0)).replace("\N{NO-BREAK SPACE}", " ")
 
 
 @dataclass(frozen=True)
 class Text:
-    """The rows below the header, in UTF-8."""
+    """A text file whose rows begin at the character `start`, below the header."""
 
-    body: bytes
+    opener: Opener
+    encoding: str
+    start: int
     header: list[str]
     separator: str
     numerals: Numerals
     guessed_encoding: bool
 
-    def read(self, keys: list[str]) -> pa.Table:
-        """The named columns as trimmed text, with nulls for missing values."""
+    def _pieces(self) -> Iterator[bytes]:
+        """Whole rows, in UTF-8. A quote hides line ends only if it starts a cell."""
+        inside = b"[^" + re.escape(self.separator.encode()) + rb"\r\n]"
+        rows = re.compile(rb'(?:(?:[^"\r\n]++|(?<=%s)"|"[^"]*+(?:""[^"]*+)*+")*+[\r\n])*+' % inside)
+        rest, skipped = b"", self.start
+        for text in _text(self.opener, self.encoding):
+            rest, skipped = rest + text[skipped:].encode(), max(skipped - len(text), 0)
+            found = rows.match(rest) if b'"' in rest else None
+            end = found.end() if found else max(rest.rfind(b"\n"), rest.rfind(b"\r")) + 1
+            yield rest[:end]
+            if len(rest := rest[end:]) > _LONGEST_ROW:
+                raise UnreadableError(f"the row {rest[:60]!r} never ends; is a quote left open?")
+        yield rest
+
+    def read(self, keys: list[str]) -> Iterator[pa.Table]:
+        """The named columns as trimmed text, with nulls for missing values, a piece at a time."""
         chosen = [str(self.header.index(key)) for key in keys]
         names = [str(k) for k in range(len(self.header))]
-        if not self.body.strip():
-            return pa.table({name: pa.array([], pa.string()) for name in chosen})
-        ragged = []
+        invalid: list[pyarrow.csv.InvalidRow] = []
 
-        def skip_if_blank(row: pyarrow.csv.InvalidRow) -> str:
-            if row.text.strip(f' \t"{self.separator}'):
-                ragged.append(row)
+        def skip(row: pyarrow.csv.InvalidRow) -> str:
+            invalid.append(row)
             return "skip"
 
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(self.body),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
-            pyarrow.csv.ParseOptions(
-                delimiter=self.separator, newlines_in_values=True, invalid_row_handler=skip_if_blank
-            ),
-            pyarrow.csv.ConvertOptions(
-                include_columns=chosen, column_types=dict.fromkeys(chosen, pa.string())
-            ),
-        )
-        if ragged:
-            raise UnreadableError(
-                f"row {ragged[0].number} below the header has {ragged[0].actual_columns} cells, "
-                f"not {len(names)}: {ragged[0].text[:80]!r}. If the separator is not "
-                f"{self.separator!r}, name it, as in {option('separator', ';')}"
+        before = 0
+        yield pa.table({name: pa.array([], pa.string()) for name in chosen})
+        for piece in filter(bytes.strip, self._pieces()):
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(piece),
+                pyarrow.csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=len(piece) + 1
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.separator, newlines_in_values=True, invalid_row_handler=skip
+                ),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=chosen, column_types=dict.fromkeys(chosen, pa.string())
+                ),
             )
-        return trimmed(table)
+            for row in (row for row in invalid if row.text.strip(f' \t"{self.separator}')):
+                raise UnreadableError(
+                    f"row {before + row.number} below the header has {row.actual_columns} cells, "
+                    f"not {len(names)}: {row.text[:80]!r}. If the separator is not "
+                    f"{self.separator!r}, name it, as in {option('separator', ';')}"
+                )
+            before += len(table) + len(invalid)
+            invalid.clear()
+            yield trimmed(table)
 
     def notes(self, table: pa.Table) -> tuple[str, ...]:
         """Own up to a guess that has shaped some of the labels that were read."""
@@ -78,13 +96,14 @@ class Text:
         return ()
 
 
-def open_text(content: bytes, wanted: Sequence[str], file: File) -> Text:
+def open_text(opener: Opener, wanted: Sequence[str], file: File) -> Text:
     """Find the encoding, the separator and the header: the line that has most `wanted` names."""
-    text, guessed = _decode(content, file.encoding)
-    text = text.replace("\N{NO-BREAK SPACE}", " ")
-    if not text.strip():
+    encoding, head = encodings.detect(opener, file.encoding), ""
+    for text in _text(opener, encoding):
+        if len(head := head + text) >= 2**20:
+            break
+    if not head.strip():
         raise UnreadableError("the file is empty")
-    head = text[: 2**22]
     names = {name.strip() for name in wanted}
     candidates = []
     for separator in file.separator or _SEPARATORS:
@@ -99,9 +118,8 @@ def open_text(content: bytes, wanted: Sequence[str], file: File) -> Text:
     if not candidates:
         raise UnreadableError("no header line was found; is a quote left open?")
     _, start, separator, header = max(candidates, key=lambda candidate: candidate[:2])
-    body = text[-start:]
 
-    lines = body[: 2**16].splitlines()[:200]
+    lines = head[-start:][: 2**16].splitlines()[:200]
     rows = [row for row in csv.reader(lines, delimiter=separator) if any(row)]
     # R's write.table leaves out the heading of the row names; spreadsheets may add a separator.
     if rows and len(rows[0]) == len(header) + 1:
@@ -110,38 +128,7 @@ def open_text(content: bytes, wanted: Sequence[str], file: File) -> Text:
         header = [*header, ""] if trailing else ["", *header] if named else header
     sure = re.compile(r"[-+]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d{3})")
     commas = any(sure.fullmatch(cell.strip()) for row in rows for cell in row)
-    return Text(body.encode(), header, separator, Numerals(file.decimal, commas), guessed)
-
-
-def _decode(content: bytes, named: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise UnreadableError("the gzip file is damaged or cut short") from error
-    if named:
-        try:
-            return content.decode(named).removeprefix("\N{BYTE ORDER MARK}"), False
-        except UnicodeError as error:
-            raise UnreadableError(f"it is not text in {named}") from error
-    encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if not encodings and content[:200].count(0) > len(content[:200]) / 4:
-        encodings = ["utf-16-le" if content.index(0) % 2 else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError as error:
-            readable = content.decode("utf-8", "ignore")
-            beyond_ascii = len(readable) - len(readable.encode("ascii", "ignore"))
-            if encoding == "utf-8" and beyond_ascii > len(content) - len(readable.encode()):
-                line = content.count(b"\n", 0, error.start) + 1
-                raise UnreadableError(f"it is UTF-8, but line {line} has a damaged byte") from error
-            continue
-        if "\0" in text:
-            break
-        return text, encoding == "cp1252"
-    raise UnreadableError(
-        "it is not Parquet, nor text in UTF-8, UTF-16 or Windows-1252. Name any other encoding, as "
-        f"in {option('encoding', 'shift_jis')}"
+    guessed = encoding == "cp1252" and not file.encoding
+    return Text(
+        opener, encoding, -start, header, separator, Numerals(file.decimal, commas), guessed
     )

@@ -1,16 +1,16 @@
 """A formula and a table, to one matrix of distinct columns and the groups of its rows."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from streamvi.errors import InputError
-from streamvi.nested.layout import round_up
 from streamvi.tables import columns
-from streamvi.tables.cases import Cases, read_cases
+from streamvi.tables.cases import Cases, Memory, read_cases
 from streamvi.tables.columns import INTERCEPT, Column
 from streamvi.tables.formula import Formula, Term, read_formula
 from streamvi.tables.nesting import Grouping, Nesting, nest
@@ -22,23 +22,86 @@ MAX_ALL_EFFECTS = 64  # the Hessian of the variances grows as the fourth power o
 
 
 @dataclass(frozen=True)
-class Design:
+class Outline:
     """The model's columns. One that several terms share is stored and reduced only once."""
 
-    response: str
     fixed: list[Column]
-    random: list[list[list[Column]]]
-    """For each level, its blocks of correlated effects."""
-    nesting: Nesting
-    recipe: Recipe
+    blocks: list[tuple[Grouping, list[Column]]]
+    """Each block of correlated effects, with its grouping."""
+    stored: list[Column]
     n_random: int
     """How many of `stored` are needed to span the random-effects columns."""
+
+    @classmethod
+    def of(cls, formula: Formula, variables: Mapping[str, Any]) -> "Outline":
+        fixed = _columns(formula.fixed, variables, None)
+        blocks = [(r.grouping, _columns(r.terms, variables, r.grouping)) for r in formula.random]
+        spanning = dict.fromkeys([INTERCEPT, *(column for _, block in blocks for column in block)])
+        outline = cls(fixed, blocks, list(spanning | dict.fromkeys(fixed)), len(spanning))
+        for grouping, _ in blocks:
+            _check_effects(sum(outline.level(grouping), []), ":".join(grouping))
+        if (total := sum(len(block) for _, block in blocks)) > MAX_ALL_EFFECTS:
+            raise InputError(
+                f"The levels have {total} effects in all, and the limit is {MAX_ALL_EFFECTS}."
+            )
+        return outline
+
+    def level(self, grouping: Grouping) -> list[list[Column]]:
+        return [block for own, block in self.blocks if set(own) == set(grouping)]
+
+    def parts(self, nesting: Nesting) -> list[list[int]]:
+        """As `Recipe.parts`."""
+        position = {column: k for k, column in enumerate(self.stored)}
+        random = (sum(self.level(grouping), []) for grouping in nesting.groupings)
+        return [[position[column] for column in part] for part in (self.fixed, *random)]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What was read. Those of several parts of the data add up."""
+
+    n_rows: int = 0
+    log_weights: float = 0.0
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, cases: Cases) -> "Tally":
+        log_weights = 0.0 if cases.weight is None else float(np.log(cases.weight).sum())
+        return cls(len(cases), log_weights, cases.dropped, cases.table.notes)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.n_rows + other.n_rows,
+            self.log_weights + other.log_weights,
+            dict(Counter(self.dropped) + Counter(other.dropped)),
+            tuple(dict.fromkeys(self.notes + other.notes)),
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    outline: Outline
+    nesting: Nesting
+    recipe: Recipe
     matrix: np.ndarray
-    """Shape (columns, padded rows): `stored` and the response, shifted, times √weight."""
-    training: Training
-    log_weights: float
-    dropped: dict[str, int]
-    notes: tuple[str, ...]
+    """Shape (columns, padded rows): `stored` and the response, shifted, times √weight. If the data
+    were streamed, they are fewer rows with the same cross-products in every group."""
+    tally: Tally
+    training: Training | None = None
+
+    @property
+    def response(self) -> str:
+        return columns.plain(str(self.recipe.formula.response)).strip("`")
+
+    @property
+    def fixed(self) -> list[Column]:
+        return self.outline.fixed
+
+    @property
+    def random(self) -> list[list[list[Column]]]:
+        """For each level, its blocks of correlated effects."""
+        return list(map(self.outline.level, self.nesting.groupings))
 
     @property
     def stored(self) -> list[Column]:
@@ -46,56 +109,44 @@ class Design:
 
     @property
     def n_rows(self) -> int:
-        return self.nesting.groups.n_rows
+        return self.tally.n_rows
 
     @property
     def level_names(self) -> list[str]:
         return [":".join(grouping) for grouping in self.nesting.groupings]
 
 
-def build_design(text: str, data: Any, weights: Any) -> Design:
+def build_design(text: str, data: Any, weights: Any, device: Any = None) -> Design:
+    """For data that fit in memory."""
     formula = read_formula(text)
     cases, weight = read_cases(data, formula.columns, weights)
-    response = cases.numbers(formula.response, "The response")
-    offset = None
+    response, offset, variables = evaluate(formula, cases)
+    outline = Outline.of(formula, variables)
+    nesting = nest([grouping for grouping, _ in outline.blocks], cases, device)
+    length = nesting.groups._layout.padded_rows(len(cases))
+    matrix, shifts = columns.build_matrix(outline.stored, variables, response, weight, length)
+    recipe = recipe_for(formula, cases.memory, outline, nesting, shifts, weights)
+    training = Training(matrix[:, : len(cases)], offset, cases.kept, cases.table.row_labels())
+    return Design(outline, nesting, recipe, matrix, Tally.of(cases), training)
+
+
+def recipe_for(
+    formula: Formula, memory: Memory, outline: Outline, nesting: Nesting, shifts: Any, weights: Any
+) -> Recipe:
+    weighted = weights if isinstance(weights, str) else weights is not None
+    groups = nesting.labels, nesting.groups.parents
+    return Recipe(
+        formula, memory, outline.stored, shifts, outline.parts(nesting), *groups, weighted
+    )
+
+
+def evaluate(formula: Formula, cases: Cases) -> tuple[np.ndarray, Any, dict[str, Any]]:
+    """The response less its offset, the offset or None, and the variables of the terms."""
+    response, offset = cases.numbers(formula.response, "The response"), None
     if formula.offsets:
         offset = np.sum([cases.numbers(node, "The offset") for node in formula.offsets], axis=0)
         response = response - offset
-    variables = _variables(formula, cases)
-
-    fixed = _columns(formula.fixed, variables, None)
-    blocks = [(r.grouping, _columns(r.terms, variables, r.grouping)) for r in formula.random]
-    nesting = nest([grouping for grouping, _ in blocks], cases)
-    random = [[b for g, b in blocks if set(g) == set(level)] for level in nesting.groupings]
-    for grouping, level in zip(nesting.groupings, random, strict=True):
-        _check_effects([column for block in level for column in block], ":".join(grouping))
-    if (total := sum(len(block) for _, block in blocks)) > MAX_ALL_EFFECTS:
-        raise InputError(
-            f"The levels have {total} effects in all, and the limit is {MAX_ALL_EFFECTS}."
-        )
-
-    spanning = dict.fromkeys([INTERCEPT, *(column for _, block in blocks for column in block)])
-    stored = list(spanning | dict.fromkeys(fixed))
-    owner = nesting.groups._layout.owner
-    length = round_up(len(cases)) if nesting.groups._layout.tiles or owner is None else owner.size
-    matrix, shifts = columns.build_matrix(stored, variables, response, weight, length)
-    position = {column: k for k, column in enumerate(stored)}
-    parts = [[position[c] for c in part] for part in (fixed, *(sum(level, []) for level in random))]
-    weighted = weights if isinstance(weights, str) else weights is not None
-    labels, parents = nesting.labels, nesting.groups.parents
-    return Design(
-        response=columns.plain(str(formula.response)).strip("`"),
-        fixed=fixed,
-        random=random,
-        nesting=nesting,
-        recipe=Recipe(formula, cases.memory, stored, shifts, parts, labels, parents, weighted),
-        n_random=len(spanning),
-        matrix=matrix,
-        training=Training(matrix[:, : len(cases)], offset, cases.kept, cases.table.row_labels()),
-        log_weights=0.0 if weight is None else float(np.log(weight).sum()),
-        dropped=cases.dropped,
-        notes=cases.table.notes,
-    )
+    return response, offset, _variables(formula, cases)
 
 
 def _variables(formula: Formula, cases: Cases) -> dict[str, Any]:

@@ -16,7 +16,7 @@ class File:
     """A data file, to give in place of its path. An option that is left out is detected.
 
     Args:
-        path: a delimited text, Parquet or .xlsx file.
+        path: a delimited text, Parquet or .xlsx file, or a folder of Parquet files.
         separator: the character between a text file's cells.
         decimal: "." or ",". The other may then group thousands, as in 1,234.5.
         encoding: of a text file, by Python's name for it.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
+from streamvi.tables.samples import Lesson, Sample
 from streamvi.tables.values import level_name
 
 MAX_DEGREE = 25
@@ -57,16 +58,25 @@ def _log(x: Any, base: Any = None) -> Any:
     return np.log(number(x)) if base is None else np.log(number(x)) / np.log(number(base))
 
 
-def _learn_scale(x: Any, center: Any = True, scale: Any = True) -> np.ndarray:
-    x = number(x)
+def _learn_scale(x: Any, center: Any = True, scale: Any = True) -> Lesson:
     if np.ndim(center) or np.ndim(scale):
         raise InputError("center and scale must be TRUE, FALSE or one number")
-    if scale is True and x.min() == x.max():
-        return np.array([x.min(), 1.0])  # dropped later, like any constant column
-    middle = x.mean() if center is True else number(center)
-    if scale is True:
-        scale = np.sqrt(((x - middle) ** 2).sum() / (len(x) - 1))
-    return np.array([middle, 1 if scale is False else number(scale)], float)
+
+    def learn(sample: Sample) -> np.ndarray:
+        if scale is True and np.ptp(sample.points) == 0:
+            return np.array([sample.points[0], 1.0])  # dropped later, like any constant column
+        middle = sample.mean(sample.points) if center is True else number(center)
+        square = sample.mean((sample.points - middle) ** 2) * sample.size / (sample.size - 1)
+        spread = np.sqrt(square) if scale is True else 1 if scale is False else number(scale)
+        return np.array([middle, spread], float)
+
+    return Lesson(Sample(_one_column(x)), 2, learn)
+
+
+def _one_column(x: Any) -> np.ndarray:
+    if np.ndim(x) != 1:
+        raise InputError("it needs one column")
+    return number(x)
 
 
 def _scale(state: np.ndarray, x: Any, center: Any = True, scale: Any = True) -> Any:
@@ -74,21 +84,23 @@ def _scale(state: np.ndarray, x: Any, center: Any = True, scale: Any = True) -> 
     return (number(x) - middle) / spread
 
 
-def _learn_poly(x: Any, degree: Any = 1, raw: Any = False) -> np.ndarray:
-    """The centre and spread, and then the two series of the three-term recurrence."""
-    from formulaic import transforms
-
-    x = number(x)
+def _learn_poly(x: Any, degree: Any = 1, raw: Any = False) -> Lesson:
     if np.ndim(degree) or degree not in range(1, MAX_DEGREE + 1):
         raise InputError(f"the degree must be a whole number from 1 to {MAX_DEGREE}")
-    if raw:
-        return np.empty(0)
-    if len(np.unique(x[:1000])) <= degree and len(np.unique(x)) <= degree:
-        raise InputError("the degree must be less than the number of distinct values")
-    unit, state = _learn_scale(x), dict[str, Any]()
-    transforms.poly(_scale(unit, x), degree=int(degree), _state=state)  # scaled against overflow
-    series = (state[name][k] for name in ("alpha", "norms2") for k in sorted(state[name]))
-    return np.array([*unit, *series])
+
+    def learn(sample: Sample) -> np.ndarray:
+        """The centre and spread, and then the two series of the three-term recurrence."""
+        if raw:
+            return np.empty(0)
+        if not sample.has_more_values_than(int(degree)):
+            raise InputError("the degree must be less than the number of distinct values")
+        unit = _learn_scale(x).learn(sample)  # against overflow
+        centres, ratios = Sample(_scale(unit, sample.points), sample.weights).recurrence(
+            int(degree)
+        )
+        return np.array([*unit, *centres[:-1], *sample.size * np.cumprod([1, *ratios**2])])
+
+    return Lesson(Sample(_one_column(x)), int(degree) + 1, learn)
 
 
 def _poly(state: np.ndarray, x: Any, degree: Any = 1, raw: Any = False) -> Any:
@@ -107,7 +119,7 @@ def _relevel(factor: pd.Categorical, ref: Any) -> pd.Categorical:
     return factor.reorder_categories(factor.categories[order])
 
 
-LEARNERS: dict[str, Callable[..., np.ndarray]] = {"scale": _learn_scale, "poly": _learn_poly}
+LEARNERS: dict[str, Callable[..., Lesson]] = {"scale": _learn_scale, "poly": _learn_poly}
 """These functions depend on all the rows of a fit. What they learn is their first argument."""
 
 FACTOR_FUNCTIONS = ("factor", "as.factor", "C")

@@ -14,6 +14,10 @@ def kind(labels: pd.Index) -> str:
     return "date" if found in _DATES else "bytes" if labels.inferred_type == "bytes" else found
 
 
+def text_columns(*named: dict[str, pd.Index]) -> set[str]:
+    return {name for some in named for name, labels in some.items() if kind(labels) == "text"}
+
+
 def native(labels: pd.Index) -> pd.Index:
     """The same labels, out of any nullable, categorical or Arrow type."""
     if isinstance(labels, pd.CategoricalIndex):
@@ -55,6 +59,20 @@ def match(known: pd.Index, given: pd.Index, subject: str, from_text: bool) -> np
         before, after = (a.astype(str).str.strip().str.removesuffix(".0") for a in (known, given))
         _refuse_near(given, (positions < 0) & after.isin(before), subject, "how it is written")
     return positions
+
+
+def converted(given: pd.Index, known: pd.Index) -> pd.Index:
+    """Labels that `match` accepts, in the type of the known ones where that loses nothing."""
+    if kind(known) == "date":
+        dates = pd.to_datetime(given, format="ISO8601", utc=_has_zone(known))
+        if isinstance(known, pd.DatetimeIndex):
+            return dates.tz_convert(known.tz) if _has_zone(known) else dates
+        plain = known.inferred_type == "date" and (dates == dates.normalize()).all()
+        return pd.Index(dates.date if plain else dates.to_pydatetime(), dtype=object)
+    if known.dtype.kind in "iu" and given.dtype.kind in "iuf":
+        whole = given.to_numpy().astype(known.dtype)
+        return pd.Index(whole) if (whole == given).all() else given
+    return given
 
 
 def _has_zone(dates: pd.Index) -> bool:

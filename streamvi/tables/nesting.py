@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,14 @@ class Nesting:
     """For each level, every group's label in each of those columns."""
 
 
-def nest(groupings: Sequence[Grouping], cases: Cases) -> Nesting:
+def nest(
+    groupings: Sequence[Grouping],
+    cases: Cases,
+    device: Any = None,
+    repeats: Any = None,
+    n_rows: int = 0,
+) -> Nesting:
+    """With `repeats`, each case labels that many consecutive reduced rows, of `n_rows` in all."""
     distinct = list({frozenset(g): g for g in reversed(groupings)}.values())[::-1]
     if len(distinct) > MAX_LEVELS:
         raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
@@ -34,10 +42,13 @@ def nest(groupings: Sequence[Grouping], cases: Cases) -> Nesting:
         dict(zip(names, part, strict=True)) for part in zip(*map(cases.labels, names), strict=True)
     )
     if len(names) == 1:
-        groups = Groups(integers[names[0]])
+        column = integers[names[0]]
+        groups = Groups(column if repeats is None else column.repeat(repeats), device=device)
         by_group = [{names[0]: groups.labels[0]}]
     else:
-        distinct, groups, by_group = _chain(distinct, integers, cases)
+        distinct, codes, by_group = _chain(distinct, integers, cases)
+        rows = codes if repeats is None else (code.repeat(repeats) for code in codes)
+        groups = Groups(*rows, device=device)
     labels = [
         {
             n: pd.Index(v, copy=False) if meanings[n] is None else meanings[n][v]
@@ -46,13 +57,13 @@ def nest(groupings: Sequence[Grouping], cases: Cases) -> Nesting:
         for level in by_group
     ]
     for grouping, level, size in zip(distinct, labels, groups.sizes, strict=True):
-        _check_level(":".join(grouping), level, size, len(cases))
+        _check_level(":".join(grouping), level, size, n_rows or len(cases))
     return Nesting(distinct, groups, labels)
 
 
 def _chain(
     groupings: list[Grouping], integers: dict[str, np.ndarray], cases: Cases
-) -> tuple[list[Grouping], Groups, list[dict[str, np.ndarray]]]:
+) -> tuple[list[Grouping], list[np.ndarray], list[dict[str, np.ndarray]]]:
     """Order the factors from coarse to fine, and check that each lies within the last."""
     starts = coding.run_starts(list(integers.values()))
     runs = {name: column if starts is None else column[starts] for name, column in integers.items()}
@@ -65,7 +76,7 @@ def _chain(
             raise _crossed(":".join(outer), ":".join(inner), cases.where(case))
     by_group = [{n: coding.one_per_group(runs[n], codes[g]) for n in g} for g in ordered]
     lengths = 1 if starts is None else np.diff(starts, append=len(cases))
-    return ordered, Groups(*(codes[g].astype(np.int32).repeat(lengths) for g in ordered)), by_group
+    return ordered, [codes[g].astype(np.int32).repeat(lengths) for g in ordered], by_group
 
 
 def _crossed(outer: str, inner: str, row: str) -> InputError:

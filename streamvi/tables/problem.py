@@ -1,6 +1,6 @@
 """The standardised problem behind a formula fit: its columns, its prior, and the way back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +25,10 @@ class Problem:
     beta_rows: np.ndarray
     blocks: VarianceBlocks
     units: Units
-    fixed: Basis
-    random: list[list[Basis]]
+    fixed: list[str]
+    """The names of the columns that were kept."""
+    random: list[list[list[str]]]
+    cautions: tuple[str, ...]
 
 
 def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
@@ -67,7 +69,7 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
             spread * block_diag(*(basis.transform for basis in level)) for level in random
         ),
         noise=noise_unit,
-        log_jacobian=design.log_weights / 2 - design.n_rows * np.log(noise_unit),
+        log_jacobian=design.tally.log_weights / 2 - design.n_rows * np.log(noise_unit),
     )
     response = moments.combination(len(design.stored), centred) / spread
     parts = [
@@ -82,9 +84,22 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
         _beta_rows(prior, units, beta_sd),
         VarianceBlocks(df, scale, counts, sizes),
         units,
-        fixed,
-        random,
+        fixed.names,
+        [[basis.names for basis in level] for level in random],
+        tuple(_dropped_columns(design, fixed, random)),
     )
+
+
+def _dropped_columns(design: Design, fixed: Basis, random: list[list[Basis]]) -> Iterator[str]:
+    parts = {"fixed effects": fixed.dropped}
+    for name, level in zip(design.level_names, random, strict=True):
+        parts[f"random effects of {name!r}"] = [c for basis in level for c in basis.dropped]
+    for part, names in parts.items():
+        if names:
+            yield (
+                f"Dropped from the {part}, as empty, constant or a combination of other columns: "
+                f"{', '.join(names)}."
+            )
 
 
 def _rows(block: BlockPrior, unit: np.ndarray, count: int) -> np.ndarray:

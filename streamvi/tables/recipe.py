@@ -83,8 +83,7 @@ class Recipe:
 
     def text_columns(self) -> set[str]:
         """The columns whose labels were text, however numeric a file makes them look."""
-        known = [*self.memory.labels.items(), *(a for level in self.labels for a in level.items())]
-        return {name for name, values in known if labels.kind(values) == "text"}
+        return labels.text_columns(self.memory.labels, *self.labels)
 
     def rows(self, data: Any, depth: int, grouped: bool, weights: Any = None) -> Rows:
         """Read new data for the outer `depth` levels. Unless `grouped`, every group is new."""

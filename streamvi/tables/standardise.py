@@ -24,6 +24,10 @@ class Basis:
     """The combination of `columns` that is all ones, or zeros if they were not centred."""
     dropped: list[str]
 
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
 
 class Moments:
     """The weighted means and spreads of the design's stored columns and its response."""

@@ -41,16 +41,18 @@ def level_name(level: Any) -> str:
     return str(level).removesuffix(" 00:00:00")
 
 
-def stray_word(column: pd.Series, strict: bool) -> int | None:
+def stray_word(column: pd.Series, strict: bool, counts: np.ndarray | None = None) -> int | None:
     """If text is really a column of numbers, the first row that is not one (or -1 if all are).
 
-    Codes such as 0, 1, 2 and 3+ are an honest factor, unless `strict`.
+    Codes such as 0, 1, 2 and 3+ are an honest factor, unless `strict`. `counts` says how many
+    cells each row stands for.
     """
     codes, levels = pd.factorize(column)
     text = pd.Series(levels).astype(str)
     plain, dressed = (text.str.fullmatch(form).to_numpy(bool) for form in (_PLAIN, _DRESSED))
-    words, cells = ~plain[codes] & (codes >= 0), np.count_nonzero(codes >= 0)
+    present = (codes >= 0) * (1 if counts is None else counts)
+    words, cells = ~plain[codes] * present, present.sum()
     rare = plain.any() and 0 < words.sum() <= max(1, 0.05 * cells) < cells / 2
     if not rare and (plain | dressed).sum() <= (0 if strict else _MANY_LEVELS):
         return None
-    return int(words.argmax()) if words.any() else -1
+    return int((words > 0).argmax()) if words.any() else -1

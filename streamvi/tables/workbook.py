@@ -6,7 +6,7 @@ import itertools
 import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,13 +22,11 @@ class Sheet:
     header: list[str]
     rows: list[Sequence[Any]]
 
-    def read(self, keys: list[str]) -> pa.Table:
+    def read(self, keys: list[str]) -> Iterator[pa.Table]:
         """The named columns as trimmed text, with nulls for missing values."""
         chosen = [self.header.index(key) for key in keys]
         columns = [[_text(row[k]) if k < len(row) else "" for row in self.rows] for k in chosen]
-        return trimmed(
-            pa.table([pa.array(c, pa.string()) for c in columns], list(map(str, chosen)))
-        )
+        yield trimmed(pa.table([pa.array(c, pa.string()) for c in columns], list(map(str, chosen))))
 
 
 def _text(value: Any) -> str:

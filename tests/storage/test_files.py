@@ -53,6 +53,13 @@ def results(fit):
     }
 
 
+def test_a_file_of_the_first_version_can_be_updated():
+    new = D.assign(y=D.y + D.w, g=D.g.replace("class 1", "class 9"))
+    ours, theirs = (fit.update(new) for fit in (sv.load(io.BytesIO(SAVED)), fitted("calibrated")))
+    assert ours.n_groups == {"school id": 6, "school id:g": 30}
+    assert_frame_equal(ours.summary(), theirs.summary(), rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_loaded_or_unpickled_fit_is_the_same(name, tmp_path):
     fit = fitted(name)

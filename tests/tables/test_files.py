@@ -81,9 +81,12 @@ def test_labels_that_are_equal_as_numbers_stay_distinct(saved, labels):
         ("y,x,f,g\n", "no rows"),
         (CSV + "1,2,b\n", "row 145 below the header has 3 cells"),
         (CSV + "1,2,b,1,9\n", "row 145 below the header has 5 cells"),
-        (CSV + "1,ten,b,1\n", "'x' looks numeric, but row 145 below the header holds 'ten'"),
+        (
+            CSV + "1,ten,b,1\n",
+            "'x' looks numeric, but row 145 below the header of data.csv holds 'ten'",
+        ),
         (CSV + '1,"1,234.5",b,1\n', "'x' .*'1,234.5'"),
-        (CSV + "1,ten,,1\n", "row 145 below the header holds 'ten'"),
+        (CSV + "1,ten,,1\n", "row 145 below the header of data.csv holds 'ten'"),
         (CSV + "1,Inf,b,1\n", "'x' is infinite in row 145"),
         ('y,x,f,g\n1,"1,234",a,1\n2,980,b,2\n', "decimals or thousands"),
         ("y;x;f;g\n1,5;1.234;a;1\n2,25;980;b;2\n", "decimals or thousands"),
@@ -169,5 +172,5 @@ def test_a_workbooks_labels_dates_and_errors(tmp_path):
     assert list(found.columns["day"].fillna("")) == ["2020-01-02", ""]
     assert list(found.columns["ok"]) == [True, False]
     rows = [list(D), *map(list, D.itertuples(index=False)), [1, "#DIV/0!", "b", 1]]
-    with pytest.raises(sv.InputError, match="row 145 below the header holds '#DIV/0!'"):
+    with pytest.raises(sv.InputError, match="row 145 below the header of b.xlsx holds '#DIV/0!'"):
         sv.fit(FORMULA, workbook(tmp_path / "b.xlsx", data=rows))
