@@ -33,7 +33,7 @@ def test_encode_agrees_with_unique(labels, dtype):
 def test_every_row_reaches_its_own_groups_slot_once(runs, block, single_rows):
     runs = np.array(runs)
     labels = np.repeat(runs[:, :3], 1 if single_rows else runs[:, 3], axis=0).T
-    with mock.patch.multiple(layout, block_size=lambda: block, _FEW_ROWS=0):
+    with mock.patch.multiple(layout, block_size=lambda mesh: block, _FEW_ROWS=0):
         groups = sv.Groups(*labels)
     plan, rows = groups._layout, np.arange(labels.shape[1])
     if plan.tiles is None:

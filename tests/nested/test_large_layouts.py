@@ -15,7 +15,7 @@ from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(layout, "block_size", lambda: 8)
+    monkeypatch.setattr(layout, "block_size", lambda mesh: 8)
     monkeypatch.setattr(layout, "_FEW_ROWS", 0)
     monkeypatch.setattr(scatter, "_LARGE_FORM", 0)
     for module in (staging, qr):

@@ -219,7 +219,7 @@ def test_extreme_origins_and_dropped_columns():
     [
         ({"f": "d"}, {}, "Column 'f' has the level 'd' in row 1"),
         ({"f": 1}, {}, "'f' held text labels"),
-        ({"x": "high"}, {}, "'x' held numbers in the fit, but row 1 .* holds 'high'"),
+        ({"x": "high"}, {}, "'x' held numbers before, but row 1 .* holds 'high'"),
         ({"x": [*"12345678", "ten"]}, {}, "row 9 .* holds 'ten'"),
         ({"x": True}, {}, "now holds truth values"),
         ({"x": np.inf}, {}, "infinite in row 1"),

@@ -147,7 +147,7 @@ def test_bad_weights_are_named(weights, message):
         (BASIC, table().assign(g=[[1]] * 144), "cannot be labels"),
         (BASIC, table().rename(columns={"z": "x"}), "More than one column"),
         (BASIC, {"y": [1, 2], "x": [1], "g": [1, 2]}, "differ in length"),
-        (BASIC, [1, 2], "not list"),
+        (BASIC, [1, 2], "In batch 1: .* not (list|int)"),
         ("y ~ (0 + x | g)", table().assign(x=0), "always zero"),
     ],
 )
