@@ -25,19 +25,41 @@ def _covariance_root(name: str, df: float, scale: Any) -> jax.Array:
 
 
 def nuts(
-    y: Any, X: Any, Z: Sequence[Any], codes: Sequence[Any], prior: Any, draws: int, warmup: int
+    y: Any,
+    X: Any,
+    Z: Sequence[Any],
+    codes: Sequence[Any],
+    prior: Any,
+    draws: int,
+    warmup: int,
+    family: str = "gaussian",
+    trials: Any = 1,
+    offset: Any = 0.0,
 ) -> dict[str, np.ndarray]:
-    """One chain of `beta`, `sigma`, and `Sigma0`, `u0`, `Sigma1` and so on, under a full prior."""
+    """One chain of `beta`, `sigma`, and `Sigma0`, `u0`, `Sigma1` and so on, under a full prior.
+
+    In the negative binomial family, `sigma` is 1/√θ.
+    """
+
+    def sigma() -> jax.Array:
+        half_t = dist.FoldedDistribution(dist.StudentT(prior.noise.df, 0, prior.noise.scale))
+        return numpyro.sample("sigma", half_t)
+
+    likelihood = {
+        "gaussian": lambda eta: dist.Normal(eta, sigma()),
+        "binomial": lambda eta: dist.Binomial(trials, logits=eta),
+        "poisson": lambda eta: dist.Poisson(jnp.exp(eta)),
+        "negative_binomial": lambda eta: dist.NegativeBinomial2(jnp.exp(eta), sigma() ** -2),
+    }[family]
 
     def model() -> None:
         beta = numpyro.sample("beta", dist.MultivariateNormal(prior.beta_mean, prior.beta_cov))
-        half_t = dist.FoldedDistribution(dist.StudentT(prior.noise.df, 0, prior.noise.scale))
-        mean = X @ beta
+        mean = X @ beta + offset
         for k, (z, code, level) in enumerate(zip(Z, codes, prior.levels, strict=True)):
             root = _covariance_root(f"Sigma{k}", level.df, level.scale)
             unit = numpyro.sample(f"z{k}", dist.Normal().expand([code.max() + 1, z.shape[1]]))
             mean += (z * numpyro.deterministic(f"u{k}", unit @ root.T)[code]).sum(1)
-        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", half_t)), obs=y)
+        numpyro.sample("y", likelihood(mean), obs=y)
 
     kernel = NUTS(model, target_accept_prob=0.9, init_strategy=init_to_median)
     sampler = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)

@@ -4,9 +4,11 @@ import argparse
 from typing import Any
 
 import streamvi
+from streamvi.inference import families
 
 _FIT = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
+  streamvi fit cbpp.csv "cbind(incidence, size - incidence) ~ (1 | herd)" --family binomial
   streamvi fit pupils.xlsx "math ~ year + (1 | school/child)" --save model.svi --plot fit.png
   streamvi fit pupils.parquet "math ~ year + (1 | school/child)" --effects school --format csv
 
@@ -46,6 +48,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help=_DATA)
     add("formula", metavar="FORMULA", help="an lme4 formula, in quotes")
     _shared(command, "text")
+    add("--family", choices=families.NAMES, default="gaussian", help="default: gaussian")
     add("--effects", metavar="LEVEL", help="print this level's effects, not the summary")
     add("--save", metavar="MODEL", help="write the fit to this file")
     add("--no-rows", action="store_true", help="leave the rows of the data out of that file")
@@ -54,7 +57,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--method", choices=["mfvb", "vmp", "gibbs"], default="mfvb", help="default: mfvb")
     add("--intervals", choices=["calibrated", "exact", "mean-field"], help="default: calibrated")
     add("--tol", type=float, help="the relative distance from the fixed point; default: 1e-6")
-    add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200, or 20000 for vmp")
+    add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200 or more")
     add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")
     add("--draws", type=int, metavar="N", help="for the intervals, or in each chain of gibbs")
     add("--chains", type=int, default=4, metavar="N", help="for gibbs; default: 4")
@@ -69,6 +72,7 @@ def _predict(command: argparse.ArgumentParser) -> None:
     add("model", metavar="MODEL", help="a file written by streamvi fit --save")
     add("data", metavar="DATA", help=_DATA)
     add("--kind", choices=["mean", "observation"], default="mean", help="default: mean")
+    add("--scale", choices=["response", "link"], default="response", help="default: response")
     add(
         "--groups",
         choices=["given", "new", "none"],
@@ -83,7 +87,7 @@ def _shared(command: argparse.ArgumentParser, default: str) -> None:
     add = command.add_argument
     add("--format", choices=["text", "json", "csv"], default=default, help=f"default: {default}")
     add("--level", type=float, default=0.95, help="the intervals' probability; default: 0.95")
-    add("--weights", metavar="COLUMN", help="a column of precision weights")
+    add("--weights", metavar="COLUMN", help="a column of weights")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
     add = command.add_argument_group("reading DATA (by default, detected)").add_argument
     add(

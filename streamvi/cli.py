@@ -19,9 +19,9 @@ from streamvi.extras import require
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _FIT_OPTIONS = (
-    "weights method intervals tol max_iter seed draws chains warmup stream device".split()
+    "family weights method intervals tol max_iter seed draws chains warmup stream device".split()
 )
-_PREDICT_OPTIONS = "kind groups through weights level".split()
+_PREDICT_OPTIONS = "kind scale groups through weights level".split()
 _FILE_OPTIONS = "separator decimal encoding sheet".split()
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamvi import progress as display
-from streamvi.errors import ConvergenceWarning, FitWarning, InputError, choose
+from streamvi.errors import ConvergenceWarning, FitWarning, InputError
 from streamvi.inference import loop, solution
 from streamvi.inference.compiled import run
 from streamvi.inference.intervals import calibrated, exact
@@ -56,8 +56,10 @@ def fit(
         data: a pandas, Polars or Arrow table, a dict of columns, the path (or `File`) of a CSV,
             Parquet or .xlsx file or of a folder of Parquet files, or an iterable of any of those.
             Rows that lack a value which the model uses are dropped.
-        family: the distribution of the response: "gaussian".
-        weights: precision weights, as a column's name or one value a row. A zero drops the row.
+        family: "gaussian"; "binomial" (logit link) for zeros and ones, truth values, two labels
+            or `cbind(successes, failures)`; or "poisson" or "negative_binomial" (log link).
+        weights: a column's name, or one value a row. They are precisions in the Gaussian family,
+            and otherwise multiply the log likelihood. A zero drops the row.
         prior: in the data's own units. Parts left out take defaults that do not depend on units.
         method: "mfvb" (mean field variational Bayes), "vmp" (variational message passing, which
             reaches the same fit by plain sweeps) or "gibbs" (sampling from the exact posterior).
@@ -66,7 +68,8 @@ def fit(
             "mean-field" (the paper's, too narrow for variances). Gibbs's come from its draws.
         tol: stop when the variances are estimated to be this near the fixed point, relatively.
             The default is 1e-6.
-        max_iter: the most sweeps. The default is 200, or 20,000 without acceleration.
+        max_iter: the most sweeps. The default is 200, or 1,000 for other families than the
+            Gaussian, or 20,000 without acceleration.
         accelerate: if False, use the paper's plain coordinate ascent. The fixed point is the same.
         seed: of all draws. The same seed gives the same result.
         draws: of the variances: 4,096 for calibrated intervals, 16,384 for exact ones, and 1,000
@@ -85,11 +88,11 @@ def fit(
 
     Warns:
         ConvergenceWarning: if the fit did not converge.
-        FitWarning: if columns were dropped, variances cannot be told apart, or importance
-            sampling was poor.
+        FitWarning: if columns were dropped, variances cannot be told apart, importance sampling
+            was poor, outcomes are separated, or groups are too small for their family.
     """
-    choose("family", family, "gaussian")
     options = Options.checked(
+        family=family,
         method=method,
         intervals=intervals,
         tol=tol,
@@ -111,7 +114,13 @@ def fit(
 def _design(formula: str, data: Any, weights: Any, stream: Any, options: Options) -> Design:
     if stream not in (None, True, False):
         raise InputError(f"stream must be True, False or None, not {stream!r}.")
-    if stream is None:
+    if options.family != "gaussian":
+        if stream or options.across_processes:
+            raise InputError(
+                f"Streaming, and fits across processes, need the Gaussian family: "
+                f"{options.family!r} needs every row in every sweep."
+            )
+    elif stream is None:
         stream = options.across_processes or should_stream(data, weights)
     if stream:
         from streamvi.tables.streaming import stream_design
@@ -119,35 +128,56 @@ def _design(formula: str, data: Any, weights: Any, stream: Any, options: Options
         return stream_design(formula, data, weights, options.device, options.gather)
     if options.across_processes:
         raise InputError("A fit across processes always streams. Leave out stream=False.")
-    return build_design(formula, data, weights, options.device)
+    return build_design(formula, data, weights, options.device, options.family)
 
 
 def solve(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
-    """Reduce the rows, pose the problem from their pooled triangle, solve it, and warn."""
-    display.report(f"reducing {design.n_rows:,} rows")
-    groups, q = design.nesting.groups, design.outline.n_random
-    reduced = on_host(run(reduce_rows, groups.n_rows, design.matrix, groups._layout, q=q))
-    problem = posed(reduced.pooled)
-    model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
-    task = Task(model, problem.mix, groups)
-    facts = _facts(design, problem, options.method) | {"_task": task.local()}
-
-    display.report("compiling and " + ("sampling" if options.plan else "fitting"))
-    if options.plan:
-        result = _sampled(facts, design, solution.by_gibbs(task, options.seed, options.plan))
-    elif options.method == "vmp":
-        solved = solution.by_vmp(task, options.tol, options.max_iter)
-        result = _variational(facts, design, solved, options)
-    else:
-        solved = solution.by_mfvb(task, options.tol, options.max_iter, options.accelerate)
-        result = _variational(facts, design, solved, options)
-
+    """Pose the problem from the rows' pooled triangle, solve it, and warn."""
+    result = (_gaussian if options.family == "gaussian" else _family)(design, options, posed)
     for caution in result.warnings:
         warnings.warn(caution, FitWarning, stacklevel=3)
     if complaint := result._complaint():
         warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
         return replace(result, warnings=(complaint, *result.warnings), notes=design.tally.notes)
     return result
+
+
+def _gaussian(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
+    display.report(f"reducing {design.n_rows:,} rows")
+    groups, q = design.nesting.groups, design.outline.n_random
+    reduced = on_host(run(reduce_rows, groups.n_rows, design.matrix, groups._layout, q=q))
+    problem = posed(reduced.pooled)
+    model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
+    task = Task(model, problem.mix, groups, design.n_rows)
+    facts = _facts(design, problem, options.method) | {"_task": task.local()}
+
+    display.report("compiling and " + ("sampling" if options.plan else "fitting"))
+    if options.plan:
+        return _sampled(facts, design, solution.by_gibbs(task, options.seed, options.plan))
+    if options.method == "vmp":
+        solved = solution.by_vmp(task, options.tol, options.max_iter)
+    else:
+        solved = solution.by_mfvb(task, options.tol, options.max_iter, options.accelerate)
+    noise: Any = solved.population.noise
+    _refuse_degenerate(design, noise.scale / noise.xi, solved.population.elbo)
+    return _variational(facts, solved, options, lambda: None)
+
+
+def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
+    from streamvi.inference.family_solution import Settled
+    from streamvi.results import family_remarks
+    from streamvi.tables.generalised import generalised, pooled_rows
+
+    display.report("compiling and fitting")
+    problem = posed(pooled := pooled_rows(design))
+    rows = generalised(design, problem)
+    settled = Settled.of(rows, options.tol, options.max_iter, options.accelerate)
+    _refuse_degenerate(design, 1.0, settled.trace.history[-1])
+    solved = settled.solution(design.nesting.groups, pooled)
+    facts = _facts(design, problem, options.method) | {"_task": solved.task}
+    facts["warnings"] += tuple(family_remarks.cautions(rows, solved, problem, facts["_levels"][-1]))
+    facts["notes"] += tuple(family_remarks.overdispersion(rows, settled.overdispersion()))
+    return _variational(facts, solved, options, settled.curvature)
 
 
 def _facts(design: Design, problem: Problem, method: str) -> dict[str, Any]:
@@ -159,7 +189,7 @@ def _facts(design: Design, problem: Problem, method: str) -> dict[str, Any]:
         "method": method,
         "n_rows": design.n_rows,
         "dropped_rows": design.tally.dropped,
-        "warnings": (*problem.cautions, *remarks.confounded(levels, design.n_rows)),
+        "warnings": (*problem.cautions, *remarks.confounded(levels, design)),
         "notes": design.tally.notes,
         "_fixed": problem.fixed,
         "_levels": levels,
@@ -176,14 +206,17 @@ def _sampled(facts: dict[str, Any], design: Design, chains: Any) -> Fit:
     return SampledFit(**facts, _solution=chains)
 
 
-def _variational(facts: dict[str, Any], design: Design, solved: Solution, options: Options) -> Fit:
-    noise = solved.population.noise
-    _refuse_degenerate(design, noise.scale / noise.xi, solved.population.elbo)
+def _variational(
+    facts: dict[str, Any], solved: Solution, options: Options, measure: Callable[[], Any]
+) -> Fit:
+    """`measure` gives the curvature for the intervals, or None if a sweep does."""
     weak = remarks.weak_variances(facts["_levels"], solved.shrinkage())
     facts = facts | {"_solution": solved.local(), "notes": (*facts["notes"], *weak)}
     # A correction to the fixed point means nothing anywhere else.
     if options.intervals == "mean-field" or not solved.population.converged:
         return MeanFieldFit(**facts)
+    solved = replace(solved, measured=measure())
+    facts["_solution"] = solved.local()
     weigh = exact if options.intervals == "exact" else calibrated
     mixture = weigh(solved, facts["_units"].beta, options.seed, options.draws)
     facts["warnings"] += tuple(remarks.doubtful_intervals(mixture))

@@ -1,5 +1,6 @@
 """Variational message passing in pieces, from which to build new models."""
 
+from streamvi.inference.family_fragment import FamilyLikelihood
 from streamvi.inference.gaussian_fragments import GaussianLikelihood, GaussianPenalization
 from streamvi.inference.graph import Fragment, GraphResult, elbo, pass_messages, step
 from streamvi.inference.messages import GaussianMessage, SparseGaussian, WishartMessage
@@ -9,6 +10,7 @@ from streamvi.inference.vmp import mixed_model
 from streamvi.inference.wishart_fragments import InverseGWishartPrior, IteratedInverseGWishart
 
 __all__ = [
+    "FamilyLikelihood",
     "Fragment",
     "GaussianLikelihood",
     "GaussianMessage",

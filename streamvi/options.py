@@ -10,12 +10,13 @@ import numpy as np
 
 from streamvi import progress as display
 from streamvi.errors import InputError, choose
-from streamvi.inference import loop
+from streamvi.inference import families, loop
 from streamvi.nested import devices, processes
 
 
 @dataclass(frozen=True)
 class Options:
+    family: str
     method: str
     intervals: str | None
     tol: float
@@ -32,6 +33,7 @@ class Options:
     def checked(
         cls,
         *,
+        family: str = "gaussian",
         method: str = "mfvb",
         intervals: str | None = None,
         tol: float | None = None,
@@ -46,7 +48,10 @@ class Options:
         progress: bool | None = None,
     ) -> "Options":
         choose("method", method, "mfvb", "vmp", "gibbs")
-        plan = None
+        plan, gaussian = None, families.named(family) is None
+        if not gaussian and (method == "gibbs" or intervals == "exact"):
+            refused = "method='gibbs'" if method == "gibbs" else "intervals='exact'"
+            raise InputError(f"{refused} needs the Gaussian family, not {family!r}.")
         if method == "gibbs":
             from streamvi.inference.gibbs import Plan
 
@@ -59,11 +64,13 @@ class Options:
             intervals = "calibrated" if intervals is None else intervals
             choose("intervals", intervals, "calibrated", "exact", "mean-field")
             draws = None if draws is None else loop.whole_number(draws, "draws", least=100)
-        limit, most = loop.limits(tol, max_iter, accelerate and method == "mfvb", np.float64)
+        accelerated = accelerate and (method == "mfvb" or not gaussian)
+        limit, most = loop.limits(tol, max_iter, accelerated, np.float64, family)
         seed = loop.whole_number(seed, "seed", 0, 2**63 - 1)
         mesh = devices.mesh_of(device)
         device = None if mesh is None else list(mesh.devices)
         return cls(
+            family,
             method,
             intervals,
             float(limit),

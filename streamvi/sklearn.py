@@ -26,7 +26,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
     Args:
         formula: as for `streamvi.fit`, with a plain name or nothing before the `~`. The columns of
             a NumPy array are called x0, x1 and so on.
-        prior, intervals, tol, max_iter, seed: as for `streamvi.fit`.
+        family, prior, intervals, tol, max_iter, seed: as for `streamvi.fit`.
 
     Attributes:
         fit_: the `streamvi.Fit`.
@@ -36,6 +36,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         self,
         formula: str,
         *,
+        family: str = "gaussian",
         prior: Prior | None = None,
         intervals: str | None = None,
         tol: float | None = None,
@@ -43,6 +44,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         seed: int = 0,
     ):
         self.formula = formula
+        self.family = family
         self.prior = prior
         self.intervals = intervals
         self.tol = tol

@@ -18,6 +18,10 @@ from streamvi.tables.streaming import Digest, extend_design
 def update(fit: Fit, data: Any, weights: Any, given: dict[str, Any]) -> Fit:
     for name in {"family", "prior", "stream"} & set(given):
         raise InputError(f"An update keeps the model of the fit, and has no option {name}.")
+    if fit.family != "gaussian":
+        raise InputError(
+            f"An update needs the Gaussian family, not {fit.family!r}. Fit all the rows."
+        )
     options, recipe = Options.checked(**_inherited(fit, given.get("method")) | given), fit._recipe
     if weights is None and recipe.weights is True:
         raise InputError("The fit has weights, so new rows need theirs: give weights.")

@@ -118,8 +118,9 @@ def assert_matches_dense(post, dense, codes, tol=1e-7):
     assert post.converged
     close(post.beta.mean, dense["beta_mean"])
     close(post.beta.cov, dense["beta_cov"])
-    close(post.noise.xi, dense["noise"].xi)
-    close(post.noise.scale, dense["noise"].Lambda[0, 0])
+    if dense["noise"]:
+        close(post.noise.xi, dense["noise"].xi)
+        close(post.noise.scale, dense["noise"].Lambda[0, 0])
     assert_allclose(post.elbo, dense["elbo"][-1], rtol=0, atol=tol)
     p = start = len(dense["beta_mean"])
     positions = []

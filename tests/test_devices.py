@@ -96,7 +96,7 @@ def traffic(groups_per_district):
     X = np.random.default_rng(0).normal(size=(len(town), 2))
     shapes = jax.eval_shape(arrays.build_model, X[:, 0], X, (X, X), groups, sv.Prior(), None)
     model = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-    placed = Task(model, None, groups).placed()
+    placed = Task(model, None, groups, groups.n_rows).placed()
     text = jax.jit(sweep).lower(placed, np.eye(5)).compile().as_text()
     kinds = (
         "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter|collective-broadcast"

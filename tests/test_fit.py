@@ -27,14 +27,18 @@ SLEEP = "Reaction ~ Days + (1 + Days | Subject)"
 
 @pytest.mark.parametrize("lme4", LME4, ids=lambda fit: fit["formula"])
 def test_agrees_with_lme4(lme4):
-    fit = sv.fit(lme4["formula"], DATA / lme4["data"])
+    fit = sv.fit(lme4["formula"], DATA / lme4["data"], family=lme4["family"])
     summary = fit.summary().rename(lambda name: re.sub(r"\[T\.(.*)\]", r"\1", name))
     assert fit.converged
     assert fit.n_rows == lme4["rows"]
     assert sorted(fit.n_groups.values()) == sorted(lme4["groups"].values())
     for term in lme4["fixed"]:
-        assert abs(summary["mean"][term["term"].strip("()")] - term["estimate"]) < 0.2 * term["se"]
-    assert summary.lower["sigma"] < lme4["variance"][-1]["sd_or_cor"] < summary.upper["sigma"]
+        name = term["term"].replace("(Intercept)", "Intercept")
+        assert abs(summary["mean"][name] - term["estimate"]) < 0.2 * term["se"]
+    for row in (row for row in lme4["variance"] if row["sd_or_cor"] and not row["term2"]):
+        group = ":".join(row["group"].removesuffix(".1").split(":")[::-1])
+        name = f"sd({row['term'].strip('()')}|{group})" if row["term"] else "sigma"
+        assert summary.lower[name] < row["sd_or_cor"] < summary.upper[name]
     assert_never_falls(fit.elbo_history)
 
 

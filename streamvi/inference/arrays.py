@@ -34,23 +34,44 @@ def build_model(
     random = sum(z.shape[1] for z in Z)
     data = reduce_differentiably(columns * (jnp.sqrt(positive) * used), groups._layout, random)
 
-    def size(values: Array) -> Array:
-        """The weighted root mean square of each column, or one for a column of zeros."""
-        square = (values.T**2 * weights).sum(-1) / weights.sum()
-        return jnp.sqrt(jnp.where(square > 0, square, 1))
-
-    n_rows, spread = used.sum(), size(y - (y * weights).sum() / weights.sum())
-    noise_scale = (spread * jnp.sqrt(weights.sum() / n_rows))[None]
-    levels = list(map(_blocks, [prior.noise or priors.HalfT(), *priors.by_level(prior, len(Z))]))
-    units = [noise_scale, *(spread / size(z) for z in Z)]
-    blocks = _variance_blocks(levels, units, [n_rows, *groups.sizes])
-
-    mean = 0.0 if prior.beta_mean is None else prior.beta_mean
-    cov = (priors.BETA_SD * size(y) / size(X)) ** 2 if prior.beta_cov is None else prior.beta_cov
-    rows = priors.beta_rows(jnp.asarray(mean, y.dtype), jnp.asarray(cov, y.dtype), X.shape[1])
+    n_rows, spread = used.sum(), _size(y - (y * weights).sum() / weights.sum(), weights)
+    noise = (spread * jnp.sqrt(weights.sum() / n_rows))[None], n_rows
+    beta_sd = priors.BETA_SD * _size(y, weights)
+    rows, blocks, _ = complete(prior, X, Z, groups, weights, beta_sd, spread, noise)
     # A float64 prior must not promote a float32 fit.
     chex.assert_type(jax.tree.leaves((data, rows, blocks)), y.dtype)
     return Model(data, groups._layout.tree, rows, blocks, jnp.log(positive).sum() / 2)
+
+
+def _size(values: Array, weights: Array) -> Array:
+    """The weighted root mean square of each column, or one for a column of zeros."""
+    square = (values.T**2 * weights).sum(-1) / weights.sum()
+    return jnp.sqrt(jnp.where(square > 0, square, 1))
+
+
+def complete(
+    prior: priors.Prior,
+    X: Array,
+    Z: Sequence[Array],
+    groups: Groups,
+    weights: Array,
+    beta_sd: Any,
+    spread: Any,
+    noise: tuple[Array, Any] | None,
+) -> tuple[Array, VarianceBlocks, Array]:
+    """The prior of β as rows, the variance blocks, and the units to which their defaults are scaled.
+
+    `spread` is the response's. `noise` gives the unit and count of the first variance, if any.
+    """
+    levels = list(map(_blocks, priors.by_level(prior, len(Z))))
+    units, counts = [spread / _size(z, weights) for z in Z], list(groups.sizes)
+    unit, count = noise or (jnp.zeros(0, X.dtype), 0)
+    first = priors.first_block(prior, noise is not None)
+    blocks = _variance_blocks([first, *levels], [unit, *units], [count, *counts])
+    mean = 0.0 if prior.beta_mean is None else prior.beta_mean
+    cov = (beta_sd / _size(X, weights)) ** 2 if prior.beta_cov is None else prior.beta_cov
+    rows = priors.beta_rows(jnp.asarray(mean, X.dtype), jnp.asarray(cov, X.dtype), X.shape[1])
+    return rows, blocks, jnp.concatenate([unit, *units])
 
 
 def _blocks(level: priors.LevelPrior) -> tuple[priors.BlockPrior, ...]:
@@ -69,7 +90,9 @@ def _variance_blocks(
             raise InputError(
                 f"Z[{level}] has {len(unit)} columns, but its priors cover {sum(sizes)}."
             )
-        for block, default in zip(blocks, jnp.split(unit, np.cumsum(sizes)[:-1]), strict=True):
+        for block, default in zip(
+            blocks, jnp.split(unit, np.cumsum(sizes, dtype=int)[:-1]), strict=False
+        ):
             priors.check_block(block, len(default), f"Z[{level}]")
             scale = priors.SCALE * default if block.scale is None else block.scale
             rows.append([jnp.full(default.shape, a, unit.dtype) for a in (block.df, scale, count)])

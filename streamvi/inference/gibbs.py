@@ -95,7 +95,7 @@ def _gibbs(
 def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
     """Draw (β, u), then A, then σ² and every Σ. Effects are by slot: (blocks, q, slots)."""
     top_key, block_key, variance_key = jax.random.split(key, 3)
-    factor, noise = factor_for(model, root), 1 / root[0, 0]
+    factor, noise = factor_for(model, root), model.noise(root)
     roots = [root[rows, rows] for rows in model.blocks.levels[1:]]
     top_noise = jax.random.normal(top_key, (len(factor.top),), root.dtype)
     beta = (top_loadings(factor, noise) * jnp.append(top_noise, 1)).sum(1)
@@ -123,7 +123,8 @@ def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
     whole = factor.residual / noise**2 + squares.sum() + (top_noise**2).sum()
     departure = (model.beta_rows * jnp.append(beta, -1)).sum(1)
     residual = whole - (departure**2).sum() - kernels.add(map(jnp.trace, scatters))
-    root = model.blocks.draw(variance_key, root, block_diag(residual, *scatters))
+    scatter = block_diag(*[residual] * model.blocks.first, *scatters)
+    root = model.blocks.draw(variance_key, root, scatter)
     covariance = unwhiten(root, jnp.eye(len(root), dtype=root.dtype))
     covariances = tuple(covariance[rows, rows] for rows in model.blocks.levels[1:])
     return root, Draws(beta, tuple(effects), covariance[0, 0], covariances)

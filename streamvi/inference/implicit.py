@@ -27,7 +27,7 @@ def posterior_at(
     model: Model, groups: Groups, root: Array, factor: Factor, scale: Array, trace: Trace
 ) -> Posterior:
     """The whole posterior, from a root, its factor and the whitened scales Λ."""
-    noise = 1 / root[0, 0]
+    noise = model.noise(root)
     top = top_loadings(factor, noise)
     ordered = inverse.in_label_order(
         inverse.by_slot(factor, top, model.tree, noise), groups._places
@@ -65,13 +65,25 @@ def _found_jvp(primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
     return posterior, jax.jvp(fixed_point, (model, root), (change, moved))[1]
 
 
+@jax.custom_jvp
+def stationary(model: Model, root: Array) -> Array:
+    """`root`, which must be that of the model's fixed point, as a function of the model."""
+    return root
+
+
+@stationary.defjvp
+def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = stationary(*primals)
+    return root, _root_change(primals[0], tangents[0], root)
+
+
 def _root_change(model: Model, change: Model, root: Array) -> Array:
     """How the fixed point moves: by the Newton step that cancels the change in the gradient."""
-    basis = newton.symmetric_basis(model.blocks.same_block, root.dtype)
+    basis = model.blocks.basis
 
     def slope(model: Model) -> tuple[Array, Array]:
         estimate = sweep(model, root).estimate
-        gradient, curvatures = newton.derivatives(model, estimate, basis)
+        gradient, curvatures = newton.derivatives(model, estimate)
         return gradient, curvatures[1]
 
     _, push, curvature = jax.jvp(slope, (model,), (change,), has_aux=True)

@@ -11,7 +11,6 @@ from streamvi.inference.coordinates import Matrices, Points
 from streamvi.inference.importance import Proposal, Sample
 from streamvi.inference.response import Response
 from streamvi.inference.solution import Solution
-from streamvi.inference.sweep import Model
 from streamvi.inference.variance import VarianceBlocks
 
 _DRAWS = 2**12
@@ -40,7 +39,7 @@ class Mixture:
         """As `beta`, for other contrasts."""
         factors, roots, _ = _variances(solution.task.model.blocks, self.points)
         if self.k_hat is None:
-            return Response.at(solution.task.model, solution.estimate).beta(factors, matrix)
+            return _response(solution).beta(factors, matrix)
         return solution.task.conditionals(roots, matrix)[1]
 
     def representatives(self, n: int) -> tuple[Matrices, np.ndarray]:
@@ -64,17 +63,21 @@ def _variances(blocks: VarianceBlocks, points: Points) -> tuple[Matrices, Matric
     return factors, roots, blocks.log_prior(roots) + log_jacobian
 
 
-def _laplace(model: Model, response: Response) -> Proposal:
+def _response(solution: Solution) -> Response:
+    return Response.at(solution.task.model.blocks, solution.estimate, solution.curvature)
+
+
+def _laplace(solution: Solution, response: Response) -> Proposal:
     """The Gaussian that the collapsed objective's Hessian gives in the free coordinates."""
-    free, step = model.blocks.same_block, 1e-6
+    blocks, step = solution.task.model.blocks, 1e-6
+    free = blocks.same_block
     centre = coordinates.from_factor(np.linalg.inv(response.estimate.root), free)
     above, below = (
         response.change(coordinates.to_factors(centre[:, None] + h * np.eye(len(centre)), free)[0])
         for h in (step, -step)
     )
-    values, vectors = np.linalg.eigh(
-        newton.derivatives(model, response.estimate, response.basis)[1][1]
-    )
+    prior = newton.prior_derivatives(blocks, response.estimate.root)[1][1]
+    values, vectors = np.linalg.eigh(solution.curvature.observed + prior)
     rows = np.sqrt(np.abs(values))[:, None] * vectors.T @ (above - below) / (2 * step)
     # The extra rows keep the proposal proper where the objective is flat.
     root = np.linalg.qr(np.vstack([rows, 0.4 * np.eye(len(rows))]), mode="r")
@@ -82,15 +85,14 @@ def _laplace(model: Model, response: Response) -> Proposal:
 
 
 def _respond(solution: Solution, seed: int, draws: int) -> tuple[Response, Sample]:
-    model = solution.task.model
-    response = Response.at(model, solution.estimate)
+    model, response = solution.task.model, _response(solution)
 
     def target(points: Points) -> tuple[np.ndarray, np.ndarray]:
         factors, _, log_prior = _variances(model.blocks, points)
         return response.log_likelihood(factors) + log_prior, factors
 
     normal = importance.normal_points(len(response.basis), draws, seed)
-    return response, importance.adapt(target, _laplace(model, response), normal, rounds=6)
+    return response, importance.adapt(target, _laplace(solution, response), normal, rounds=6)
 
 
 def calibrated(solution: Solution, contrasts: np.ndarray, seed: int, draws: int | None) -> Mixture:

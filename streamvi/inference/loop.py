@@ -95,7 +95,9 @@ def iterate(
     return state, result, Trace(history, trace.iterations, trace.distance, trace.status)
 
 
-def limits(tol: Any, max_iter: Any, accelerate: bool, dtype: Any) -> tuple[Any, int]:
+def limits(
+    tol: Any, max_iter: Any, accelerate: bool, dtype: Any, family: str = "gaussian"
+) -> tuple[Any, int]:
     """Check `tol` and `max_iter`, and fill in their defaults."""
     if tol is None:
         tol = 1e-6 if dtype == np.float64 else 1e-3
@@ -104,7 +106,7 @@ def limits(tol: Any, max_iter: Any, accelerate: bool, dtype: Any) -> tuple[Any, 
     ):
         raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
-        max_iter = 200 if accelerate else 20_000
+        max_iter = 20_000 if not accelerate else 200 if family == "gaussian" else 1000
     return tol, whole_number(max_iter, "max_iter")
 
 

@@ -1,12 +1,13 @@
 """Streamlined mean field variational Bayes on arrays."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 from jaxtyping import Array, ArrayLike
 
-from streamvi.inference import arrays, loop, priors
+from streamvi.inference import arrays, families, loop, priors
 from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.implicit import differentiable, posterior_at
 from streamvi.inference.posterior import Posterior
@@ -23,6 +24,8 @@ def mfvb(
     groups: Groups,
     prior: Prior | None = None,
     *,
+    family: str = "gaussian",
+    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -34,26 +37,63 @@ def mfvb(
     precision of its arguments. Derivatives are those of the fixed point.
 
     Args:
-        y: the response, shape (N,). Rows may come in any order.
+        y: the response, shape (N,). Rows may come in any order. For the binomial family it is
+            zeros and ones, or has shape (N, 2) for successes and failures.
         X: the fixed-effects columns, shape (N, p).
         Z: for each level, outermost first, its random-effects columns, shape (N, q).
         groups: the group of each row.
         prior: parts left out are scaled to the data.
-        weights: precision weights, shape (N,). A zero drops the row.
+        family: "gaussian", or "binomial", "poisson" or "negative_binomial", which are fitted by
+            non-conjugate message passing with the logit or log link.
+        offset: added to the linear predictor, shape (N,).
+        weights: precision weights, or for other families multipliers of the log likelihood, shape
+            (N,). A zero drops the row.
         tol: stop when the variances are estimated to be this near the fixed point, relatively.
             The default is 1e-6 in float64 and 1e-3 in float32.
-        max_iter: the most sweeps. The default is 200, or 20,000 without acceleration.
+        max_iter: the most sweeps. The default is 200, or 1,000 for other families than the
+            Gaussian, or 20,000 without acceleration.
         accelerate: if False, use the paper's plain coordinate ascent. The fixed point is the same.
 
     Warns:
         ConvergenceWarning: if the fit did not converge. Under `jit`, check `converged` instead.
     """
-    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
-    prior = priors.checked(prior, X.shape[1])
-    tol, max_iter = loop.limits(tol, max_iter, accelerate, y.dtype)
-    posterior = _mfvb(y, X, matrices, groups, prior, weights, tol, accelerate, max_iter)
+    arguments = y, X, Z, groups, prior, family, offset, weights, tol, max_iter
+    posterior = fit_arrays(_mfvb, *arguments, accelerate)
     loop.warn_unless_converged(posterior.status, posterior.iterations, posterior.distance)
     return posterior
+
+
+def fit_arrays(
+    gaussian: Callable[..., Posterior],
+    y: Any,
+    X: Any,
+    Z: Any,
+    groups: Groups,
+    prior: Any,
+    family: str,
+    offset: Any,
+    weights: Any,
+    tol: Any,
+    max_iter: Any,
+    accelerate: bool | None,
+) -> Posterior:
+    """Check the arguments, and fit by `gaussian` if the family is Gaussian.
+
+    If `accelerate` is None, that function takes plain sweeps, and other families are accelerated.
+    """
+    kind = families.named(family)
+    if kind is None:
+        y, X, Z, weights, offset = rows.checked_with_offset(y, X, Z, groups, weights, offset)
+        fit, rest = gaussian, (weights, *[accelerate] * (accelerate is not None))
+        y = y if offset is None else y - offset
+    else:
+        from streamvi.inference import family_arrays
+
+        y, X, Z = family_arrays.checked(kind, y, X, Z, groups, weights, offset)
+        accelerate = accelerate is None or accelerate
+        fit, rest = family_arrays.fit, (accelerate,)
+    tol, max_iter = loop.limits(tol, max_iter, bool(accelerate), X.dtype, family)
+    return fit(y, X, Z, groups, priors.checked(prior, X.shape[1]), tol, *rest, max_iter=max_iter)
 
 
 @functools.partial(jax.jit, static_argnames="max_iter")
@@ -63,8 +103,8 @@ def _mfvb(
     Z: tuple[Array, ...],
     groups: Groups,
     prior: Prior,
-    weights: Array | None,
     tol: Array,
+    weights: Array | None,
     accelerate: Array,
     max_iter: int,
 ) -> Posterior:

@@ -43,7 +43,7 @@ class Moments:
         self, X: np.ndarray, Z: Sequence[np.ndarray], codes: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = X @ self.effects.vector, (X @ self.effects.own * X).sum(1)
-        start = 1
+        start = len(self.variances) - sum(z.shape[1] for z in Z)
         for z, u, code in zip(Z, self.effects.levels, codes, strict=False):
             rows = slice(start, start := start + z.shape[1])
             known = z * (code >= 0)[:, None]

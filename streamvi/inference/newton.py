@@ -19,61 +19,63 @@ _NEAR = 2.0  # squared standard errors from the maximum, within which Newton bea
 _LINEAR = 0.8  # a step is taken as it is until it removes this share of a variance
 
 
-def symmetric_basis(free: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """An orthonormal basis of the symmetric matrices that are zero outside `free`."""
-    i, j = np.triu(free).nonzero()
-    basis = np.zeros((len(i), *free.shape), dtype)
-    basis[np.arange(len(i)), i, j] = basis[np.arange(len(i)), j, i] = np.where(i == j, 1, 0.5**0.5)
-    return basis
-
-
-def scatter_entries(blocks: VarianceBlocks, basis: np.ndarray) -> Float[np.ndarray, "k entries"]:
+def scatter_entries(model: Model) -> Float[np.ndarray, "k entries"]:
     """Which combination of a `Scatter` each step moves the log density by half of.
 
     A change in σ² moves the residuals' sum of squares. That is the whole quadratic form, which is
     a chi-squared variable plus a constant, less the penalties.
     """
-    return np.where(basis[:, :1, 0] == 1, -penalty_entries(blocks), basis[:, blocks.same_level])
+    basis = model.blocks.basis
+    own = np.pad(basis[:, model.blocks.entries], ((0, 0), (1, 0)))
+    return own - model.noisy * basis[:, :1, 0] * penalty_entries(model.blocks)
 
 
-def _derivatives(
-    model: Model, estimate: Estimate, basis: np.ndarray, counts: AnyArray, scale: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """Both curvatures are the information that known effects would give, less the variance of
-    their scatter."""
-    xp, flat = namespace(scale), basis.reshape(len(basis), -1)
-    dof = np.eye(len(counts), dtype=basis.dtype) * counts
-    gradient = (basis * (scale - dof)).sum((1, 2)) / 2
-    weights = xp.stack([dof / 2 - estimate.spread, scale / 2])
-    known = matmul(matmul(weights[:, None], basis).reshape(2, *flat.shape), flat.T)
+def paired(basis: np.ndarray, matrices: AnyArray) -> AnyArray:
+    """tr(matrix A B) for each pair in the basis."""
+    flat = basis.reshape(len(basis), -1)
+    products = matmul(matrices[..., None, :, :], basis)
+    return matmul(products.reshape(*matrices.shape[:-2], *flat.shape), flat.T)
 
-    is_noise, entries = basis[:, :1, 0], scatter_entries(model.blocks, basis)
+
+Derivatives = tuple[Float[AnyArray, " k"], Float[AnyArray, "2 k k"]]
+"""A gradient, and two curvatures: the expected one, and minus the Hessian.
+
+The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ.
+"""
+
+
+def likelihood_derivatives(model: Model, estimate: Estimate) -> Derivatives:
+    """Of log p(y | σ², Σ). Both curvatures are the information that known effects would give, less
+    the variance of their scatter."""
+    blocks, basis, xp = model.blocks, model.blocks.basis, namespace(estimate.scale)
+    scatter = estimate.scale - blocks.prior_scale(estimate.root)
+    count = np.eye(len(scatter), dtype=basis.dtype) * blocks.count
+    gradient = (basis * (scatter - count)).sum((1, 2)) / 2
+    known = paired(basis, xp.stack([count / 2 - estimate.spread, scatter / 2]))
+
+    is_noise, entries = model.noisy * basis[:, :1, 0], scatter_entries(model)
     centred, rest = matmul(entries, matmul(estimate.moments.covariance, entries.T))
     cross = is_noise * (entries * estimate.moments.mean[0]).sum(1)
     centred += 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
     return gradient, known + xp.stack([centred / 4, -(centred + rest) / 4])
 
 
-def derivatives(
-    model: Model, estimate: Estimate, basis: Float[np.ndarray, "k size size"]
-) -> tuple[Float[AnyArray, " k"], Float[AnyArray, "2 k k"]]:
-    """F's gradient, and two curvatures: the expected one, and minus the exact Hessian.
-
-    The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ.
-    """
-    blocks = model.blocks
-    gradient, curvatures = _derivatives(model, estimate, basis, blocks.dof, estimate.scale)
-    pull = (matmul(basis, estimate.root) * estimate.root).sum(1) * blocks.auxiliary(estimate.root)
+def prior_derivatives(blocks: VarianceBlocks, root: AnyArray) -> Derivatives:
+    """Of what the priors add to F."""
+    basis = blocks.basis
+    kappa = np.eye(len(root), dtype=basis.dtype) * (blocks.df + blocks.q - 1)
+    parts = namespace(root).stack([kappa, blocks.prior_scale(root)]) / 2
+    pull = (matmul(basis, root) * root).sum(1) * blocks.auxiliary(root)
     hyperprior = matmul(pull, (pull / (2 * (blocks.df + blocks.q))).T)
-    return gradient, curvatures - np.array([0, 1], basis.dtype)[:, None, None] * hyperprior
+    curvatures = paired(basis, parts) - np.array([0, 1], basis.dtype)[:, None, None] * hyperprior
+    return (basis * (parts[1] - parts[0])).sum((1, 2)), curvatures
 
 
-def likelihood_derivatives(
-    model: Model, estimate: Estimate, basis: Float[np.ndarray, "k size size"]
-) -> tuple[Float[AnyArray, " k"], Float[AnyArray, "2 k k"]]:
-    """As `derivatives`, for log p(y | σ², Σ) alone."""
-    scatter = estimate.scale - model.blocks.prior_scale(estimate.root)
-    return _derivatives(model, estimate, basis, model.blocks.count, scatter)
+def derivatives(model: Model, estimate: Estimate) -> Derivatives:
+    """Of F."""
+    data = likelihood_derivatives(model, estimate)
+    prior = prior_derivatives(model.blocks, estimate.root)
+    return data[0] + prior[0], data[1] + prior[1]
 
 
 def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
@@ -82,9 +84,8 @@ def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
     Far from it, Fisher scoring is the better step; near it, Newton's converges quadratically.
     Along no eigenvector of the curvature does the step exceed `radius`.
     """
-    free = model.blocks.same_block
-    basis = symmetric_basis(free, swept.root.dtype)
-    gradient, curvatures = derivatives(model, swept.estimate, basis)
+    free, basis = model.blocks.same_block, model.blocks.basis
+    gradient, curvatures = derivatives(model, swept.estimate)
     # Rows and groups differ so much in number that the curvatures need equilibrating.
     unit = lax.rsqrt(model.blocks.dof)[np.triu(free).nonzero()[0], None]
     vectors, values = lapack.eigh(curvatures * unit * unit.T)

@@ -49,17 +49,17 @@ class Draws(eqx.Module):
 
     beta: Float[AnyArray, "... p"]
     effects: tuple[Float[AnyArray, "... groups q"], ...]
-    noise: Float[AnyArray, "..."]
-    """The variance σ²."""
+    noise: Float[AnyArray, "..."] | None
+    """The variance σ²; or 1/θ; or None if the family has neither."""
     covariances: tuple[Float[AnyArray, "... q q"], ...]
     """Each level's Σ, which is block diagonal where the level has several blocks."""
 
 
 def as_blocks(draws: Draws) -> Float[np.ndarray, "size size draws"]:
     """Each draw's σ² and Σ as the blocks of one matrix, on the host."""
-    parts = [draws.noise[..., None, None], *draws.covariances]
+    parts = [*(a[..., None, None] for a in jax.tree.leaves(draws.noise)), *draws.covariances]
     size, start = sum(part.shape[-1] for part in parts), 0
-    whole = np.zeros((size, size, draws.noise.size))
+    whole = np.zeros((size, size, parts[0][..., 0, 0].size))
     for part in parts:
         rows = slice(start, start := start + part.shape[-1])
         whole[rows, rows] = part.reshape(-1, *part.shape[-2:]).T
@@ -71,7 +71,8 @@ class Posterior(Outcome):
 
     beta: Gaussian
     effects: tuple[Effects, ...]
-    noise: InverseChiSquared
+    noise: InverseChiSquared | None
+    """q(σ²); or for the negative binomial family q(1/θ); or None."""
     covariances: tuple[Any, ...]
     """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks."""
 
@@ -105,7 +106,8 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
         for level in posterior.covariances
     )
     fixed = beta.mean + kernels.matmul(shared, beta._loadings.T)
-    return Draws(fixed, tuple(effects), posterior.noise.sample(next(keys), n), tuple(covariances))
+    variance = posterior.noise and posterior.noise.sample(next(keys), n)
+    return Draws(fixed, tuple(effects), variance, tuple(covariances))
 
 
 def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
@@ -113,10 +115,15 @@ def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[Inv
     return level if isinstance(level, tuple) else (level,)
 
 
+def scales_of(posterior: Posterior) -> list[AnyArray]:
+    """The scale Λ of every variance block, in order."""
+    noise = [] if posterior.noise is None else [posterior.noise.scale.reshape(1, 1)]
+    return noise + [block.scale for level in posterior.covariances for block in blocks_of(level)]
+
+
 def precision_root(posterior: Posterior, blocks: VarianceBlocks) -> Float[Array, "size size"]:
     """The upper triangular root of E[1/σ²] and every E[Σ⁻¹]."""
-    scales = (block.scale for level in posterior.covariances for block in blocks_of(level))
-    covariance = block_diag(posterior.noise.scale, *scales) / blocks.dof
+    covariance = block_diag(*scales_of(posterior)) / blocks.dof
     return rebase(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
 
 
@@ -133,7 +140,7 @@ def group_effects(
 def assemble(
     top: Array,
     effects: tuple[Effects, ...],
-    noise: InverseChiSquared,
+    noise: InverseChiSquared | None,
     covariances: Sequence[Sequence[InverseGWishart]],
     trace: Trace,
 ) -> Posterior:
@@ -152,4 +159,5 @@ def from_blocks(
         [InverseGWishart(xi[rows.start], scale[rows, rows]) for rows in spans]
         for spans in list(blocks.spans())[1:]
     ]
-    return assemble(top, effects, InverseChiSquared(xi[0], scale[0, 0]), covariances, trace)
+    noise = InverseChiSquared(xi[0], scale[0, 0]) if blocks.first else None
+    return assemble(top, effects, noise, covariances, trace)

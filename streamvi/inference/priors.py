@@ -13,6 +13,8 @@ from streamvi.nested.arraytypes import AnyArray, namespace
 
 BETA_SD = 1e5
 """The default prior standard deviation of a fixed effect, for standardised data."""
+LINK_BETA_SD = 10.0
+"""The same on the scale of a link function."""
 SCALE = 2.5
 """The default prior scale of a standard deviation, for standardised data."""
 
@@ -72,7 +74,7 @@ class Prior(eqx.Module):
     Args:
         beta_mean: the fixed effects' mean: a number, or shape (p,).
         beta_cov: their covariance: one variance, p variances, or shape (p, p).
-        noise: a `HalfT` for the residual standard deviation.
+        noise: a `HalfT` for the residual standard deviation, or the negative binomial's 1/√θ.
         levels: for each level, outermost first, a `HuangWand`, or a tuple of priors for
             consecutive blocks of effects that are independent of each other. With a formula, it
             may be a dict keyed by the levels' names.
@@ -143,6 +145,13 @@ def by_level(prior: Prior, count: int) -> tuple[LevelPrior, ...]:
     if prior.levels is not None and len(prior.levels) != count:
         raise InputError(f"The prior has {len(prior.levels)} levels, but the model has {count}.")
     return prior.levels or (None,) * count
+
+
+def first_block(prior: Prior, wanted: bool) -> tuple[HalfT, ...]:
+    """The prior of σ or 1/√θ, if the family has either."""
+    if prior.noise and not wanted:
+        raise InputError("This family has no noise variance, so its prior cannot have noise.")
+    return (prior.noise or HalfT(),) * wanted
 
 
 def check_block(block: BlockPrior, size: int, where: str) -> None:

@@ -14,7 +14,9 @@ from jaxtyping import Float
 
 from streamvi.inference import coordinates, newton
 from streamvi.inference.coordinates import Matrices, Points
-from streamvi.inference.sweep import Estimate, Model
+from streamvi.inference.curvature import Curvature
+from streamvi.inference.sweep import Estimate
+from streamvi.inference.variance import VarianceBlocks
 
 _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 
@@ -34,30 +36,26 @@ class Response:
     excess: Float[np.ndarray, "k k"]
     """The part of the curvature that Wisharts with the right expected curvature leave out."""
     tilts: Float[np.ndarray, "k p+1 p+1"]
-    """Each x multiplies the density of β by the exponential of half this form in its (ε, 1)."""
 
     @classmethod
-    def at(cls, model: Model, estimate: Estimate) -> "Response":
-        blocks = model.blocks
-        basis = newton.symmetric_basis(blocks.same_block, np.dtype(float))
-        gradient, (expected, observed) = newton.likelihood_derivatives(model, estimate, basis)
+    def at(cls, blocks: VarianceBlocks, estimate: Estimate, curvature: Curvature) -> "Response":
+        basis, gradient, expected = blocks.basis, curvature.gradient, curvature.expected
         # Move from the exponential of x to x itself.
-        observed = observed + _paired(basis, np.tensordot(gradient, basis, 1))
+        observed = curvature.observed + newton.paired(basis, np.tensordot(gradient, basis, 1))
         row = np.triu(blocks.same_block).nonzero()[0]
-        order = [*blocks.levels[1:], blocks.levels[0]]
+        order = [*blocks.levels[1:], *blocks.levels[: blocks.first]]
         root = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
 
-        # Scaling every variance scales every mean square alike, which fixes the degrees of freedom.
-        scaled = np.bincount(row, (root @ np.trace(basis, axis1=1, axis2=2)) ** 2)
+        # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
+        # Together they fix its degrees of freedom.
+        inverse = _power(root.T @ root, -1) @ root.T
+        scaled = np.bincount(row, (curvature.volume @ inverse) ** 2)
         dof = np.maximum(2 * blocks.same_block @ scaled / blocks.q, 1e-3)
         to_strata = root / np.sqrt(dof[row, None] / 2)
-        from_strata = _power(root.T @ root, -1) @ root.T * np.sqrt(dof[row] / 2)
+        from_strata = inverse * np.sqrt(dof[row] / 2)
         squares = _power(np.diag(dof) + 2 * np.tensordot(gradient @ from_strata, basis, 1), 1)
-        excess = from_strata.T @ (observed + expected) @ from_strata - _paired(basis, squares)
-
-        tilts = np.tensordot(newton.scatter_entries(blocks, basis), estimate.moments.forms, 1)
-        tilts[0, :-1, :-1] += np.eye(len(estimate.top))
-        parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess, tilts
+        excess = from_strata.T @ (observed + expected) @ from_strata - newton.paired(basis, squares)
+        parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess, curvature.tilts
         return cls(estimate, basis, *parts)
 
     def change(self, factors: Matrices) -> Points:
@@ -92,11 +90,6 @@ class Response:
         variance = (spread**2).sum(1, keepdims=True)
         shift = spread @ self.tilts[:, :-1, -1].T @ self.from_strata @ self._strata(x)[1]
         return np.stack([mean + shift, np.maximum(variance + slopes @ x, 1e-12 * variance)])
-
-
-def _paired(basis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """tr(matrix A B) for each pair in the basis."""
-    return np.tensordot(matrix @ basis, basis, ((1, 2), (1, 2)))
 
 
 def _power(matrix: np.ndarray, power: float) -> np.ndarray:

@@ -9,9 +9,11 @@ import numpy as np
 
 from streamvi.inference.ascent import starting_root
 from streamvi.inference.compiled import run
-from streamvi.inference.posterior import Posterior, blocks_of, from_blocks, precision_root
+from streamvi.inference.curvature import Curvature
+from streamvi.inference.loop import Trace
+from streamvi.inference.posterior import Posterior, from_blocks, precision_root, scales_of
 from streamvi.inference.sweep import Estimate, Model
-from streamvi.inference.task import Task, mixed
+from streamvi.inference.task import Task
 from streamvi.inference.variance import unwhiten
 from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
@@ -25,11 +27,17 @@ class Solution:
     population: Posterior
     """The posterior without any group's effects. A summary has no need of them."""
     last_sweep: Estimate | None = None
+    measured: Curvature | None = None
+    """The curvature, where a sweep does not give it."""
 
     @functools.cached_property
     def estimate(self) -> Estimate:
         """A sweep from the fixed point."""
         return self.last_sweep or self.task.ascend(self.root, np.inf, True, 1)[0]
+
+    @functools.cached_property
+    def curvature(self) -> Curvature:
+        return self.measured or Curvature.of(self.task.model, self.estimate)
 
     def local(self) -> "Solution":
         return replace(self, task=self.task.local(), last_sweep=self.estimate)
@@ -41,23 +49,22 @@ class Solution:
 
     def shrinkage(self) -> np.ndarray:
         """Each random effect's mean posterior variance, over the variance of its population."""
-        spread, counts = (
-            unwhiten(self.estimate.root, self.estimate.spread),
-            self.task.model.blocks.count,
-        )
-        blocks = [block for level in self.population.covariances for block in blocks_of(level)]
-        return (np.diag(spread) / counts)[1:] / np.concatenate(
-            [np.diag(b.scale) / (b.xi - len(b.scale) + 1) for b in blocks]
-        )
+        blocks, spread = self.task.model.blocks, unwhiten(self.estimate.root, self.estimate.spread)
+        population = np.concatenate(list(map(np.diag, scales_of(self.population)))) / blocks.dof
+        return (np.diag(spread) / blocks.count / population)[blocks.first :]
+
+
+def solution_at(task: Task, estimate: Estimate, trace: Trace) -> Solution:
+    scale = unwhiten(estimate.root, estimate.scale)
+    population = from_blocks(estimate.top, (), task.model.blocks, scale, trace)
+    return Solution(task, np.asarray(estimate.root), population, estimate)
 
 
 def by_mfvb(task: Task, tol: float, max_iter: int, accelerate: bool) -> Solution:
     model = task.model
     start = starting_root(model.data.pooled @ task.mix, model.blocks, accelerate)
     estimate, trace = task.ascend(start, tol, accelerate, max_iter)
-    scale, trace = unwhiten(estimate.root, estimate.scale), trace.shifted(model.elbo_constant())
-    population = from_blocks(estimate.top, (), model.blocks, scale, trace)
-    return Solution(task, np.asarray(estimate.root), population, estimate)
+    return solution_at(task, estimate, trace.shifted(model.elbo_constant()))
 
 
 def by_vmp(task: Task, tol: float, max_iter: int) -> Solution:
@@ -69,7 +76,7 @@ def by_vmp(task: Task, tol: float, max_iter: int) -> Solution:
 def _pass_messages(model: Model, mix: Any, groups: Groups, tol: Any, max_iter: int) -> Any:
     from streamvi.inference.vmp import fit_model
 
-    posterior = fit_model(mixed(model, mix), groups, tol, max_iter)
+    posterior = fit_model(model.mix(mix), groups, tol, max_iter)
     return replace(posterior, effects=()), precision_root(posterior, model.blocks)
 
 
@@ -83,4 +90,4 @@ def by_gibbs(task: Task, seed: int, plan: Any) -> Any:
 def _sample(model: Model, mix: Any, groups: Groups, key: Any, plan: Any) -> Any:
     from streamvi.inference.gibbs import sample_model
 
-    return sample_model(mixed(model, mix), groups, key, plan)
+    return sample_model(model.mix(mix), groups, key, plan)

@@ -1,6 +1,7 @@
 """One sweep of coordinate ascent (the paper's Algorithms 1 and 5, at any depth), with its ELBO."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -27,11 +28,26 @@ class Model(eqx.Module):
     blocks: VarianceBlocks
     log_jacobian: Any = 0.0
     """What scaling the rows by their weights adds to the log likelihood."""
+    dispersion: Any = None
+    """If given, the first variance is not the rows'. This is the sum of its draws' squares."""
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the rows have a variance σ² to learn. Otherwise it is one."""
+        return bool(self.blocks.first) and self.dispersion is None
+
+    def noise(self, root: AnyArray) -> Any:
+        """The rows' standard deviation."""
+        return 1 / root[0, 0] if self.noisy else 1.0
+
+    def mix(self, weights: AnyArray) -> "Model":
+        """The model of linear combinations of the columns."""
+        return replace(self, data=self.data.mix(weights))
 
     @property
     def dimension(self) -> Array:
         """The number of fixed and random effects."""
-        return len(self.beta_rows) + self.blocks.count[1:].sum()
+        return len(self.beta_rows) + self.blocks.count[self.blocks.first :].sum()
 
     @property
     def log_beta_root(self) -> Array:
@@ -47,7 +63,7 @@ class Model(eqx.Module):
 
     def elbo_constant(self) -> Array:
         """What `Sweep.elbo` leaves out. No iteration changes it."""
-        entropy = self.dimension + self.blocks.count[1:].sum() * math.log(2 * math.pi)
+        entropy = self.dimension + (self.dimension - len(self.beta_rows)) * math.log(2 * math.pi)
         return entropy / 2 + self.log_beta_root + self.log_jacobian + self.blocks.elbo_constant()
 
 
@@ -63,6 +79,8 @@ class Estimate(eqx.Module):
     spread: Float[Array, "size size"]
     """The part of `scale` that comes from the covariance of q(β, u)."""
     moments: Scatter
+    bound: Float[Array, ""]
+    """The ELBO, which lacks the rows' expected log likelihood unless the model is noisy."""
 
 
 class Sweep(eqx.Module):
@@ -74,12 +92,12 @@ class Sweep(eqx.Module):
 
 def penalty_entries(blocks: VarianceBlocks) -> np.ndarray:
     """Which entries of a whitened `Scatter` sum to -2 log prior(β, u), less a constant."""
-    return np.eye(len(blocks.df), dtype=blocks.df.dtype)[blocks.same_level]
+    return np.append(1, np.eye(len(blocks.df))[blocks.entries]).astype(blocks.df.dtype)
 
 
 def factor_for(model: Model, root: Float[Array, "size size"]) -> Factor:
     """Pass up. Scaling the penalties by σ, not the data by 1/σ, saves a pass over the groups."""
-    noise = 1 / root[0, 0]
+    noise = model.noise(root)
     penalties = [root[rows, rows] * noise for rows in model.blocks.levels[1:]]
     return factorise(model.data, model.tree, penalties, model.beta_rows * noise)
 
@@ -91,11 +109,11 @@ def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) ->
     return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
 
 
-def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
+def sweep(model: Model, root: Float[Array, "size size"], factor: Factor | None = None) -> Sweep:
     """Update q(β, u) for the given E[1/σ²] and E[Σ⁻¹], then update the variance blocks."""
-    blocks, p, noise = model.blocks, len(model.beta_rows), 1 / root[0, 0]
+    blocks, p, noise = model.blocks, len(model.beta_rows), model.noise(root)
     roots = [root[rows, rows] for rows in blocks.levels[1:]]
-    factor = factor_for(model, root)
+    factor = factor or factor_for(model, root)
     top = top_loadings(factor, noise)
     prior_mean = jnp.where(np.arange(p + 1) == p, model.beta_rows, 0)
     departure = kernels.matmul(model.beta_rows[:, :p], top) - prior_mean
@@ -105,11 +123,15 @@ def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
     # The residuals' share is what the penalties leave of the whole quadratic form.
     whole = jnp.stack([model.dimension, factor.residual / noise**2])
     residual = whole - (moments.mean * penalty_entries(blocks)).sum(1)
-    entry = np.cumsum(blocks.same_level).reshape(root.shape) - 1
-    scatter = jnp.where(entry == 0, residual[:, None, None], kernels.take(moments.mean, entry))
+    entry = np.cumsum(blocks.entries).reshape(root.shape)
+    scatter = kernels.take(moments.mean, entry)
+    if blocks.first:
+        first = residual if model.noisy else jnp.arange(2) * model.dispersion * root[0, 0] ** 2
+        scatter = jnp.where(entry == 0, first[:, None, None], scatter)
     spread, from_means = jnp.where(blocks.same_block, scatter, 0)
 
     scale, new, terms = blocks.update(root, spread + from_means)
     log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)
-    elbo = terms - (log_det + moments.mean[0, 0] + moments.mean[1, 0]) / 2
-    return Sweep(Estimate(root, top, scale, spread, moments), new, elbo)
+    bound = terms - (log_det + moments.mean[0, 0] + moments.mean[1, 0]) / 2
+    elbo = bound if model.noisy else bound - residual.sum() / 2
+    return Sweep(Estimate(root, top, scale, spread, moments, bound), new, elbo)

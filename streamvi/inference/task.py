@@ -32,10 +32,6 @@ Means = np.ndarray | None
 _BATCH = 256  # draws in one call, so that any number share a program and can be interrupted
 
 
-def mixed(model: Model, mix: Any) -> Model:
-    return replace(model, data=model.data.mix(mix))
-
-
 @dataclass(frozen=True)
 class Task:
     """The model whose columns are those of `model.data` times `mix`."""
@@ -43,17 +39,14 @@ class Task:
     model: Model
     mix: np.ndarray
     groups: Groups
-
-    @property
-    def n_rows(self) -> int:
-        return int(self.model.blocks.count[0])
+    n_rows: int
 
     def affordable(self, draws: int, most: int | None = None) -> int:
         """For how many of some draws to solve for every group: the more groups, the fewer.
 
         It is a power of two, so that similar fits share a compiled program.
         """
-        share = min(32 / self.model.blocks.count[1:].sum(), 1 / 16)
+        share = min(32 / (self.model.dimension - len(self.model.beta_rows)), 1 / 16)
         return max(2 ** round(math.log2(min(draws * share, most or draws))), 16)
 
     def placed(self) -> Model:
@@ -124,26 +117,26 @@ class Task:
 
 
 def _ascend(model: Model, mix: Any, root: Any, tol: Any, accelerate: Any, max_iter: int) -> Any:
-    return ascend(mixed(model, mix), root, tol, accelerate, max_iter)
+    return ascend(model.mix(mix), root, tol, accelerate, max_iter)
 
 
 def _solve(model: Model, root: Any, beta: Any) -> tuple[Factor, Any]:
     """The factor, and the loadings of β with `beta` as their mean unless that is NaN."""
     factor = factor_for(model, root)
-    top = top_loadings(factor, 1 / root[0, 0])
+    top = top_loadings(factor, model.noise(root))
     return factor, top.at[:, -1].set(jnp.where(jnp.isnan(beta), top[:, -1], beta))
 
 
 def _effects(model: Model, mix: Any, root: Any, beta: Any) -> Any:
-    factor, top = _solve(mixed(model, mix), root, beta)
-    return top, inverse.by_slot(factor, top, model.tree, 1 / root[0, 0])
+    factor, top = _solve(model.mix(mix), root, beta)
+    return top, inverse.by_slot(factor, top, model.tree, model.noise(root))
 
 
 def _draw(model: Model, mix: Any, roots: Any, seed: Any, effects: bool) -> Any:
     from streamvi.inference.gibbs import step
 
     def given(pair: Any) -> Any:
-        draws = step(mixed(model, mix), *pair)[1]
+        draws = step(model.mix(mix), *pair)[1]
         return draws.beta, draws.effects if effects else ()
 
     return lax.map(given, (roots, jax.random.split(jax.random.key(seed), len(roots))))
@@ -151,7 +144,7 @@ def _draw(model: Model, mix: Any, roots: Any, seed: Any, effects: bool) -> Any:
 
 def _effect_moments(model: Model, mix: Any, roots: Any, betas: Any, bases: Any) -> Any:
     def given(pair: Any) -> Any:
-        (factor, top), noise = _solve(mixed(model, mix), *pair), 1 / pair[0][0, 0]
+        (factor, top), noise = _solve(model.mix(mix), *pair), model.noise(pair[0])
 
         def block(levels: Any, tree: Any) -> Any:
             return [
@@ -167,11 +160,11 @@ def _effect_moments(model: Model, mix: Any, roots: Any, betas: Any, bases: Any) 
 # Thousands of draws repay the compiler's full care, however small the data.
 @jax.jit
 def _conditionals(model: Model, mix: Any, roots: Any, contrasts: Any) -> Any:
-    model = mixed(model, mix)
+    model = model.mix(mix)
 
     def given(root: Any) -> Any:
         factor = factor_for(model, root)
-        beta = kernels.matmul(contrasts, top_loadings(factor, 1 / root[0, 0]))
+        beta = kernels.matmul(contrasts, top_loadings(factor, model.noise(root)))
         return log_kernel(model, root, factor), jnp.stack([beta[:, -1], (beta[:, :-1] ** 2).sum(1)])
 
     return lax.map(given, roots)

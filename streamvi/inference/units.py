@@ -26,7 +26,7 @@ class Units:
             posterior,
             beta=Gaussian(self.beta @ beta.mean + self.beta_shift, self.beta @ beta._loadings),
             effects=tuple(map(self._effects, self.levels, posterior.effects)),
-            noise=InverseChiSquared(noise.xi, noise.scale * self.noise**2),
+            noise=noise and InverseChiSquared(noise.xi, noise.scale * self.noise**2),
             covariances=tuple(map(_covariances, self.levels, posterior.covariances)),
             elbo_history=posterior.elbo_history + self.log_jacobian,
         )
@@ -48,7 +48,7 @@ class Units:
         return Draws(
             draws.beta @ self.beta.T + self.beta_shift,
             tuple(u @ T.T for T, u in zip(self.levels, draws.effects, strict=False)),
-            draws.noise * self.noise**2,
+            None if draws.noise is None else draws.noise * self.noise**2,
             tuple(T @ S @ T.T for T, S in zip(self.levels, draws.covariances, strict=True)),
         )
 

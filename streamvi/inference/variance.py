@@ -12,13 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import special
 
 from streamvi.inference.distributions import bartlett
 from streamvi.nested import lapack
-from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.nested.arraytypes import AnyArray, log_gamma, namespace
 from streamvi.nested.kernels import diagonal, matmul
 
 
@@ -30,7 +28,7 @@ class VarianceBlocks(eqx.Module):
     count: Float[AnyArray, " size"]
     """The number of draws: rows for σ², groups for Σ."""
     sizes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    """The sizes of the blocks on each level. The first level is σ² alone."""
+    """The sizes of the blocks on each level. The first level is σ² alone, or 1/θ, or empty."""
 
     def spans(self) -> Iterator[list[slice]]:
         """For each level, the rows of each of its blocks."""
@@ -43,7 +41,18 @@ class VarianceBlocks(eqx.Module):
     @property
     def levels(self) -> list[slice]:
         """The rows of each level."""
-        return [slice(spans[0].start, spans[-1].stop) for spans in self.spans()]
+        edges = np.cumsum([0, *map(sum, self.sizes)]).tolist()
+        return list(map(slice, edges, edges[1:]))
+
+    @property
+    def first(self) -> int:
+        """The first row that belongs to a level of groups."""
+        return len(self.sizes[0])
+
+    @property
+    def entries(self) -> np.ndarray:
+        """Where the entries of the levels' scatter matrices lie."""
+        return self.same_level & (np.arange(len(self.df)) >= self.first)
 
     @property
     def same_level(self) -> np.ndarray:
@@ -52,6 +61,14 @@ class VarianceBlocks(eqx.Module):
     @property
     def same_block(self) -> np.ndarray:
         return _block_mask(*(size for sizes in self.sizes for size in sizes))
+
+    @property
+    def basis(self) -> Float[np.ndarray, "k size size"]:
+        """An orthonormal basis of the symmetric matrices that are zero outside the blocks."""
+        i, j = np.triu(self.same_block).nonzero()
+        basis, k = np.zeros((len(i), *self.same_block.shape), self.df.dtype), np.arange(len(i))
+        basis[k, i, j] = basis[k, j, i] = np.where(i == j, 1, 0.5**0.5)
+        return basis
 
     @property
     def q(self) -> np.ndarray:
@@ -123,12 +140,9 @@ class VarianceBlocks(eqx.Module):
         """The part of the prior's normaliser that the ELBO shares."""
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
         prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
-        gammas = self._log_gamma((self.df + self.q) / 2) - self._log_gamma(prior_dof / 2)
+        gammas = log_gamma((self.df + self.q) / 2) - log_gamma(prior_dof / 2)
         xp = namespace(self.df, self.scale)
         return (gammas - xp.log(2 * math.pi * self.df * self.scale**2) / 2).sum()
-
-    def _log_gamma(self, values: AnyArray) -> AnyArray:
-        return special.gammaln(values) if namespace(values) is np else lax.lgamma(values)
 
     def log_prior(self, roots: Float[AnyArray, "size size draws"]) -> Float[AnyArray, " draws"]:
         """The log density of σ² and the distinct entries of every Σ, with A integrated out."""
@@ -143,7 +157,7 @@ class VarianceBlocks(eqx.Module):
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""
         logs = self.count * math.log(math.pi) + self.dof * namespace(self.dof).log(self.dof)
-        return (self._log_gamma(self._pivot_dofs / 2) - logs / 2).sum() + self._log_prior_constant()
+        return (log_gamma(self._pivot_dofs / 2) - logs / 2).sum() + self._log_prior_constant()
 
     def elbo_beyond_likelihood(self, root: Float[Array, "size size"]) -> Array:
         """At a fixed point, the ELBO less log p(y | σ², Σ)."""

@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from streamvi.errors import InputError
-from streamvi.inference import arrays, graph, loop, priors
+from streamvi.inference import arrays, family_arrays, graph, loop, priors
 from streamvi.inference.ascent import starting_root
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
+from streamvi.inference.family_fragment import FamilyLikelihood
 from streamvi.inference.gaussian_fragments import GaussianLikelihood, GaussianPenalization
 from streamvi.inference.graph import Fragment
 from streamvi.inference.implicit import differentiable
 from streamvi.inference.messages import GaussianMessage, SparseGaussian
+from streamvi.inference.mfvb import fit_arrays
 from streamvi.inference.posterior import (
     Posterior,
     assemble,
@@ -46,6 +48,8 @@ def vmp(
     groups: Groups,
     prior: Prior | None = None,
     *,
+    family: str = "gaussian",
+    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -53,12 +57,11 @@ def vmp(
     """Fit the model of `streamvi.mfvb`, with the same arguments, by variational message passing.
 
     It reaches the same fixed point, by plain sweeps; `max_iter` is 20,000 by default. Messages are
-    cross-products, so centre predictors that lie far from zero.
+    cross-products, so centre predictors that lie far from zero. For other families than the
+    Gaussian, both functions pass the same non-conjugate messages, with acceleration.
     """
-    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
-    prior = priors.checked(prior, X.shape[1])
-    tol, max_iter = loop.limits(tol, max_iter, False, y.dtype)
-    posterior = _vmp(y, X, matrices, groups, prior, weights, tol, max_iter=max_iter)
+    arguments = y, X, Z, groups, prior, family, offset, weights, tol, max_iter
+    posterior = fit_arrays(_vmp, *arguments, None)
     loop.warn_unless_converged(posterior.status, posterior.iterations, posterior.distance)
     return posterior
 
@@ -70,8 +73,8 @@ def _vmp(
     Z: Any,
     groups: Groups,
     prior: Prior,
-    weights: Any,
     tol: Array,
+    weights: Any,
     max_iter: int,
 ) -> Posterior:
     solve = functools.partial(fit_model, groups=groups, tol=tol, max_iter=max_iter)
@@ -85,6 +88,8 @@ def mixed_model(
     groups: Groups,
     prior: Prior | None = None,
     *,
+    family: str = "gaussian",
+    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     start: Posterior | None = None,
 ) -> Graph:
@@ -93,12 +98,17 @@ def mixed_model(
     The nodes are "effects", "noise" and "covariance 0", "covariance 1" and so on, outermost first
     ("covariance 0.0" and "covariance 0.1" for blocks of one level). Each variance has an
     auxiliary node, such as "noise auxiliary". With `start`, a fit of this model, the nodes begin at
-    its variances.
+    its variances. "noise" is 1/θ in the negative binomial family, and absent in the others.
     """
-    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
     if not isinstance(start, Posterior | None):
         raise InputError(f"start must be a streamvi.Posterior, not {type(start).__name__}.")
-    return _mixed_model(y, X, matrices, groups, priors.checked(prior, X.shape[1]), weights, start)
+    if family == "gaussian":
+        y, X, Z, weights, offset = rows.checked_with_offset(y, X, Z, groups, weights, offset)
+        y = y if offset is None else y - offset
+        return _mixed_model(y, X, Z, groups, priors.checked(prior, X.shape[1]), weights, start)
+    rest: Any = {"family": family, "offset": offset, "weights": weights}
+    fragment = FamilyLikelihood.from_rows(y, X, Z, groups, **rest)
+    return _family_model(fragment, groups, priors.checked(prior, fragment._X.shape[1]), start)
 
 
 @jax.jit
@@ -106,15 +116,29 @@ def _mixed_model(
     y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, start: Posterior | None
 ) -> Graph:
     model = arrays.build_model(y, X, Z, groups, prior, weights)
-    if start is None:
-        root = starting_root(model.data.pooled, model.blocks, False)
-    else:
-        sizes = tuple(tuple(len(b.scale) for b in blocks_of(level)) for level in start.covariances)
-        if sizes != model.blocks.sizes[1:]:
-            raise InputError(f"start has blocks of sizes {sizes}, not {model.blocks.sizes[1:]}.")
-        root = precision_root(start, model.blocks).astype(y.dtype)
-    fragments, q = _graph(model, groups, root)
+    root = starting_root(model.data.pooled, model.blocks, False)
+    fragments, q = _graph(model, groups, root if start is None else _root_of(start, model))
     return fragments, graph.step(fragments, q, ["effects"])
+
+
+@jax.jit
+def _family_model(fragment: FamilyLikelihood, groups: Groups, prior: Prior, start: Any) -> Graph:
+    problem, first = family_arrays.build(
+        fragment._likelihood, fragment._X, fragment._Z, groups, prior
+    )
+    model = problem.stored(first.sites)
+    root = first.root if start is None else _root_of(start, model)
+    (guess, penalization, *others), q = _graph(model, groups, root)
+    message = guess.products + penalization.messages(q)["effects"]  # type: ignore[attr-defined]
+    return [fragment, penalization, *others], q | {"effects": message.density(groups)}
+
+
+def _root_of(start: Posterior, model: Model) -> Array:
+    levels = (tuple(len(b.scale) for b in blocks_of(level)) for level in start.covariances)
+    sizes = ((1,) * (start.noise is not None), *levels)
+    if sizes != model.blocks.sizes:
+        raise InputError(f"start has blocks of sizes {sizes}, not {model.blocks.sizes}.")
+    return precision_root(start, model.blocks).astype(model.beta_rows.dtype)
 
 
 def _names(model: Model) -> list[tuple[str, ...]]:
@@ -148,7 +172,8 @@ def _graph(model: Model, groups: Groups, root: Array) -> Graph:
     fragments: list[Fragment] = [likelihood, GaussianPenalization(model.beta_rows, tuple(names))]
     start: dict[str, Any] = {"effects": SparseGaussian.at_zero(likelihood.products, groups)}
     spans = (span for spans in blocks.spans() for span in spans)
-    for name, span in zip(["noise", *(n for level in names for n in level)], spans, strict=True):
+    nodes = ["noise"] * blocks.first + [name for level in names for name in level]
+    for name, span in zip(nodes, spans, strict=True):
         df, q, auxiliary = blocks.df[span.start], span.stop - span.start, f"{name} auxiliary"
         hyperprior = jnp.diag(1 / (df * blocks.scale[span] ** 2))
         precision = matmul(root[span, span].T, root[span, span])

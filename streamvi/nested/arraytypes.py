@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from scipy import special
 
 AnyArray: TypeAlias = Any
 """A NumPy or a JAX array."""
@@ -15,3 +17,7 @@ AnyArray: TypeAlias = Any
 def namespace(*arrays: AnyArray) -> Any:
     """`numpy` if every array is NumPy's, and otherwise `jax.numpy`."""
     return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
+
+
+def log_gamma(values: AnyArray) -> AnyArray:
+    return special.gammaln(values) if namespace(values) is np else lax.lgamma(values)

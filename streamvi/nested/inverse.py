@@ -39,6 +39,14 @@ def by_slot(
     return tree.map(block, factor.levels, top, noise)
 
 
+def moments_by_slot(
+    factor: Factor, top: Float[Array, "p p+1"], tree: Tree, noise: Array | float = 1.0
+) -> Blocks:
+    """The means and covariances alone."""
+    levels = tuple(blocks for blocks, _ in by_slot(factor, top, tree, noise))
+    return Blocks(top[:, -1], kernels.matmul(top[:, :-1], top[:, :-1].T), levels)
+
+
 def _covariance(inner: Sequence[Array], outer: Sequence[Array]) -> Array:
     """The covariance of a group and an ancestor (or itself), from the noise that they share."""
     shared = inner[len(inner) - len(outer) :]
@@ -59,6 +67,5 @@ def in_label_order(levels: Sequence[Part], places: Sequence[Any] | None) -> tupl
 
 def solution(factor: Factor, tree: Tree, places: Sequence[Any] | None) -> Blocks:
     """The solution as the vector, and the inverse's blocks as the matrix."""
-    top = top_loadings(factor)
-    levels = in_label_order([blocks for blocks, _ in by_slot(factor, top, tree)], places)
-    return Blocks(top[:, -1], kernels.matmul(top[:, :-1], top[:, :-1].T), levels)
+    found = moments_by_slot(factor, top_loadings(factor), tree)
+    return Blocks(found.vector, found.own, in_label_order(found.levels, places))

@@ -43,6 +43,12 @@ def add(terms: Iterable[Any]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def sum_products(a: Array, b: Array) -> Array:
+    """The sum of a * b over the first axis."""
+    short = 0 < len(b) <= SHORT_SUM
+    return add(a[i] * b[i] for i in range(len(b))) if short else (a * b).sum(0)
+
+
 def stacked(R: Rows, start: int = 0, stop: int | None = None) -> Float[Array, "q columns groups"]:
     """Some columns of the rows, as one array."""
     if isinstance(R, Array):

@@ -12,11 +12,11 @@ from streamvi.nested.kernels import (
     MANY_TILES,
     SHORT_SUM,
     Rows,
-    add,
     diagonal,
     gram,
     stacked,
     sum_by,
+    sum_products,
     take,
 )
 from streamvi.nested.staging import MANY_GROUPS, staged
@@ -80,10 +80,6 @@ def _householder(
     return tuple(kept), rows
 
 
-def _sum_products(a: Array, b: Array) -> Array:
-    return add(a[i] * b[i] for i in range(len(b))) if len(b) <= SHORT_SUM else (a * b).sum(0)
-
-
 def absorb_own(
     top: Float[Array, "q columns"], rows: Float[Array, "height columns groups"]
 ) -> tuple[Rows, Float[Array, "rest columns-q groups"]]:
@@ -94,7 +90,7 @@ def absorb_own(
     q, (height, _, groups) = len(top), rows.shape
     # Unrolling many rows repays its compilation only for many groups.
     if q <= FEW_EFFECTS and height <= (SHORT_SUM if groups >= MANY_GROUPS else FEW_EFFECTS):
-        return _householder(top[..., None], rows, _sum_products)
+        return _householder(top[..., None], rows, sum_products)
 
     def group_qr(own: Array) -> tuple[Rows, Array]:
         R = lapack.qr(jnp.concatenate([top, own]))
@@ -109,7 +105,7 @@ def absorb_shared(
     """As `absorb_own`, where a group's rows lie in any number of tiles and `top` is its own."""
 
     def total(a: Array, b: Array) -> Array:
-        return sum_by(_sum_products(a, b), owner, top[0].shape[-1])
+        return sum_by(sum_products(a, b), owner, top[0].shape[-1])
 
     return _householder(top, rows, total, lambda a: take(a, owner))
 

@@ -16,6 +16,18 @@ def checked(
     y: Any, X: Any, Z: Any, groups: Any, weights: Any, names: tuple[str, str] = ("y", "X")
 ) -> tuple[Array, Array, tuple[Array, ...], Array | None]:
     """Check shapes, and values unless they are traced. Return arrays of one floating type."""
+    return checked_with_offset(y, X, Z, groups, weights, None, names)[:4]
+
+
+def checked_with_offset(
+    y: Any,
+    X: Any,
+    Z: Any,
+    groups: Any,
+    weights: Any,
+    offset: Any,
+    names: tuple[str, str] = ("y", "X"),
+) -> tuple[Array, Array, tuple[Array, ...], Array | None, Array | None]:
     if not isinstance(groups, Groups):
         raise InputError(f"groups must be a streamvi.Groups, not {type(groups).__name__}.")
     if not isinstance(Z, list | tuple) or len(Z) != len(groups.sizes):
@@ -23,14 +35,15 @@ def checked(
     given = {names[0]: (y, 1), names[1]: (X, 2)} | {
         f"Z[{level}]": (z, 2) for level, z in enumerate(Z)
     }
-    if weights is not None:
-        given["weights"] = (weights, 1)
+    optional = {"weights": weights, "offset": offset}
+    given |= {name: (array, 1) for name, array in optional.items() if array is not None}
     arrays = {name: _array(name, a, ndim, groups.n_rows) for name, (a, ndim) in given.items()}
     if isinstance(w := arrays.get("weights"), np.ndarray) and ((w < 0).any() or not w.any()):
         raise InputError("weights must not be negative, or all zero.")
     dtype = floating(arrays.values())
-    y, X, *rest = (jnp.asarray(array, dtype) for array in arrays.values())
-    return y, X, tuple(rest[: len(Z)]), None if weights is None else rest[-1]
+    found = {name: jnp.asarray(array, dtype) for name, array in arrays.items()}
+    y, X, *rest = found.values()
+    return y, X, tuple(rest[: len(Z)]), found.get("weights"), found.get("offset")
 
 
 def _array(name: str, value: Any, ndim: int, n_rows: int) -> Any:

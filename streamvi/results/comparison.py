@@ -56,6 +56,8 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
 
 def _check_same_rows(fits: list[Fit], names: list[Any]) -> None:
+    if len({fit.family == "gaussian" for fit in fits}) > 1:
+        raise InputError("A Gaussian density cannot be compared with the probability of a count.")
     first, *others = (prediction.response(fit, prediction.training_rows(fit)) for fit in fits)
     for name, y in zip(names[1:], others, strict=True):
         if len(y) != len(first) or not np.allclose(y, first, rtol=1e-13, atol=1e-8 * first.std()):

@@ -12,6 +12,7 @@ from streamvi.results.canvas import INK, MARK, POINTS, evenly, panels, short
 from streamvi.tables import values
 from streamvi.tables.cases import read_cases
 from streamvi.tables.formula import column_names
+from streamvi.tables.outcomes import read_response
 from streamvi.tables.recipe import Recipe
 from streamvi.tables.table import Table
 
@@ -29,10 +30,11 @@ def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: f
         raise InputError(f"x must name a numeric predictor of the model, not {x!r}.")
     wanted = list(dict.fromkeys([*names, *column_names(recipe.formula.response)]))
     cases, _ = read_cases(data, wanted, None, recipe.memory, recipe.text_columns())
-    y, codes = (
-        cases.numbers(recipe.formula.response, "The response"),
-        recipe.codes(cases, depth)[-1],
-    )
+    codes = recipe.codes(cases, depth)[-1]
+    if fit._kind:
+        y = read_response(recipe.formula.response, cases, fit._kind)
+    else:
+        y = cases.numbers(recipe.formula.response, "The response")
     table = pd.DataFrame({name: cases.column(name, spelt=True).array for name in names})
     table[x] = cases.column(x).to_numpy(float)
     chosen = _chosen_groups(found, labels, codes, y)
@@ -44,10 +46,9 @@ def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: f
     for panel, code in zip(axes, chosen, strict=True):
         own = np.flatnonzero(codes == code)
         rows = _along(recipe, table.iloc[own], x, grid, depth, cases.table.numerals)
-        mean, _, lower, _, upper = marginals.normal(
-            *prediction.moments(fit, rows, fit._moments), marginals.probabilities(level)
-        ).T
-        population = prediction.moments(fit, replace(rows, codes=[]), fit._moments)[0]
+        at = marginals.probabilities(level)
+        mean, _, lower, _, upper = prediction.describe(fit, rows, at).T
+        population = prediction.fitted(fit, replace(rows, codes=[]))
         own = own[evenly(len(own), POINTS // 6)]
         panel.fill_between(grid, lower, upper, color=INK, alpha=0.2, lw=0)
         panel.plot(

@@ -46,12 +46,17 @@ def _contrast_table(weights: Any, names: list[str]) -> pd.DataFrame:
 def intraclass(fit: "Fit", cumulative: bool, level: float) -> pd.DataFrame:
     at, model = marginals.probabilities(level), fit._task.model
     covariances, weights = fit._variance_draws()
+    noise = fit._kind.latent_variance if fit._kind else covariances[0, 0]
+    if noise is None:
+        raise InputError(
+            f"The {fit.family} family has no one intraclass correlation: it varies with the mean."
+        )
     columns, start = np.asarray(model.data.pooled) @ fit._task.mix, 0
     shares: list[np.ndarray] = []
     for rows in model.blocks.levels[:0:-1]:
         Z = columns[:, start : (start := start + rows.stop - rows.start)]
         shares.insert(0, np.tensordot(Z.T @ Z / fit.n_rows, covariances[rows, rows]))
-    ratios = (np.cumsum(shares, 0) if cumulative else shares) / (covariances[0, 0] + sum(shares))
+    ratios = (np.cumsum(shares, 0) if cumulative else shares) / (noise + sum(shares))
     return pd.DataFrame(
         marginals.weighted(ratios, weights, at), list(fit.n_groups), marginals.COLUMNS
     )

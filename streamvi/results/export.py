@@ -43,10 +43,10 @@ def to_arviz(fit: "Fit", n: int, seed: int, with_effects: bool) -> Any:
                 stacked = np.stack(list(found.values()), -1)
                 variables[f"{kind}_{name}"] = stacked, {f"{name}_{axis}": list(found)}
         if effects is not None:
-            taken = name in ("chain", "draw", "coefficient", "beta", "sigma")
+            taken = name in ("chain", "draw", "coefficient", "beta", *fit._last_rows)
             axes = {name + "_label" * taken: group_names(level), f"{name}_term": list(sds)}
             variables[f"u_{name}"] = effects, axes
-    variables["sigma"] = next(values), {}
+    variables |= {name: (next(values), {}) for name in fit._last_rows}
 
     posterior = {name: array for name, (array, _) in variables.items()}
     options = {

@@ -13,7 +13,7 @@ import pandas as pd
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.inference import loop
+from streamvi.inference import families, loop
 from streamvi.inference.coordinates import Matrices
 from streamvi.inference.moments import Moments, average
 from streamvi.inference.posterior import Draws, Posterior
@@ -95,6 +95,23 @@ class Fit(abc.ABC):
         """Where the summaries come from: "calibrated", "exact", "mean-field" or "sampled"."""
 
     @property
+    def family(self) -> str:
+        """One of "gaussian", "binomial", "poisson" or "negative_binomial"."""
+        return self._recipe.family
+
+    @property
+    def _kind(self) -> Any:
+        """The `Family`, unless it is the Gaussian."""
+        return families.named(self.family)
+
+    @property
+    def _last_rows(self) -> list[str]:
+        """The name of the family's own parameter, if it has one."""
+        if not self._kind:
+            return ["sigma"]
+        return ["theta (dispersion)" if "theta" in self._fixed else "theta"] * self._kind.has_theta
+
+    @property
     def k_hat(self) -> float | None:
         """With exact intervals, the Pareto shape of the importance weights. Above 0.7 is poor."""
         return None
@@ -112,7 +129,8 @@ class Fit(abc.ABC):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means, standard deviations and central intervals, one row a parameter.
 
-        Fixed effects come first, then the levels' standard deviations and correlations, then sigma.
+        Fixed effects come first, then the levels' standard deviations and correlations, then sigma,
+        or the negative binomial's theta.
         """
         at = marginals.probabilities(level)
         rows = np.vstack([self._contrast_rows(None, at), self._variance_rows(at)])
@@ -124,10 +142,10 @@ class Fit(abc.ABC):
             for terms in level.blocks:
                 names += [f"sd({term}|{level.name})" for term in terms]
                 names += [f"cor({a},{b}|{level.name})" for a, b in itertools.combinations(terms, 2)]
-        return [*names, "sigma"]
+        return names + self._last_rows
 
-    def _variance_parameters(self, levels: Sequence[np.ndarray], noise: np.ndarray) -> list[Any]:
-        """The rows of `summary` after the fixed effects, for draws of each Σ and of σ²."""
+    def _variance_parameters(self, levels: Sequence[np.ndarray], noise: Any) -> list[Any]:
+        """The rows of `summary` after the fixed effects, for draws of each Σ and of σ² or 1/θ."""
         columns = []
         for level, covariance in zip(self._levels, levels, strict=True):
             sd, start = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)), 0
@@ -136,7 +154,7 @@ class Fit(abc.ABC):
                 columns += [sd[..., k] for k in rows]
                 pairs = itertools.combinations(rows, 2)
                 columns += [covariance[..., i, j] / sd[..., i] / sd[..., j] for i, j in pairs]
-        return [*columns, np.sqrt(noise)]
+        return columns + [1 / noise if self._kind else np.sqrt(noise) for _ in self._last_rows]
 
     @abc.abstractmethod
     def _contrast_rows(self, matrix: np.ndarray | None, at: np.ndarray) -> np.ndarray:
@@ -209,6 +227,7 @@ class Fit(abc.ABC):
         data: Any = None,
         *,
         kind: str = "mean",
+        scale: str = "response",
         groups: str = "given",
         through: str | None = None,
         weights: Any = None,
@@ -216,22 +235,27 @@ class Fit(abc.ABC):
     ) -> pd.DataFrame:
         """The columns of `summary` for each row of `data`, in order, or NaN if it lacks a value.
 
-        Intervals are those of a normal distribution with the posterior's mean and variance.
+        Intervals take the linear predictor to be normal, with the posterior's mean and variance.
 
         Args:
             data: any table or file that `fit` takes. The default is the rows of the fit.
             kind: "mean" for the mean response, or "observation" for a new one, with its noise.
+            scale: "response" (a binomial's is the share of successes), or "link" for the linear
+                predictor. They are the same in the Gaussian family.
             groups: "given" uses the effects of the labels that the fit saw, and treats others as
                 new. "new" treats all as new. "none" gives the population alone.
             through: the innermost level to include. The default is all of them.
-            weights: of new observations. The default is the column that weighted the fit, if any.
+            weights: of new observations, or a binomial's numbers of trials. The default is the
+                column that weighted the fit, if any.
         """
         with progress.shown():
-            return prediction.predict(self, data, kind, groups, through, weights, level)
+            return prediction.predict(self, data, kind, scale, groups, through, weights, level)
 
     def fitted(self) -> pd.Series:
         """The posterior mean response in each row of the input, or NaN where one was dropped."""
-        return self.predict()["mean"].rename("fitted")
+        with progress.shown():
+            rows = prediction.training_rows(self)
+            return pd.Series(rows.spread(prediction.fitted(self, rows)), rows.index, name="fitted")
 
     def residuals(self, *, scaled: bool = False) -> pd.Series:
         """The response less `fitted`. If `scaled`, over each row's residual standard deviation."""
@@ -256,7 +280,8 @@ class Fit(abc.ABC):
         """For each level, the correlation of two rows of one group, given the fixed effects.
 
         That is the share of the variance from that level and those above it, or from it alone
-        unless `cumulative`. The variance of a random slope is averaged over the rows.
+        unless `cumulative`. The variance of a random slope is averaged over the rows. For a
+        binomial response it is on the latent scale, where the noise has the variance π²/3.
         """
         return derived.intraclass(self, cumulative, level)
 

@@ -86,6 +86,11 @@ def standard_deviation(dof: float, scale: float, at: np.ndarray) -> np.ndarray:
     return np.array([mean, mean * np.sqrt(excess), *quantiles])
 
 
+def precision(dof: float, scale: float, at: np.ndarray) -> np.ndarray:
+    """For the inverse of an Inverse-χ²(dof, scale) variable."""
+    return np.array([dof, np.sqrt(2 * dof), *2 * special.gammaincinv(dof / 2, at)]) / scale
+
+
 def correlation(dof: float, scale: np.ndarray, at: np.ndarray) -> np.ndarray:
     """For the correlation of a 2 by 2 inverse Wishart matrix.
 

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from streamvi.inference import loop
 from streamvi.inference.coordinates import Matrices
-from streamvi.inference.posterior import Draws, Posterior, as_blocks, blocks_of
+from streamvi.inference.posterior import Draws, Posterior, as_blocks, blocks_of, scales_of
 from streamvi.inference.task import Means
 from streamvi.results import marginals
 from streamvi.results.fit import Fit
@@ -65,7 +65,8 @@ class MeanFieldFit(Fit):
             rows += [marginals.standard_deviation(dof, s, at) for s in np.diagonal(block.scale)]
             pairs = (np.ix_(pair, pair) for pair in itertools.combinations(range(q), 2))
             rows += [marginals.correlation(dof + 1, block.scale[pair], at) for pair in pairs]
-        return np.array([*rows, marginals.standard_deviation(noise.xi, noise.scale, at)])
+        describe = marginals.precision if self._kind else marginals.standard_deviation
+        return np.array([*rows, describe(noise.xi, noise.scale, at)] if noise else rows)
 
     def _variance_draws(self) -> tuple[Matrices, np.ndarray]:
         draws = self._solution.population.sample(jax.random.key(0), _DRAWS)
@@ -75,10 +76,10 @@ class MeanFieldFit(Fit):
         return self._solution.root[..., None], [self._solution.population.beta.mean]
 
     def _mean_variances(self) -> np.ndarray:
-        q = self._solution.population
-        blocks = (block for level in q.covariances for block in blocks_of(level))
-        means = (block.scale / (block.xi - 2 * len(block.scale)) for block in blocks)
-        return block_diag(q.noise.scale / (q.noise.xi - 2), *means)
+        blocks, scale = self._task.model.blocks, block_diag(*scales_of(self._solution.population))
+        # With next to no information, q has no mean. Its harmonic mean then stands in.
+        excess = blocks.xi - 2 * blocks.q
+        return scale / np.where(excess > 0, excess, blocks.dof)
 
     def _draws(self, n: int, seed: int, effects: bool) -> Draws:
         posterior = self._solution.posterior() if effects else self._solution.population

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _NAMED = 40  # the most intervals that get a name each
 _INTERVALS = 150  # the most that are drawn
+_AXES, _LINK_AXES = ("fitted", "standardised residual"), ("linear predictor", "quantile residual")
 
 
 def _intervals(axes: Any, table: pd.DataFrame, names: Sequence[Any]) -> None:
@@ -65,6 +66,10 @@ class Plots:
 
     def _coefficients(self, axes: Any, level: float) -> None:
         table, p = self._fit.summary(level), len(self._fit._fixed)
+        if self._fit._kind and self._fit._last_rows:
+            # Unlike θ, this is on the scale of the other standard deviations.
+            theta = table.iloc[-1].rename({"lower": "upper", "upper": "lower"})
+            table = pd.concat([table[:-1], theta.to_frame("1/√theta").T ** -0.5])
         correlation = table.index[p:].str.startswith("cor(")
         parts = table[:p], table[p:][~correlation], table[p:][correlation]
         titles = "Fixed effects", "Standard deviations", "Correlations"
@@ -110,9 +115,8 @@ class Plots:
         return figure
 
     def _residuals(self, axes: Any) -> None:
-        # Without leverage, the residuals of small groups would look too small to be normal.
-        residuals = prediction.residuals(self._fit, scaled=True, leverage=True)
-        fitted, scaled = (a.dropna().to_numpy() for a in (self._fit.fitted(), residuals))
+        fitted, scaled = prediction.normal_residuals(self._fit)
+        x, y = _LINK_AXES if self._fit._kind else _AXES
         if len(fitted) <= POINTS:
             axes[0].plot(fitted, scaled, ".", color=INK, ms=4, alpha=0.5)
         else:
@@ -122,16 +126,14 @@ class Plots:
         bins = np.array_split(fitted.argsort(), int(np.clip(len(fitted) // 30, 1, 30)))
         axes[0].plot(*np.array([(fitted[k].mean(), scaled[k].mean()) for k in bins]).T, color=MARK)
         axes[0].axhline(0, color="grey", lw=0.7, zorder=0)
-        axes[0].set(
-            title="Residuals, and their local mean", xlabel="fitted", ylabel="standardised residual"
-        )
+        axes[0].set(title="Residuals, and their local mean", xlabel=x, ylabel=y)
 
         normal = special.ndtri((np.arange(len(scaled)) + 0.5) / len(scaled))
         shown = np.unique(normal.searchsorted(np.linspace(normal[0], normal[-1], POINTS)))
         axes[1].plot(normal[shown], np.sort(scaled)[shown], ".", color=INK, ms=3)
         low, high = np.quantile(scaled, special.ndtr([-1, 1]))
         axes[1].axline((-1, low), (1, high), color=MARK, lw=0.9)
-        axes[1].set(title="Normal quantiles", xlabel="theoretical", ylabel="standardised residual")
+        axes[1].set(title="Normal quantiles", xlabel="theoretical", ylabel=y)
 
     @plain_text
     def elbo(self) -> Any:

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from streamvi.inference import families
 from streamvi.inference.intervals import Mixture
 from streamvi.results.fit import Level
+from streamvi.tables.design import Design
 
 _MAX_K_HAT = 0.7
 _FEW_DRAWS = 100
@@ -13,7 +15,7 @@ _FEW_GROUPS = 5
 _EVIDENCE = 6.0  # on the scale of a likelihood-ratio statistic with one degree of freedom
 
 
-def confounded(levels: Sequence[Level], n_rows: int) -> Iterator[str]:
+def confounded(levels: Sequence[Level], design: Design) -> Iterator[str]:
     """Warn of variances that only the prior can tell apart."""
     for outer, inner in zip(levels, levels[1:], strict=False):
         if outer.size == inner.size and _terms(outer) & _terms(inner):
@@ -21,10 +23,12 @@ def confounded(levels: Sequence[Level], n_rows: int) -> Iterator[str]:
                 f"{outer.name!r} and {inner.name!r} form the same groups, so the data cannot tell "
                 "their variances apart."
             )
-    if levels[-1].size == n_rows and "Intercept" in _terms(levels[-1]):
+    family = families.named(design.recipe.family)
+    other = "sigma" if not family else "theta" * family.has_theta
+    if other and levels[-1].size == design.n_rows and "Intercept" in _terms(levels[-1]):
         yield (
             f"Every group of {levels[-1].name!r} has one row, so the data can hardly tell its "
-            "variance from sigma."
+            f"variance from {other}."
         )
 
 

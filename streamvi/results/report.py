@@ -26,7 +26,8 @@ def dropped_rows(counts: dict[str, int]) -> str:
 def _facts(fit: "Fit", level: float) -> tuple[str, dict[str, str]]:
     """The title, and the lines below it."""
     method, progress = fit._provenance()
-    return f"Gaussian mixed model, by streamlined {method}", {
+    family = fit._kind.title if fit._kind else "Gaussian"
+    return f"{family} mixed model, by streamlined {method}", {
         "Formula": fit.formula,
         "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
         "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.n_groups.items()),
@@ -41,7 +42,8 @@ def _sections(fit: "Fit", level: float) -> dict[str, list[list[str]]]:
         [[name, *_digits(*a)] for name, *a in fit.summary(level).itertuples()],
         len(fit._fixed),
     )
-    parts = {"Fixed effects": rows[:p], "Groups": rows[p:-1], "Residual": rows[-1:]}
+    end, last = len(rows) - len(fit._last_rows), "Dispersion" if fit._kind else "Residual"
+    parts = {"Fixed effects": rows[:p], "Groups": rows[p:end], last: rows[end:]}
     return {title: part for title, part in parts.items() if part}
 
 
@@ -98,8 +100,8 @@ def _digits(mean: float, sd: float, *quantiles: float) -> list[str]:
 
 def as_json(fit: "Fit", level: float = 0.95) -> str:
     names = (
-        "formula method n_rows dropped_rows n_groups converged iterations elbo intervals k_hat "
-        "log_evidence warnings notes"
+        "formula family method n_rows dropped_rows n_groups converged iterations elbo intervals "
+        "k_hat log_evidence warnings notes"
     )
     record = {name: getattr(fit, name) for name in names.split()} | {"level": level}
     rows = fit.summary(level).reset_index(names="parameter").to_dict("records")

@@ -48,7 +48,8 @@ class WeightedFit(MeanFieldFit):
         return marginals.mixture(means + shift[:, None], variances, mixture.weights, at)
 
     def _variance_rows(self, at: np.ndarray) -> np.ndarray:
-        whole = self._mixture.covariances(block_diag(self._units.noise, *self._units.levels)).T
+        first = [self._units.noise] * self._task.model.blocks.first
+        whole = self._mixture.covariances(block_diag(*first, *self._units.levels)).T
         levels = [whole[:, rows, rows] for rows in self._task.model.blocks.levels[1:]]
         draws = np.array(self._variance_parameters(levels, whole[:, 0, 0]))
         return marginals.weighted(draws, self._mixture.weights, at)
@@ -70,7 +71,8 @@ class WeightedFit(MeanFieldFit):
         chosen = covariances[..., np.random.default_rng(seed).choice(len(weights), n, p=weights)]
         beta, levels = self._task.draw(precision_roots(chosen), seed, effects)
         blocks = tuple(chosen.T[None, :, rows, rows] for rows in self._task.model.blocks.levels[1:])
-        return Draws(beta[None], tuple(u[None] for u in levels), chosen[None, 0, 0], blocks)
+        noise = chosen[None, 0, 0] if self._last_rows else None
+        return Draws(beta[None], tuple(u[None] for u in levels), noise, blocks)
 
     @functools.cached_property
     def _effect_moments(self) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamvi.errors import InputError
 
-FORMAT, VERSION = "streamvi-model", 1
+FORMAT, VERSION = "streamvi-model", 2
 _DOCUMENT = "model.json"
 
 

@@ -12,6 +12,8 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
+from streamvi.inference import families
+from streamvi.inference.curvature import Curvature
 from streamvi.inference.intervals import Mixture
 from streamvi.inference.loop import Status, Trace, whole_number
 from streamvi.inference.moments import Moments
@@ -30,10 +32,12 @@ from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
 from streamvi.storage import archive, indexes
 from streamvi.storage.archive import checked, typed
+from streamvi.storage.upgrades import upgraded
 from streamvi.tables.cases import Memory
 from streamvi.tables.columns import Column
 from streamvi.tables.design import MAX_ALL_EFFECTS
 from streamvi.tables.formula import read_formula
+from streamvi.tables.outcomes import Outcomes
 from streamvi.tables.recipe import Recipe, Training
 
 _DAMAGE = (
@@ -64,7 +68,7 @@ def load(file: str | os.PathLike | IO[bytes]) -> Fit:
         raise InputError(f"Cannot load {name}: {error.strerror or error}.") from error
     try:
         with opened as stream:
-            return _fit(archive.read(stream))
+            return _fit(upgraded(archive.read(stream)))
     except archive.ForeignError as error:
         raise InputError(f"Cannot load {name}: {error}.") from error
     except _DAMAGE as error:
@@ -104,9 +108,12 @@ def _fit(document: dict[str, Any]) -> Fit:
         "_units": _units(document["units"], *sizes),
         "_task": task,
         "_recipe": recipe,
-        "_training": None if document["rows"] is None else _training(document["rows"], task),
+        "_training": None
+        if document["rows"] is None
+        else _training(document["rows"], task, recipe),
     }
     _require(facts["method"] in ("mfvb", "vmp", "gibbs"), "method and version")
+    _require(facts["method"] != "gibbs" or recipe.family == "gaussian", "method and family")
     fit: Fit
     if facts["method"] == "gibbs":
         from streamvi.results.sampled import SampledFit
@@ -117,7 +124,7 @@ def _fit(document: dict[str, Any]) -> Fit:
     else:
         mixture = _mixture(answer["mixture"], task)
         fit = WeightedFit(**fields, _solution=_solution(answer, task), _mixture=mixture)
-    vars(fit)["_moments"] = _moments(document["moments"], *sizes)
+    vars(fit)["_moments"] = _moments(document["moments"], *sizes, len(task.model.blocks.df))
     return fit
 
 
@@ -154,7 +161,9 @@ def _recipe(record: dict[str, Any], text: str) -> Recipe:
         _require(np.array_equal(np.unique(parent), np.arange(above)), "groups")
     _require(isinstance(record["weights"], str | bool), "weights")
     shifts = checked(record["shifts"], len(stored) + 1)
-    return Recipe(formula, memory, stored, shifts, parts, labels, parents, record["weights"])
+    _require(record["family"] in families.NAMES, "family and version")
+    rest = record["weights"], record["family"]
+    return Recipe(formula, memory, stored, shifts, parts, labels, parents, *rest)
 
 
 def _task(record: dict[str, Any], recipe: Recipe, p: int, levels: list[Level], rows: Any) -> Task:
@@ -171,23 +180,31 @@ def _task(record: dict[str, Any], recipe: Recipe, p: int, levels: list[Level], r
         grouped, checked(record["shared"], None, width), checked(record["pooled"], width, width)
     )
 
-    sizes = ((1,), *(tuple(map(len, level.blocks)) for level in levels))
-    counts = np.repeat([float(n_rows), *groups.sizes], list(map(sum, sizes)))
+    family, count, squares = families.named(recipe.family), float(n_rows), None
+    if family and family.has_theta:
+        count, squares = checked(record["dispersion"], 2)
+        _require(count > 0 and squares > 0, "dispersion")
+    first = (1,) * (not family or family.has_theta)
+    sizes = (first, *(tuple(map(len, level.blocks)) for level in levels))
+    counts = np.repeat([count, *groups.sizes], list(map(sum, sizes)))
     df, scale = (checked(record[name], len(counts)) for name in ("df", "scale"))
     _require((df > 0).all() and (scale > 0).all(), "priors")
     blocks = VarianceBlocks(df, scale, counts, sizes)
-    model = Model(data, tree, checked(record["beta_rows"], p, p + 1), blocks)
-    return Task(model, checked(record["mix"], width, len(counts) + p), groups)
+    model = Model(data, tree, checked(record["beta_rows"], p, p + 1), blocks, dispersion=squares)
+    return Task(
+        model, checked(record["mix"], width, len(counts) - len(first) + p + 1), groups, n_rows
+    )
 
 
-def _training(record: dict[str, Any], task: Task) -> Training:
+def _training(record: dict[str, Any], task: Task, recipe: Recipe) -> Training:
     n, kept = task.n_rows, record["kept"]
     _require(kept is None or checked(kept, None, kind="b").sum() == n, "rows")
     every = pd.RangeIndex(n if kept is None else len(kept))
     index = every if record["index"] is None else indexes.decode(record["index"])
     _require(len(index) == len(every), "rows")
     offset = None if record["offset"] is None else checked(record["offset"], n)
-    return Training(checked(record["matrix"], len(task.mix), n), offset, kept, index)
+    outcomes = None if recipe.family == "gaussian" else Outcomes(*checked(record["outcomes"], 3, n))
+    return Training(checked(record["matrix"], len(task.mix), n), offset, kept, index, outcomes)
 
 
 def _units(record: dict[str, Any], p: int, levels: list[tuple[int, int]]) -> Units:
@@ -211,7 +228,15 @@ def _solution(record: dict[str, Any], task: Task) -> Solution:
     outcome: Any = len(history), float(record["distance"]), Status(record["status"]).value
     trace = Trace(np.pad(history, (0, most - len(history)), "edge"), *map(np.asarray, outcome))  # type: ignore[arg-type]
     population = from_blocks(checked(record["beta"], p, p + 1), (), blocks, scale, trace)
-    return Solution(task, checked(record["root"], *scale.shape), population)
+    measured = None if record["curvature"] is None else _curvature(record["curvature"], task)
+    return Solution(task, checked(record["root"], *scale.shape), population, None, measured)
+
+
+def _curvature(record: dict[str, Any], task: Task) -> Curvature:
+    k, width = len(task.model.blocks.basis), task.model.beta_rows.shape[1]
+    shapes = {"gradient": (k,), "expected": (k, k), "observed": (k, k), "volume": (k,)}
+    shapes["tilts"] = (k, width, width)
+    return Curvature(**{name: checked(record[name], *shape) for name, shape in shapes.items()})
 
 
 def _mixture(record: dict[str, Any], task: Task) -> Mixture:
@@ -244,12 +269,12 @@ def _chains(record: dict[str, Any], p: int, levels: list[tuple[int, int]]) -> An
     return Chains(draws, tuple(moments))
 
 
-def _moments(record: dict[str, Any], p: int, levels: list[tuple[int, int]]) -> Moments:
+def _moments(record: dict[str, Any], p: int, levels: list[tuple[int, int]], size: int) -> Moments:
     widths, blocks = [q for _, q in levels], []
     for k, ((mean, *crossed), (m, q)) in enumerate(zip(record["levels"], levels, strict=True)):
         pairs = zip(crossed, [q, p, *widths[:k]], strict=True)
         own, top, *above = (checked(block, m, q, width) for block, width in pairs)
         blocks.append(LevelBlocks(checked(mean, m, q), own, top, tuple(above)))
-    (mean, cov), size = record["beta"], 1 + sum(widths)
+    mean, cov = record["beta"]
     effects = Blocks(checked(mean, p), checked(cov, p, p), tuple(blocks))
     return Moments(effects, checked(record["variances"], size, size))

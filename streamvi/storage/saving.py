@@ -1,4 +1,4 @@
-"""A fit, to the document of format version 1. It holds no layout of any device."""
+"""A fit, to the document of the current format. It holds no layout of any device."""
 
 import contextlib
 import os
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
-from streamvi.inference.posterior import blocks_of
+from streamvi.inference.posterior import scales_of
 from streamvi.nested.inverse import in_label_order
 from streamvi.results.fit import Fit
 from streamvi.storage import archive, indexes
@@ -54,6 +54,7 @@ def _recipe(fit: Fit) -> dict[str, Any]:
         "shifts": recipe.shifts,
         "parts": recipe.parts,
         "weights": recipe.weights,
+        "family": recipe.family,
         "labels": _named(recipe.memory.labels),
         "factors": _named(recipe.memory.factors),
         "transforms": list(recipe.memory.transforms.items()),
@@ -73,6 +74,9 @@ def _model(fit: Fit) -> dict[str, Any]:
         "beta_rows": model.beta_rows,
         "df": model.blocks.df,
         "scale": model.blocks.scale,
+        "dispersion": None
+        if model.dispersion is None
+        else np.array([model.blocks.count[0], model.dispersion]),
     }
 
 
@@ -81,10 +85,8 @@ def _variational(fit: Fit) -> dict[str, Any]:
     return {
         "root": fit._solution.root,
         "beta": np.column_stack([q.beta._loadings, q.beta.mean]),
-        "scales": [
-            np.reshape(q.noise.scale, (1, 1)),
-            *(b.scale for level in q.covariances for b in blocks_of(level)),
-        ],
+        "scales": scales_of(q),
+        "curvature": fit._solution.measured and vars(fit._solution.measured),
         "elbo_history": q.elbo_history[: q.iterations],
         "max_iter": len(q.elbo_history),
         "distance": np.asarray(q.distance),
@@ -124,4 +126,7 @@ def _rows(fit: Fit) -> dict[str, Any]:
         with contextlib.suppress(InputError):  # it only names the rows of results
             index = indexes.encode(training.index)
     rows = {name: getattr(training, name) for name in ("matrix", "offset", "kept")}
-    return rows | {"index": index, "groups": fit._task.groups._leaves()}
+    outcomes = training.outcomes and np.stack(
+        [training.outcomes.y, training.outcomes.trials, training.outcomes.weights]
+    )
+    return rows | {"outcomes": outcomes, "index": index, "groups": fit._task.groups._leaves()}

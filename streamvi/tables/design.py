@@ -3,17 +3,19 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from streamvi.errors import InputError
+from streamvi.inference import families
 from streamvi.tables import columns
 from streamvi.tables.cases import Cases, Memory, read_cases
 from streamvi.tables.columns import INTERCEPT, Column
-from streamvi.tables.formula import Formula, Term, read_formula
+from streamvi.tables.formula import Formula, Term, is_pair, read_formula
 from streamvi.tables.nesting import Grouping, Nesting, nest
+from streamvi.tables.outcomes import Outcomes, read_outcomes
 from streamvi.tables.recipe import Recipe, Training
 
 MAX_FIXED = 2_000
@@ -85,8 +87,8 @@ class Design:
     nesting: Nesting
     recipe: Recipe
     matrix: np.ndarray
-    """Shape (columns, padded rows): `stored` and the response, shifted, times √weight. If the data
-    were streamed, they are fewer rows with the same cross-products in every group."""
+    """Shape (columns, padded rows): `stored` and the response, shifted, and in the Gaussian
+    family times √weight. Streamed data are fewer rows with the same cross-products in each group."""
     tally: Tally
     training: Training | None = None
 
@@ -116,18 +118,25 @@ class Design:
         return [":".join(grouping) for grouping in self.nesting.groupings]
 
 
-def build_design(text: str, data: Any, weights: Any, device: Any = None) -> Design:
+def build_design(
+    text: str, data: Any, weights: Any, device: Any = None, family: str = "gaussian"
+) -> Design:
     """For data that fit in memory."""
-    formula = read_formula(text)
+    formula, kind = read_formula(text), families.named(family)
     cases, weight = read_cases(data, formula.columns, weights)
-    response, offset, variables = evaluate(formula, cases)
+    tally, outcomes = Tally.of(cases), None
+    if kind and (kind.has_trials or not is_pair(formula.response)):
+        outcomes, weight = read_outcomes(formula.response, cases, kind), None
+        tally = replace(tally, log_weights=0.0, notes=tally.notes + outcomes.notes)
+    response, offset, variables = evaluate(formula, cases, outcomes)
     outline = Outline.of(formula, variables)
     nesting = nest([grouping for grouping, _ in outline.blocks], cases, device)
     length = nesting.groups._layout.padded_rows(len(cases))
     matrix, shifts = columns.build_matrix(outline.stored, variables, response, weight, length)
     recipe = recipe_for(formula, cases.memory, outline, nesting, shifts, weights)
-    training = Training(matrix[:, : len(cases)], offset, cases.kept, cases.table.row_labels())
-    return Design(outline, nesting, recipe, matrix, Tally.of(cases), training)
+    rows = matrix[:, : len(cases)], offset, cases.kept, cases.table.row_labels()
+    training = Training(*rows, outcomes)
+    return Design(outline, nesting, replace(recipe, family=family), matrix, tally, training)
 
 
 def recipe_for(
@@ -140,9 +149,14 @@ def recipe_for(
     )
 
 
-def evaluate(formula: Formula, cases: Cases) -> tuple[np.ndarray, Any, dict[str, Any]]:
+def evaluate(
+    formula: Formula, cases: Cases, outcomes: Outcomes | None = None
+) -> tuple[np.ndarray, Any, dict[str, Any]]:
     """The response less its offset, the offset or None, and the variables of the terms."""
-    response, offset = cases.numbers(formula.response, "The response"), None
+    if is_pair(formula.response) and not outcomes:
+        raise InputError(f"The response {formula.response} needs family='binomial'.")
+    response = outcomes.response if outcomes else cases.numbers(formula.response, "The response")
+    offset = None
     if formula.offsets:
         offset = np.sum([cases.numbers(node, "The offset") for node in formula.offsets], axis=0)
         response = response - offset

@@ -59,6 +59,11 @@ def column_names(*expressions: Node) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def is_pair(response: Node) -> bool:
+    """Whether it is cbind(successes, failures)."""
+    return response.kind == "call" and response.value == "cbind" and len(response.parts) == 2
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, if one is near."""
     folded = {candidate.casefold(): candidate for candidate in known}
@@ -92,7 +97,8 @@ class _Reader:
         if not tree.joins("~") or len(tree.parts) != 2:
             raise self.error("A formula has one ~, as in y ~ x + (1 | group).", tree)
         response, right = tree.parts
-        self.allow(response)
+        for part in response.parts if is_pair(response) else [response]:
+            self.allow(part)
         if response.joins("+", "-"):
             raise self.error("There can be only one response. Put arithmetic in I().", response)
         ordinary, offsets, random = [], [], []
@@ -201,6 +207,8 @@ class _Reader:
         for node in expression.walk():
             if node.kind == "call" and node.value == "offset":
                 raise self.error("offset() takes one value, and is added as a fixed term.", node)
+            if node.kind == "call" and node.value == "cbind":
+                raise self.error("cbind(successes, failures) can only be the response.", node)
             if node.kind == "call" and node.value not in FUNCTIONS:
                 hint = suggestion(node.value, FUNCTIONS) or f" Known: {', '.join(FUNCTIONS)}."
                 raise self.error(f"The function {node.value!r} is not allowed.{hint}", node)

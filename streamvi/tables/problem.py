@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
-from streamvi.inference import priors
-from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior
+from streamvi.inference import families, priors
+from streamvi.inference.priors import BlockPrior, HuangWand, LevelPrior, Prior
 from streamvi.inference.units import Units
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.tables.columns import Column
@@ -31,18 +31,40 @@ class Problem:
     cautions: tuple[str, ...]
 
 
-def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
-    """Standardise, set the default priors on that scale, and move the user's prior there."""
-    moments = Moments(design, pooled)
-    fixed = moments.basis(design.fixed)
-    prior = priors.checked(prior, len(fixed.columns))
+@dataclass(frozen=True)
+class _Response:
+    mix: np.ndarray
+    centre: float
+    spread: float
+    mean_weight: float
+    beta_sd: float
+
+
+def _standardised(design: Design, moments: Moments, fixed: Basis) -> _Response:
+    if not (spread := float(moments.sd[-1])):
+        raise InputError(f"The response {design.response} is constant.")
     if moments.explained_exactly(fixed):
         raise InputError(f"The fixed effects fit {design.response} exactly, leaving no noise.")
-    spread, centred = float(moments.sd[-1]), bool(fixed.constant.any())
-    mean_weight = moments.total_weight / design.n_rows
-    noise_unit = spread * mean_weight**0.5
+    mix = moments.combination(len(design.stored), fixed.constant.any()) / spread
+    beta_sd = priors.BETA_SD * float(np.linalg.norm(moments.root @ mix))
+    return _Response(mix, moments.mean[-1], spread, moments.total_weight / design.n_rows, beta_sd)
 
-    rows = [_rows(prior.noise or HalfT(), np.array([noise_unit]), design.n_rows)]
+
+def _on_link_scale(moments: Moments) -> _Response:
+    """A linear predictor has no units to remove."""
+    return _Response(np.eye(len(moments.mean))[-1], 0.0, 1.0, 1.0, priors.LINK_BETA_SD)
+
+
+def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
+    """Standardise, set the default priors on that scale, and move the user's prior there."""
+    moments, family = Moments(design, pooled), families.named(design.recipe.family)
+    fixed = moments.basis(design.fixed)
+    prior = priors.checked(prior, len(fixed.columns))
+    response = _on_link_scale(moments) if family else _standardised(design, moments, fixed)
+    spread, first = response.spread, priors.first_block(prior, not family or family.has_theta)
+    noise_unit = spread * response.mean_weight**0.5
+
+    rows = [_rows(block, np.array([noise_unit]), design.n_rows) for block in first]
     random: list[list[Basis]] = []
     for name, level, given, count in zip(
         design.level_names,
@@ -60,28 +82,22 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
             priors.check_block(block, len(basis.columns), f"The random term for {name!r}")
             rows.append(_rows(block, spread * np.diagonal(basis.transform), count))
             random[-1].append(basis)
-    sizes = ((1,), *(tuple(len(basis.columns) for basis in level) for level in random))
+    sizes = ((1,) * len(first), *(tuple(len(basis.columns) for basis in level) for level in random))
 
     units = Units(
         beta=spread * fixed.transform,
-        beta_shift=fixed.constant * moments.mean[-1],
+        beta_shift=fixed.constant * response.centre,
         levels=tuple(
             spread * block_diag(*(basis.transform for basis in level)) for level in random
         ),
         noise=noise_unit,
         log_jacobian=design.tally.log_weights / 2 - design.n_rows * np.log(noise_unit),
     )
-    response = moments.combination(len(design.stored), centred) / spread
-    parts = [
-        *(basis.mix for level in random[::-1] for basis in level),
-        fixed.mix,
-        response[:, None],
-    ]
-    beta_sd = priors.BETA_SD * float(np.linalg.norm(moments.root @ response))
+    parts = [*(basis.mix for level in random[::-1] for basis in level), fixed.mix, response.mix]
     df, scale, counts = np.hstack(rows)
     return Problem(
-        np.hstack(parts) / mean_weight**0.5,
-        _beta_rows(prior, units, beta_sd),
+        np.column_stack(parts) / response.mean_weight**0.5,
+        _beta_rows(prior, units, response.beta_sd),
         VarianceBlocks(df, scale, counts, sizes),
         units,
         fixed.names,

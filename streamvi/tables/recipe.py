@@ -13,6 +13,7 @@ from streamvi.tables import labels
 from streamvi.tables.cases import Cases, Memory, read_cases
 from streamvi.tables.columns import Column, build_matrix
 from streamvi.tables.formula import Formula, column_names
+from streamvi.tables.outcomes import Outcomes
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Rows:
     """Shape (columns, rows): the stored columns and the response less its offset, all shifted."""
     offset: np.ndarray
     weight: np.ndarray
+    """The precision of each observation, or its number of trials."""
     codes: list[np.ndarray]
     """For each level that is used, every row's group, or -1 for a new one."""
     kept: np.ndarray | None
@@ -40,18 +42,21 @@ class Rows:
 
 @dataclass(frozen=True)
 class Training:
-    """The rows of a fit. `matrix` is the design's, so each row is scaled by its weight's root."""
+    """The rows of a fit. `matrix` is the design's, so each row is scaled by its weight's root
+    unless there are `outcomes`."""
 
     matrix: np.ndarray
     offset: np.ndarray | None
     kept: np.ndarray | None
     index: pd.Index
+    outcomes: Outcomes | None = None
 
     def rows(self, groups: Groups) -> Rows:
         root, leaves = self.matrix[0], groups._leaves()
         offset = np.zeros(len(root)) if self.offset is None else self.offset
         codes = [index[leaves] for index in lineages(groups.parents)[-1]]
-        return Rows(self.matrix / root, offset, root**2, codes, self.kept, self.index)
+        weight = self.outcomes.trials.clip(1) if self.outcomes else root**2
+        return Rows(self.matrix / root, offset, weight, codes, self.kept, self.index)
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,7 @@ class Recipe:
     parents: tuple[np.ndarray, ...]
     weights: str | bool
     """The name of the column of weights, or else whether there were any."""
+    family: str = "gaussian"
 
     def columns(self, depth: int, grouped: bool) -> list[str]:
         """The table's columns that the fixed effects and the outer `depth` levels need."""

@@ -49,8 +49,6 @@ class Moments:
             )
         self.sd = np.where(sd > _ROUNDING * np.abs(self.mean), sd, 0)
         self.root[1:] *= self.sd > 0
-        if not self.sd[-1]:
-            raise InputError(f"The response {design.response} is constant.")
 
     def combination(self, k: int, centre: bool | np.bool_) -> np.ndarray:
         """Stored column k, centred or as it was given, in terms of the stored columns."""

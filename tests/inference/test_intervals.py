@@ -82,7 +82,7 @@ def test_two_ragged_levels_match_gibbs():
 def test_the_response_has_the_derivatives_of_the_exact_likelihood_and_coefficients():
     data = table().sample(100, random_state=0)
     solution = sv.fit("y ~ x + z + (1 | h) + (x | g)", data, weights="w")._solution
-    response = Response.at(solution.task.model, solution.estimate)
+    response = Response.at(solution.task.model.blocks, solution.estimate, solution.curvature)
     free, contrasts = solution.task.model.blocks.same_block, np.eye(3)
     centre = coordinates.from_factor(np.linalg.inv(solution.estimate.root), free)
     for direction in np.random.default_rng(0).normal(size=(3, len(centre))):

@@ -32,10 +32,10 @@ def test_gradient_and_hessian_equal_finite_differences():
     root = block_diag(*(np.triu(rng.uniform(0.5, 1.5, (q, q))) for q in (1, 2, 1, 2)))
     y, X, Z, groups, prior = case.arguments
     model = jax.jit(arrays.build_model)(y, X, Z, groups, prior, None)
-    basis = newton.symmetric_basis(model.blocks.same_block, root.dtype)
-    gradient, (_, curvature) = jax.jit(
-        lambda m: newton.derivatives(m, sweep(m, root).estimate, basis)
-    )(model)
+    basis = model.blocks.basis
+    gradient, (_, curvature) = jax.jit(lambda m: newton.derivatives(m, sweep(m, root).estimate))(
+        model
+    )
 
     def F(step):
         inverse = np.linalg.inv(root)

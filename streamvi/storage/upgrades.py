@@ -1,0 +1,10 @@
+"""Bring a document of an earlier format version up to the current one."""
+
+from typing import Any
+
+
+def upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    if document["version"] < 2:
+        document["recipe"]["family"] = "gaussian"
+        document["answer"]["curvature"] = None
+    return document

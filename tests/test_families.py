@@ -1,0 +1,291 @@
+"""Formulas with binomial and count responses."""
+
+import functools
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import streamvi as sv
+from streamvi import cli
+from tests.helpers import DATA, ROOT, assert_never_falls, assert_same_fit, public
+
+RIGHT = "~ x + offset(o) + (1 | g)"
+RESPONSES = {"binomial": "cbind(yes, n - yes)", "poisson": "count", "negative_binomial": "spread"}
+
+
+def rows(seed=0):
+    """Simulated: 30 groups of 12 rows."""
+    rng, g = np.random.default_rng(seed), np.arange(360) // 12
+    x, o, n = rng.normal(size=360), rng.normal(0, 0.3, 360), rng.integers(1, 9, 360)
+    eta = 0.5 * x + o + 0.7 * rng.normal(size=30)[g]
+    columns = {
+        "yes": rng.binomial(n, special.expit(eta)),
+        "flag": rng.logistic(size=360) < eta,
+        "count": rng.poisson(np.exp(1 + eta)),
+        "spread": rng.poisson(np.exp(1 + eta) * rng.gamma(3, 1 / 3, 360)),
+    }
+    return pd.DataFrame(columns | {"x": x, "o": o, "n": n, "g": g})
+
+
+@functools.cache
+def fitted(family, **options):
+    return sv.fit(f"{RESPONSES[family]} {RIGHT}", rows(), family=family, **options)
+
+
+def binary(response, data, **options):
+    return sv.fit(f"{response} {RIGHT}", data, family="binomial", **options)
+
+
+def test_every_spelling_of_a_binary_response():
+    data = rows().assign(one=lambda d: 1 * d.flag, word=lambda d: np.where(d.flag, "yes", "no"))
+    fit, words = binary("one", data), binary("word", data)
+    assert "probability that word is 'yes', and not 'no'" in words.notes[0]
+    for other in (words, *(binary(y, data) for y in ("flag", "cbind(one, 1 - one)", "one > 0"))):
+        assert_same_fit(other, fit)
+    flipped = binary("word", data.assign(word=pd.Categorical(data.word, ["yes", "no"]), o=-data.o))
+    assert_allclose(flipped.summary()["mean"]["x"], -fit.summary()["mean"]["x"], rtol=1e-4)
+
+
+def test_counts_of_trials_equal_their_single_trials():
+    data = rows()
+    assert_same_fit(binary("yes / n", data, weights="n"), fitted("binomial"))
+    long = pd.concat([data.assign(y=1, w=data.yes), data.assign(y=0, w=data.n - data.yes)])
+    assert_same_fit(binary("y", long, weights="w"), fitted("binomial"), rtol=5e-3)
+
+
+@pytest.mark.parametrize("family", RESPONSES)
+def test_the_formula_is_the_array_model_in_any_units(family, x64):
+    data, fit = rows(), fitted(family)
+    y = np.c_[data.yes, data.n - data.yes] if family == "binomial" else data[RESPONSES[family]]
+    trials = data.n if family == "binomial" else None
+    X = np.c_[np.ones(360), data.x - np.average(data.x, weights=trials)]
+    post = sv.mfvb(y, X, (X[:, :1],), sv.Groups(data.g), family=family, offset=data.o)
+    assert_allclose(fit.elbo, post.elbo, atol=1e-7)
+    assert_allclose(fit.posterior.effects[0].mean, post.effects[0].mean, atol=1e-5)
+    moved = sv.fit(fit.formula, data.assign(x=1e4 * data.x + 1e7), family=family, method="vmp")
+    assert_allclose(moved.fitted(), fit.fitted(), rtol=1e-5)
+    assert fit.family == family
+    assert list(fit.summary().index[3:]) == ["theta"] * (family == "negative_binomial")
+
+
+@pytest.mark.parametrize("name", ["Contraception", "cbpp", "Mmmec"])
+def test_agrees_with_nuts(name, optimised, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    from check_families import against_nuts, public_cases
+
+    table = against_nuts(public_cases()[name], 1500)
+    assert table.gap.abs().max() < 0.2
+    assert table["sd ratio"].between(0.82, 1.18).all()
+
+
+def test_calibration_follows_the_profile_of_the_elbo(x64):
+    data = rows()
+    fit = binary("flag", data, tol=1e-10)
+    solution = fit._solution
+    X, root = (
+        np.c_[np.ones(360), (data.x - data.x.mean()) / data.x.std(ddof=0)],
+        solution.root[0, 0],
+    )
+    C = np.c_[X, np.eye(30)[data.g]]
+    nodes, mass = np.polynomial.hermite_e.hermegauss(30)
+    mass /= mass.sum()
+
+    def slope(x):
+        """Of the ELBO in the log variance, from dense updates with that variance held."""
+        prior, w, shift = np.r_[0.01, 0.01, np.full(30, root**2 / np.exp(x))], np.ones(360) / 4, 0
+        for _ in range(60):
+            cov = np.linalg.inv(C.T * w @ C + np.diag(prior))
+            mean = cov @ C.T @ (shift + np.zeros(360))
+            p = special.expit(
+                C @ mean + data.o.to_numpy() + np.sqrt((C @ cov * C).sum(1)) * nodes[:, None]
+            )
+            w = mass @ (p * (1 - p))
+            shift = data.flag.to_numpy() - mass @ p + w * (C @ mean)
+        return ((mean**2 + np.diag(cov)) * prior - 1)[2:].sum() / 2
+
+    assert_allclose(solution.curvature.gradient, slope(0), atol=1e-5)
+    assert_allclose(solution.curvature.observed, (slope(-1e-4) - slope(1e-4)) / 2e-4, rtol=0.02)
+
+
+@pytest.mark.parametrize("family", RESPONSES)
+def test_predictions_match_simulation(family):
+    fit, rng = fitted(family), np.random.default_rng(0)
+    new = pd.DataFrame({"x": [0.0, 2, np.nan, 6], "o": [0, 1, 0, 2.0], "g": [3, 99, 3, 5], "n": 40})
+    link = fit.predict(new, scale="link")
+    assert link.iloc[2].isna().all()
+    beta = fit.summary()["mean"]
+    assert_allclose(link["mean"][1], beta.Intercept + 2 * beta.x + 1, rtol=1e-9)
+
+    new, link = new.dropna(), link.dropna()
+    eta = rng.normal(link["mean"], link.sd, (400_000, 3))
+    mean = special.expit(eta) if family == "binomial" else np.exp(eta)
+    theta = 1 / fit._moments.variances[0, 0]
+    if family == "binomial":
+        seen = rng.binomial(40, mean) / 40
+    else:
+        seen = rng.poisson(
+            mean * (1 if family == "poisson" else rng.gamma(theta, 1 / theta, eta.shape))
+        )
+    step, weights = (1 / 40, "n") if family == "binomial" else (1, None)
+    for table, draws, atol in (
+        (fit.predict(new), mean, 0),
+        (fit.predict(new, kind="observation", weights=weights), seen, step),
+    ):
+        assert_allclose(table["mean"], draws.mean(0), rtol=0.01)
+        assert_allclose(table.sd, draws.std(0), rtol=0.03)
+        assert_allclose(table.iloc[:, 2:].T, np.quantile(draws, [0.025, 0.5, 0.975], 0), 0.02, atol)
+
+
+@pytest.mark.parametrize("family", RESPONSES)
+@pytest.mark.parametrize("intervals", [None, "mean-field"])
+def test_results_and_saving(family, intervals, tmp_path):
+    fit, data = fitted(family, **{"intervals": intervals} if intervals else {}), rows()
+    y = data.yes / data.n if family == "binomial" else data[RESPONSES[family]]
+    assert_allclose(fit.fitted() + fit.residuals(), y, atol=1e-12)
+    assert_allclose(fit.fitted(), fit.predict(data)["mean"])
+    assert 0.85 < fit.residuals(scaled=True).std() < 1.1
+    assert family.replace("_", " ") in str(fit).lower()
+    assert "sigma" not in str(fit)
+    fit.save(tmp_path / "fit.svi")
+    loaded = sv.load(tmp_path / "fit.svi")
+    assert str(loaded) == str(fit)
+    for result in (
+        lambda f: f.predict(kind="observation"),
+        lambda f: f.random_effects().iloc[:, 2:],
+        lambda f: f.contrast([1, 1]),
+        lambda f: f.loo(),
+    ):
+        assert_allclose(result(loaded), result(fit), rtol=1e-8)
+
+
+def test_plots_and_draws():
+    fit = fitted("negative_binomial")
+    figure = fit.plot()
+    normal, residuals = figure.axes[5].lines[0].get_data()
+    assert np.abs(residuals - normal)[20:-20].max() < 0.3
+    assert len(fitted("binomial").plot.groups(rows(), "x").axes) == 12
+    draws = fit.to_arviz(draws=2000).posterior
+    assert_allclose(float(draws["theta"].median()), fit.summary()["median"]["theta"], rtol=0.03)
+    assert "sigma" not in fitted("poisson").to_arviz(draws=10).posterior
+
+
+def test_leaving_out_is_near_refitting_and_finds_the_family():
+    data, fit = rows(), fitted("poisson")
+    for row in (0, fit.loo().argmin()):
+        weights = 1.0 - (data.index == row) * (1 - 1e-12)
+        without = sv.fit(fit.formula, data, family="poisson", weights=weights)
+        mean, sd = without.predict(scale="link").iloc[row, :2]
+        rates = np.exp(mean + sd * stats.norm.ppf(np.linspace(0, 1, 20_001)[1:-1]))
+        assert_allclose(
+            fit.loo()[row], np.log(stats.poisson.pmf(data["count"][row], rates).mean()), rtol=0.03
+        )
+    wrong = sv.fit(f"spread {RIGHT}", data, family="poisson")
+    assert "Try family='negative_binomial'" in wrong.notes[0]
+    assert not fit.notes
+    assert sv.compare({"wrong": wrong, "right": fitted("negative_binomial")}).index[0] == "right"
+
+
+def test_the_intraclass_correlation_is_on_the_latent_scale():
+    sd = fitted("binomial").summary()["median"].iloc[2]
+    assert_allclose(fitted("binomial").icc()["median"], sd**2 / (sd**2 + np.pi**2 / 3), rtol=1e-3)
+    with pytest.raises(sv.InputError, match="no one intraclass correlation"):
+        fitted("poisson").icc()
+
+
+def millions(d):
+    return np.random.default_rng(0).poisson(np.exp(15 + 0.5 * d.x + d.o + np.sin(d.g)))
+
+
+@pytest.mark.parametrize(
+    ("family", "change", "warning"),
+    [
+        ("binomial", {"y": lambda d: d.x > 0.2}, "separation: .*x can predict"),
+        ("binomial", {"y": lambda d: d.flag & (d.g > 1), "x": lambda d: 1.0 * (d.g < 2)}, "separation: x can"),
+        ("binomial", {"y": lambda d: d.g % 2}, "100% of the groups of 'g' hold only successes"),
+        ("binomial", {"y": lambda d: d.flag & (d.g > 3)}, None),
+        ("poisson", {"y": lambda d: d["count"] * (d.x < 1), "x": lambda d: 1.0 * (d.x >= 1)}, "separation: x can"),
+        ("poisson", {"y": lambda d: 0 * d.g}, "separation: Intercept"),
+        ("poisson", {"y": lambda d: d["count"] * (d.g > 19)}, "67% .* hold only zeros"),
+        ("poisson", {"y": millions}, None),
+        ("poisson", {"y": lambda d: millions(d) * (d.g > 4)}, None),
+        ("negative_binomial", {"y": millions}, None),
+        ("negative_binomial", {"y": lambda d: d.spread + 5e6 * (d.index == 7)}, None),
+        ("negative_binomial", {"y": lambda d: d["count"]}, None),
+    ],
+)  # fmt: skip
+def test_hard_data_give_a_finite_fit(family, change, warning):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sv.FitWarning)
+        fit = sv.fit(f"y {RIGHT}", rows().assign(**change), family=family)
+    assert fit.converged
+    assert np.isfinite(fit.summary()).all(axis=None)
+    assert np.isfinite(fit.predict(scale="link")).all(axis=None)
+    assert_never_falls(fit.elbo_history)
+    assert bool(caught) == bool(warning), fit.warnings
+    assert not warning or pd.Series(fit.warnings).str.contains(warning).any(), fit.warnings
+
+
+def test_very_small_binary_groups_get_a_warning():
+    with pytest.warns(sv.FitWarning, match="very small for a binary response, with a median of 2"):
+        binary("flag", rows().assign(g=np.arange(360) // 2))
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "message"),
+    [
+        ("I(count - (x > 2.2) * 50)", {"family": "poisson"}, r"not negative, but is -\d+ in row \d+"),
+        ("x", {"family": "negative_binomial"}, "whole number.* in row 0"),
+        ("count", {"family": "binomial"}, "0 or 1.*cbind"),
+        ("cbind(yes, 1 - yes)", {"family": "binomial"}, "1 - yes must be a whole number"),
+        ("factor(n)", {"family": "binomial"}, "two levels, but has 8: '1', '2'"),
+        ("yes / 9", {"family": "binomial", "weights": "n"}, "times its weight must be a whole"),
+        ("cbind(yes, n)", {}, "needs family='binomial'"),
+        ("cbind(yes, n)", {"family": "poisson"}, "needs family='binomial'"),
+        ("cbind(yes, n, n)", {"family": "binomial"}, "cbind.successes, failures."),
+        ("count", {"family": "poisson", "method": "gibbs"}, "needs the Gaussian family"),
+        ("count", {"family": "poisson", "intervals": "exact"}, "needs the Gaussian family"),
+        ("count", {"family": "poisson", "stream": True}, "Streaming.* the Gaussian family"),
+        ("count", {"family": "poisson", "prior": sv.Prior(noise=sv.HalfT())}, "no noise"),
+    ],
+)  # fmt: skip
+def test_refusals(response, options, message):
+    with pytest.raises(sv.InputError, match=message):
+        sv.fit(f"{response} {RIGHT}", rows(), **options)
+
+
+def test_refusals_of_a_fit():
+    for call, message in (
+        (lambda: fitted("poisson").update(rows()), "needs the Gaussian family"),
+        (lambda: fitted("poisson").predict(kind="observation", scale="link"), "no link scale"),
+        (lambda: fitted("poisson").predict(rows(), kind="observation", weights="n"), "offset"),
+        (lambda: fitted("binomial").predict(rows(), kind="observation"), "numbers of trials"),
+        (lambda: fitted("binomial").predict(rows(), kind="observation", weights=[0.5] * 360), "trials must be a whole"),
+    ):  # fmt: skip
+        with pytest.raises(sv.InputError, match=message):
+            call()
+
+
+def test_batches_and_devices_give_the_same_fit():
+    data, formula = rows(), fitted("poisson").formula
+    assert_same_fit(
+        sv.fit(formula, iter([data[:99], data[99:]]), family="poisson"), fitted("poisson")
+    )
+    assert_same_fit(sv.fit(formula, data, family="poisson", device="all"), fitted("poisson"), 1e-4)
+
+
+def test_the_command_line(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(cli, "_configure_cache", lambda _: None)
+    path, model = str(DATA / "cbpp.csv"), str(tmp_path / "fit.svi")
+    formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
+    assert not cli.main(
+        ["fit", path, formula, "--family=binomial", "--format=json", "--save", model]
+    )
+    assert json.loads(capsys.readouterr().out)["family"] == "binomial"
+    assert not cli.main(["predict", model, path, "--scale=link", "--format=json"])
+    expected = sv.fit(formula, public("cbpp"), family="binomial").predict(scale="link")
+    assert_allclose(pd.DataFrame(json.loads(capsys.readouterr().out)), expected)
