@@ -24,11 +24,14 @@ from typing import Any
 import workloads
 
 HERE = Path(__file__).resolve().parent
-PEERS = ["mixedlm-rs", "mixedlm", "lme4"]
+PEERS = ["mixedlm-rs", "mixedlm", "gpboost", "lme4"]
+GAUSSIAN_PEERS = ["mixedlm-rs", "mixedlm", "lme4"]
 SMALL = {
     "sleepstudy": "Reaction ~ Days + (1 + Days | Subject)",
     "egsingle": "math ~ year + (1 + year | schoolid/childid)",
 }
+RACE = ["workload", "fitter", "first call", "second call", "later calls", "sweeps", "peak memory"]
+RACE += ["second against ours", "later against ours"]
 ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
@@ -42,7 +45,9 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def measure(fitter: str, data: Any, formula: str, calls: int, limit: float) -> dict[str, Any]:
+def measure(
+    fitter: str, data: Any, formula: str, calls: int, limit: float, family: str = "gaussian"
+) -> dict[str, Any]:
     """Fit in a new process. Gives `seconds` for each call that ended, or a `failure`."""
     with tempfile.TemporaryDirectory() as folder:
         if fitter == "lme4":
@@ -53,7 +58,7 @@ def measure(fitter: str, data: Any, formula: str, calls: int, limit: float) -> d
         else:
             data.to_parquet(path := f"{folder}/data.parquet")
             command = [sys.executable, str(HERE / "timed_fit.py"), fitter]
-        command += [path, formula, str(calls)]
+        command += [path, formula, str(calls), family]
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, text=True, env=ENVIRONMENT
         ) as process:
@@ -82,29 +87,41 @@ def typical(rounds: Sequence[dict[str, Any]]) -> list[float]:
     return [statistics.median(times) for times in zip(*calls, strict=False)]
 
 
-def against_peers(options: argparse.Namespace) -> None:
-    header = ["first call", "second call", "later calls", "sweeps", "peak memory"]
-    table(
-        "Whole fits", ["workload", "fitter", *header, "second against ours", "later against ours"]
-    )
-    for name in options.workloads:
-        data, formula = workloads.WORKLOADS[name]()
-        results: dict[str, list[dict[str, Any]]] = {f: [] for f in ["streamvi", *options.peers]}
-        # The close contenders take turns, so that a drift in the machine's speed reaches both.
-        for turn in range(options.rounds):
-            for fitter, rounds in results.items():
-                if (quick := fitter in ("streamvi", "mixedlm-rs")) or not turn:
-                    calls = options.repeats + 1 if quick else 2
-                    rounds.append(measure(fitter, data, formula, calls, options.limit))
+def race(
+    name: str,
+    workload: workloads.Workload,
+    peers: Sequence[str],
+    options: argparse.Namespace,
+    family: str = "gaussian",
+) -> None:
+    fitters = ["streamvi", *(peer for peer in peers if peer in options.peers)]
+    results: dict[str, list[dict[str, Any]]] = {fitter: [] for fitter in fitters}
+    # The close contenders take turns, so that a drift in the machine's speed reaches both.
+    for turn in range(options.rounds):
         for fitter, rounds in results.items():
-            if failures := [result["failure"] for result in rounds if "failure" in result]:
-                row(name, fitter, failures[0], *[""] * 6)
-                continue
-            times, last = typical(rounds), rounds[-1]
-            ours = typical(results["streamvi"])
-            shown = [f"{seconds:.3g} s" for seconds in times[: len(last["seconds"])]] + ["", ""]
-            ratios = (f"{times[1] / ours[1]:.1f}×", f"{times[-1] / ours[-1]:.1f}×")
-            row(name, fitter, *shown[:3], last.get("sweeps", ""), f"{last['peak']:.0f} MB", *ratios)
+            if (quick := fitter in ("streamvi", "mixedlm-rs")) or not turn:
+                calls = options.repeats + 1 if quick else 2
+                rounds.append(measure(fitter, *workload, calls, options.limit, family))
+    for fitter, rounds in results.items():
+        if failures := [result["failure"] for result in rounds if "failure" in result]:
+            row(name, fitter, failures[0], *[""] * 6)
+            continue
+        times, last = typical(rounds), rounds[-1]
+        ours = typical(results["streamvi"])
+        shown = [f"{seconds:.3g} s" for seconds in times[: len(last["seconds"])]] + ["", ""]
+        ratios = (f"{times[1] / ours[1]:.1f}×", f"{times[-1] / ours[-1]:.1f}×")
+        row(name, fitter, *shown[:3], last.get("sweeps", ""), f"{last['peak']:.0f} MB", *ratios)
+
+
+def against_peers(options: argparse.Namespace) -> None:
+    table("Whole fits", RACE)
+    for name in options.workloads:
+        race(name, workloads.WORKLOADS[name](), GAUSSIAN_PEERS, options)
+
+
+def binary(options: argparse.Namespace) -> None:
+    table("A binary response", RACE)
+    race("binary", workloads.binary(), ["mixedlm", "gpboost", "lme4"], options, "binomial")
 
 
 def gradients(options: argparse.Namespace) -> None:
@@ -195,7 +212,7 @@ def costs(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parts = {"peers": against_peers, "first": first_fit, "scaling": scaling, "gradients": gradients}
-    parts |= {"stream": streaming, "costs": costs}
+    parts |= {"binary": binary, "stream": streaming, "costs": costs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(

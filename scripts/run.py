@@ -6,6 +6,7 @@ python3 scripts/run.py check        run ruff and mypy
 python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.py
 python3 scripts/run.py reproduce    repeat the paper's studies with scripts/reproduce_paper.py
 python3 scripts/run.py intervals    check the intervals with scripts/check_intervals.py
+python3 scripts/run.py families     check binomial and count fits with scripts/check_families.py
 """
 
 import hashlib
@@ -29,6 +30,7 @@ TASKS = {
     ),
     "benchmark": ("[benchmark]", [["scripts/benchmark.py"]]),
     "intervals": ("", [["scripts/check_intervals.py"]]),
+    "families": ("[examples]", [["scripts/check_families.py"]]),
     "reproduce": ("[benchmark]", [["scripts/reproduce_paper.py"]]),
 }
 

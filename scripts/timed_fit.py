@@ -1,6 +1,6 @@
 """Fit one table several times and print a line of JSON for each call. Used by benchmark.py.
 
-python timed_fit.py FITTER DATA.parquet FORMULA CALLS
+python timed_fit.py FITTER DATA.parquet FORMULA CALLS FAMILY
 
 The fitter "stream" is streamvi reading the file itself. After each call, Arrow alone reads it.
 """
@@ -27,13 +27,13 @@ def arrow_alone(path: str) -> float:
     return time.perf_counter() - start
 
 
-def streamvi(library: Any, formula: str, data: Any) -> dict[str, Any]:
-    fit = library.fit(formula, data)
+def streamvi(library: Any, formula: str, data: Any, family: str) -> dict[str, Any]:
+    fit = library.fit(formula, data, family=family)
     fit.summary()
     return {"converged": fit.converged, "sweeps": fit.iterations}
 
 
-def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]:
+def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame, _: str) -> dict[str, Any]:
     fixed, slopes, group = re.split(r" \+ \(| \| ", formula.removesuffix(")"))
     if "/" in group:
         return {"failure": "fits one level only"}
@@ -41,8 +41,19 @@ def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]
     return {"converged": bool(fit.converged)}
 
 
-def mixedlm(library: Any, formula: str, data: pd.DataFrame) -> dict[str, Any]:
-    return {"converged": bool(library.lmer(formula, data).converged)}
+def mixedlm(library: Any, formula: str, data: pd.DataFrame, family: str) -> dict[str, Any]:
+    if family == "gaussian":
+        return {"converged": bool(library.lmer(formula, data).converged)}
+    fit = library.glmer(formula, data, family=library.families.Binomial())
+    return {"converged": bool(fit.converged)}
+
+
+def gpboost(library: Any, _: str, data: pd.DataFrame, __: str) -> dict[str, Any]:
+    """The binary workload. GPBoost has no correlation between an intercept and its slope."""
+    slope = {"group_rand_coef_data": data[["x"]].to_numpy(), "ind_effect_group_rand_coef": [1]}
+    model = library.GPModel(group_data=data.g.to_numpy(), likelihood="bernoulli_logit", **slope)
+    model.fit(data.y.to_numpy(), data.assign(one=1.0)[["one", "x"]].to_numpy())
+    return {"converged": model._get_num_optim_iter() < model.params["maxit"]}
 
 
 def peak_megabytes() -> float:
@@ -53,8 +64,8 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def main(fitter: str, path: str, formula: str, calls: str) -> None:
-    fit = {"mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm}.get(fitter, streamvi)
+def main(fitter: str, path: str, formula: str, calls: str, family: str) -> None:
+    fit = {"mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm, "gpboost": gpboost}.get(fitter, streamvi)
     data = path if fitter == "stream" else pd.read_parquet(path)
     warnings.simplefilter("ignore")
     print("ready", flush=True)
@@ -63,7 +74,7 @@ def main(fitter: str, path: str, formula: str, calls: str) -> None:
         before = peak_megabytes()
         for _ in range(int(calls)):
             start = time.perf_counter()
-            record = fit(library, formula, data)
+            record = fit(library, formula, data, family)
             record["seconds"] = time.perf_counter() - start
             record |= {"peak": peak_megabytes(), "added": peak_megabytes() - before}
             if fitter == "stream":

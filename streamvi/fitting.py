@@ -174,7 +174,8 @@ def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Prob
     settled = Settled.of(rows, options.tol, options.max_iter, options.accelerate)
     _refuse_degenerate(design, 1.0, settled.trace.history[-1])
     solved = settled.solution(design.nesting.groups, pooled)
-    facts = _facts(design, problem, options.method) | {"_task": solved.task}
+    facts = _facts(design, problem, options.method)
+    facts["_task"] = solved.task
     facts["warnings"] += tuple(family_remarks.cautions(rows, solved, problem, facts["_levels"][-1]))
     facts["notes"] += tuple(family_remarks.overdispersion(rows, settled.overdispersion()))
     return _variational(facts, solved, options, settled.curvature)
@@ -223,7 +224,7 @@ def _variational(
     return WeightedFit(**facts, _mixture=mixture)
 
 
-def _refuse_degenerate(design: Design, variance: float, elbo: float) -> None:
+def _refuse_degenerate(design: Design, variance: float, elbo: Any) -> None:
     if variance < 1e-24:
         raise InputError(
             f"The fixed and random effects fit {design.response} exactly, leaving no noise."

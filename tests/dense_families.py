@@ -16,7 +16,11 @@ LOG_PMF = {
         stats.binom.logpmf(y, n, 0.5) + n * np.log(2) + y * eta - n * np.logaddexp(0, eta)
     ),
     "poisson": lambda y, n, eta, _: stats.poisson.logpmf(y, np.exp(eta)),
-    "negative_binomial": lambda y, n, eta, t: stats.nbinom.logpmf(y, t, t / (t + np.exp(eta))),
+    "negative_binomial": lambda y, n, eta, t: (
+        stats.nbinom.logpmf(y, t, 0.5)
+        + y * (eta - np.log(t))
+        - (y + t) * (np.logaddexp(0, eta - np.log(t)) - np.log(2))
+    ),
 }
 
 

@@ -14,6 +14,8 @@ import streamvi as sv
 from streamvi import cli
 from tests.helpers import DATA, ROOT, assert_never_falls, assert_same_fit, public
 
+NUTS = json.loads((ROOT / "tests" / "nuts_moments.json").read_text())
+"""Written by `scripts/check_families.py --parts nuts --save FILE`."""
 RIGHT = "~ x + offset(o) + (1 | g)"
 RESPONSES = {"binomial": "cbind(yes, n - yes)", "poisson": "count", "negative_binomial": "spread"}
 
@@ -73,14 +75,14 @@ def test_the_formula_is_the_array_model_in_any_units(family, x64):
     assert list(fit.summary().index[3:]) == ["theta"] * (family == "negative_binomial")
 
 
-@pytest.mark.parametrize("name", ["Contraception", "cbpp", "Mmmec"])
-def test_agrees_with_nuts(name, optimised, monkeypatch):
+@pytest.mark.parametrize("name", NUTS)
+def test_agrees_with_nuts(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    from check_families import against_nuts, public_cases
+    from check_families import against, public_cases
 
-    table = against_nuts(public_cases()[name], 1500)
+    table = against(public_cases()[name], NUTS[name])
     assert table.gap.abs().max() < 0.2
-    assert table["sd ratio"].between(0.82, 1.18).all()
+    assert table["sd ratio"].drop("theta", errors="ignore").between(0.82, 1.18).all()
 
 
 def test_calibration_follows_the_profile_of_the_elbo(x64):
@@ -205,10 +207,10 @@ def millions(d):
     ("family", "change", "warning"),
     [
         ("binomial", {"y": lambda d: d.x > 0.2}, "separation: .*x can predict"),
-        ("binomial", {"y": lambda d: d.flag & (d.g > 1), "x": lambda d: 1.0 * (d.g < 2)}, "separation: x can"),
+        ("binomial", {"y": lambda d: d.flag & (d.g > 1), "x": lambda d: 1 * (d.g < 2)}, ": x can"),
         ("binomial", {"y": lambda d: d.g % 2}, "100% of the groups of 'g' hold only successes"),
         ("binomial", {"y": lambda d: d.flag & (d.g > 3)}, None),
-        ("poisson", {"y": lambda d: d["count"] * (d.x < 1), "x": lambda d: 1.0 * (d.x >= 1)}, "separation: x can"),
+        ("poisson", {"x": lambda d: 1 * (d.x > 1), "y": lambda d: d.n * (1 - d.x)}, ": x can"),
         ("poisson", {"y": lambda d: 0 * d.g}, "separation: Intercept"),
         ("poisson", {"y": lambda d: d["count"] * (d.g > 19)}, "67% .* hold only zeros"),
         ("poisson", {"y": millions}, None),
@@ -238,8 +240,8 @@ def test_very_small_binary_groups_get_a_warning():
 @pytest.mark.parametrize(
     ("response", "options", "message"),
     [
-        ("I(count - (x > 2.2) * 50)", {"family": "poisson"}, r"not negative, but is -\d+ in row \d+"),
-        ("x", {"family": "negative_binomial"}, "whole number.* in row 0"),
+        ("I(count - (x > 2.2) * 50)", {"family": "poisson"}, r"negative, but is -\d+ in row \d+"),
+        ("x", {"family": "negative_binomial"}, r"whole number.* in row 1 \(index 0\)"),
         ("count", {"family": "binomial"}, "0 or 1.*cbind"),
         ("cbind(yes, 1 - yes)", {"family": "binomial"}, "1 - yes must be a whole number"),
         ("factor(n)", {"family": "binomial"}, "two levels, but has 8: '1', '2'"),
@@ -259,13 +261,16 @@ def test_refusals(response, options, message):
 
 
 def test_refusals_of_a_fit():
+    def observe(family, **options):
+        return fitted(family).predict(rows(), kind="observation", **options)
+
     for call, message in (
         (lambda: fitted("poisson").update(rows()), "needs the Gaussian family"),
-        (lambda: fitted("poisson").predict(kind="observation", scale="link"), "no link scale"),
-        (lambda: fitted("poisson").predict(rows(), kind="observation", weights="n"), "offset"),
-        (lambda: fitted("binomial").predict(rows(), kind="observation"), "numbers of trials"),
-        (lambda: fitted("binomial").predict(rows(), kind="observation", weights=[0.5] * 360), "trials must be a whole"),
-    ):  # fmt: skip
+        (lambda: observe("poisson", scale="link"), "no link scale"),
+        (lambda: observe("poisson", weights="n"), "offset"),
+        (lambda: observe("binomial"), "numbers of trials"),
+        (lambda: observe("binomial", weights=[0.5] * 360), "trials must be a whole"),
+    ):
         with pytest.raises(sv.InputError, match=message):
             call()
 

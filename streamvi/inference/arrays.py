@@ -59,7 +59,7 @@ def complete(
     spread: Any,
     noise: tuple[Array, Any] | None,
 ) -> tuple[Array, VarianceBlocks, Array]:
-    """The prior of β as rows, the variance blocks, and the units to which their defaults are scaled.
+    """The prior of β as rows, the variance blocks, and the units of their defaults.
 
     `spread` is the response's. `noise` gives the unit and count of the first variance, if any.
     """

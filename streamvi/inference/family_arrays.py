@@ -119,7 +119,8 @@ def _settled_jvp(primals: Any, tangents: Any) -> tuple[Sites, Sites]:
     (problem, _, root, tol), sites = primals, _settled(*primals)
 
     def update(problem: Generalised, moving: Any) -> tuple[Any, Assessment]:
-        at = _follow(problem, Sites(*moving[:2], sites.centre, moving[2]), root)[1]
+        precision, slope, dispersion = moving
+        at = _follow(problem, Sites(precision, slope, sites.centre, dispersion), root)[1]
         return _moving(at.sites.about(sites.centre)), at
 
     now = _moving(sites)

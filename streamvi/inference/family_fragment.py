@@ -51,8 +51,8 @@ class FamilyLikelihood(Fragment):
         dispersion = None
         if self._likelihood.family.has_theta:
             dispersion = InverseChiSquared(q[self.noise].xi, q[self.noise].scale[0, 0])
-        moments = q[self.effects].linear_predictor(self._X, self._Z)
-        return self._likelihood.sites(*moments, dispersion)
+        mean, variance = q[self.effects].linear_predictor(self._X, self._Z)
+        return self._likelihood.sites(mean, variance, dispersion)
 
     def _to_effects(self, sites: Sites, groups: Groups) -> GaussianMessage:
         rows, weights = (sites.response, self._X, self._Z), self._likelihood.weights

@@ -70,9 +70,9 @@ class Model(eqx.Module):
 class Estimate(eqx.Module):
     """What a sweep leaves. It holds nothing for each group, so a loop can carry it cheaply."""
 
-    root: Float[Array, "size size"]
+    root: Float[AnyArray, "size size"]
     """The root of the precisions that the sweep started from."""
-    top: Float[Array, "p p+1"]
+    top: Float[AnyArray, "p p+1"]
     """The loadings of β."""
     scale: Float[Array, "size size"]
     """The whitened scales Λ of q(σ²) and every q(Σ)."""

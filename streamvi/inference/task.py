@@ -46,7 +46,7 @@ class Task:
 
         It is a power of two, so that similar fits share a compiled program.
         """
-        share = min(32 / (self.model.dimension - len(self.model.beta_rows)), 1 / 16)
+        share = min(32 / float(self.model.dimension - len(self.model.beta_rows)), 1 / 16)
         return max(2 ** round(math.log2(min(draws * share, most or draws))), 16)
 
     def placed(self) -> Model:

@@ -98,7 +98,7 @@ class VarianceBlocks(eqx.Module):
     def _auxiliary_scale(self, root: Array) -> Array:
         return (root**2).sum(0).T + 1 / (self.df * self.scale**2)
 
-    def auxiliary(self, root: Float[Array, "size size"]) -> Float[Array, " size"]:
+    def auxiliary(self, root: Float[AnyArray, "size size"]) -> Float[Array, " size"]:
         """The diagonal of E[A⁻¹] when q(A) is optimal."""
         return (self.df + self.q) / self._auxiliary_scale(root)
 

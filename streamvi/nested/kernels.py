@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from streamvi.nested.arraytypes import namespace
+from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.product import SHORT_SUM, product
 from streamvi.nested.staging import staged
 
@@ -65,7 +65,7 @@ def diagonal(A: Float[Array, "n n"]) -> Float[Array, " n"]:
     return add(jnp.where(np.arange(len(A)) == k, A[k], 0) for k in range(len(A)))
 
 
-def take(values: Float[Array, "... groups"], index: Int[Array, "..."]) -> Array:
+def take(values: Float[Array, "... groups"], index: Int[AnyArray, "..."]) -> Array:
     """`values[..., index]`, for indices that are known to be in range."""
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

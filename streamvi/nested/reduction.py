@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, qr
+from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.layout import Layout, Tiles
 from streamvi.nested.products import Products, products_of
 
@@ -19,7 +20,7 @@ class Reduced(eqx.Module):
     """The rows of each innermost group that involve random effects."""
     shared: Float[Array, "rows columns"]
     """The rest, which are zero in every random-effects column."""
-    pooled: Float[Array, "rows columns"]
+    pooled: Float[AnyArray, "rows columns"]
     """All rows, reduced as if there were one group. They give the columns' scales and rank."""
     products: Products | None = None
     """If given, derivatives reach the data through these alone. Their values are seldom needed."""

@@ -42,10 +42,11 @@ def _separation(
     if direction is not None:
         moved = np.abs(to_names @ direction) > 1e-6 * np.abs(to_names).sum(1)
         culprits = [name for name, flag in zip(names, moved, strict=True) if flag]
+        shown = ", ".join(culprits[:6]) + ", .." * (len(culprits) > 6)
         yield (
-            f"The data show separation: {', '.join(culprits[:6])}{', ..' * (len(culprits) > 6)} can "
-            "predict some outcomes perfectly, so only the prior keeps the estimates finite. Merge "
-            "levels, drop the predictor, or give a prior that you believe."
+            f"The data show separation: {shown} can predict some outcomes perfectly, so only the "
+            "prior keeps the estimates finite. Merge levels, drop the predictor, or give a prior "
+            "that you believe."
         )
 
 
@@ -74,7 +75,7 @@ def _thin_groups(
     trials, counts = (np.bincount(codes, weights * a) for a in (observed.trials, observed.y))
     at_end = (counts == 0) | observed.has_trials & (counts == trials)
     bias = "The standard deviations and effects may be too small, and their intervals too narrow."
-    if observed.has_trials and (size := np.median(trials)) < _FEW_TRIALS:
+    if observed.has_trials and (size := float(np.median(trials))) < _FEW_TRIALS:
         yield (
             f"The groups of {level.name!r} are very small for a binary response, with a median of "
             f"{size:g} trial{'s' * (size != 1)}. {bias}"

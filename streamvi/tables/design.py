@@ -88,7 +88,7 @@ class Design:
     recipe: Recipe
     matrix: np.ndarray
     """Shape (columns, padded rows): `stored` and the response, shifted, and in the Gaussian
-    family times √weight. Streamed data are fewer rows with the same cross-products in each group."""
+    family times √weight. Streamed data are fewer rows with each group's cross-products."""
     tally: Tally
     training: Training | None = None
 

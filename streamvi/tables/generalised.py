@@ -7,6 +7,7 @@ import numpy as np
 from streamvi.inference import families
 from streamvi.inference.generalised import Generalised
 from streamvi.inference.sites import Likelihood
+from streamvi.nested import lapack
 from streamvi.tables.design import Design
 from streamvi.tables.problem import Problem
 
@@ -20,7 +21,7 @@ def pooled_rows(design: Design) -> np.ndarray:
     root, pooled = np.sqrt(weights / weights.mean()), np.zeros((len(design.matrix),) * 2)
     for start in range(0, len(root), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        pooled = np.linalg.qr(np.vstack([pooled, (training.matrix[:, rows] * root[rows]).T]), "r")
+        pooled = lapack.qr(np.vstack([pooled, (training.matrix[:, rows] * root[rows]).T]))
     return pooled
 
 

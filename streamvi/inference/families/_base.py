@@ -96,9 +96,8 @@ class Family(eqx.Module):
                 " Give successes and failures as two columns, as cbind(yes, no) does in a formula."
             )
             row = int(bad.argmax())
-            raise InputError(
-                f"{subject} must be {wanted}, but is {given[row]:.10g} in {where(row)}.{advice * binary}"
-            )
+            found = f"{given[row]:.10g} in {where(row)}"
+            raise InputError(f"{subject} must be {wanted}, but is {found}.{advice * binary}")
 
 
 def by_quadrature(kernel: Callable[[Any], Any], mean: Any, variance: Any) -> tuple[Any, Any, Any]:
