@@ -124,6 +124,14 @@ def binary(options: argparse.Namespace) -> None:
     race("binary", workloads.binary(), ["mixedlm", "gpboost", "lme4"], options, "binomial")
 
 
+def crossed(options: argparse.Namespace) -> None:
+    table("Crossed factors", RACE)
+    if shutil.which("Rscript"):
+        race("InstEval", workloads.insteval(), ["mixedlm", "lme4"], options)
+    else:
+        row("InstEval", "", "R is not installed, and lme4 has the data", *[""] * 6)
+
+
 def gradients(options: argparse.Namespace) -> None:
     table("Gradients", ["workload", "fit", "with respect to y", "to y, X and Z"])
     for name in options.workloads:
@@ -168,16 +176,13 @@ def first_fit(options: argparse.Namespace) -> None:
 def scaling(options: argparse.Namespace) -> None:
     header = ["workload", "groups", "later calls", "growth", "memory of a fit", "growth"]
     table("Ten times the groups", header)
-    for name, groups in {
-        "paper": 32_400,
-        "skewed": 100_000,
-        "perinatal": 44_708,
-        "districts": 500,
-    }.items():
-        if name not in options.workloads:
-            continue
+    sizes = {"paper": 32_400, "skewed": 100_000, "perinatal": 44_708, "districts": 500}
+    for name, groups in (
+        {name: sizes[name] for name in options.workloads} | {"curves": 1000}
+    ).items():
+        calls = 2 if name == "curves" else options.repeats + 1
         small, large = (
-            measure("streamvi", *workloads.WORKLOADS[name](m), options.repeats + 1, 600)
+            measure("streamvi", *getattr(workloads, name)(m), calls, 600)
             for m in (groups, 10 * groups)
         )
         row(
@@ -212,7 +217,7 @@ def costs(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parts = {"peers": against_peers, "first": first_fit, "scaling": scaling, "gradients": gradients}
-    parts |= {"binary": binary, "stream": streaming, "costs": costs}
+    parts |= {"binary": binary, "crossed": crossed, "stream": streaming, "costs": costs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(

@@ -70,7 +70,7 @@ def fifty_sweeps(model: tuple[Any, ...]) -> float:
             swept = sweep(reduced, root)
             return swept.root, swept.elbo
 
-        start = starting_root(reduced.data.pooled, reduced.blocks, False)
+        start = starting_root(reduced, False)
         return jax.lax.scan(body, start, length=50)
 
     seconds, (_, elbo) = timed(functools.partial(program, *jax.device_put(model)), 5)

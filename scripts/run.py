@@ -7,6 +7,7 @@ python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.
 python3 scripts/run.py reproduce    repeat the paper's studies with scripts/reproduce_paper.py
 python3 scripts/run.py intervals    check the intervals with scripts/check_intervals.py
 python3 scripts/run.py families     check binomial and count fits with scripts/check_families.py
+python3 scripts/run.py smooths      check the bands of smooths with scripts/check_smooths.py
 """
 
 import hashlib
@@ -31,6 +32,7 @@ TASKS = {
     "benchmark": ("[benchmark]", [["scripts/benchmark.py"]]),
     "intervals": ("", [["scripts/check_intervals.py"]]),
     "families": ("[examples]", [["scripts/check_families.py"]]),
+    "smooths": ("", [["scripts/check_smooths.py"]]),
     "reproduce": ("[benchmark]", [["scripts/reproduce_paper.py"]]),
 }
 

@@ -10,6 +10,7 @@ from streamvi.errors import ConvergenceWarning, FitWarning, InputError
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import HalfT, HuangWand, Prior
+from streamvi.inference.splines import Spline
 from streamvi.nested.groups import Groups
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ __all__ = [
     "MarginalLikelihood",
     "Posterior",
     "Prior",
+    "Spline",
     "compare",
     "fit",
     "fragments",

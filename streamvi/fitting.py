@@ -16,8 +16,10 @@ from streamvi.inference.priors import Prior
 from streamvi.inference.solution import Solution
 from streamvi.inference.sweep import Model
 from streamvi.inference.task import Task
+from streamvi.nested.crossed import Crossed, cross
 from streamvi.nested.devices import on_host
 from streamvi.nested.reduction import reduce_rows
+from streamvi.nested.rows import by_level
 from streamvi.options import Options
 from streamvi.results import remarks
 from streamvi.results.fit import Fit, Level
@@ -25,6 +27,7 @@ from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
 from streamvi.tables.batches import should_stream
 from streamvi.tables.design import Design, build_design
+from streamvi.tables.formula import read_formula
 from streamvi.tables.problem import Problem, pose
 
 
@@ -49,10 +52,11 @@ def fit(
     device: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a Bayesian mixed model with nested groups, in float64.
+    """Fit a Bayesian mixed model, in float64.
 
     Args:
         formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
+            Factors may be crossed, `s(x)` is a smooth, and `(s(x) | g)` a curve for each group.
         data: a pandas, Polars or Arrow table, a dict of columns, the path (or `File`) of a CSV,
             Parquet or .xlsx file or of a folder of Parquet files, or an iterable of any of those.
             Rows that lack a value which the model uses are dropped.
@@ -114,13 +118,14 @@ def fit(
 def _design(formula: str, data: Any, weights: Any, stream: Any, options: Options) -> Design:
     if stream not in (None, True, False):
         raise InputError(f"stream must be True, False or None, not {stream!r}.")
+    obstacle = None
     if options.family != "gaussian":
-        if stream or options.across_processes:
-            raise InputError(
-                f"Streaming, and fits across processes, need the Gaussian family: "
-                f"{options.family!r} needs every row in every sweep."
-            )
-    elif stream is None:
+        obstacle = f"need the Gaussian family: {options.family!r} needs every row in every sweep"
+    elif read_formula(formula).has_smooths:
+        obstacle = "cannot have smooths, whose knots need every row at once"
+    if obstacle and (stream or options.across_processes):
+        raise InputError(f"Streaming, and fits across processes, {obstacle}.")
+    if stream is None and not obstacle:
         stream = options.across_processes or should_stream(data, weights)
     if stream:
         from streamvi.tables.streaming import stream_design
@@ -147,6 +152,8 @@ def _gaussian(design: Design, options: Options, posed: Callable[[np.ndarray], Pr
     groups, q = design.nesting.groups, design.outline.n_random
     reduced = on_host(run(reduce_rows, groups.n_rows, design.matrix, groups._layout, q=q))
     problem = posed(reduced.pooled)
+    if groups._crossing is not None:
+        reduced = replace(reduced, crossed=_crossed(design, problem, options))
     model = Model(reduced, groups._layout.tree, problem.beta_rows, problem.blocks)
     task = Task(model, problem.mix, groups, design.n_rows)
     facts = _facts(design, problem, options.method) | {"_task": task.local()}
@@ -163,6 +170,15 @@ def _gaussian(design: Design, options: Options, posed: Callable[[np.ndarray], Pr
     return _variational(facts, solved, options, lambda: None)
 
 
+def _crossed(design: Design, problem: Problem, options: Options) -> Crossed:
+    if options.method == "vmp":
+        raise InputError("method='vmp' cannot fit crossed factors or smooths. Use 'mfvb'.")
+    groups, q = design.nesting.groups, design.outline.n_random
+    mixes = by_level(problem.mix.T, problem.blocks.widths)[0][len(groups.parents) :]
+    W = [mix @ design.matrix for mix in mixes]
+    return on_host(run(cross, groups.n_rows, design.matrix, W, groups._crossing, q=q))
+
+
 def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
     from streamvi.inference.family_solution import Settled
     from streamvi.results import family_remarks
@@ -176,7 +192,7 @@ def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Prob
     solved = settled.solution(design.nesting.groups, pooled)
     facts = _facts(design, problem, options.method)
     facts["_task"] = solved.task
-    facts["warnings"] += tuple(family_remarks.cautions(rows, solved, problem, facts["_levels"][-1]))
+    facts["warnings"] += tuple(family_remarks.cautions(rows, solved, problem, facts["_levels"]))
     facts["notes"] += tuple(family_remarks.overdispersion(rows, settled.overdispersion()))
     return _variational(facts, solved, options, settled.curvature)
 
@@ -184,7 +200,8 @@ def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Prob
 def _facts(design: Design, problem: Problem, method: str) -> dict[str, Any]:
     """The fields of a `Fit` that do not depend on the solution."""
     labels, sizes = design.nesting.labels, design.nesting.groups.sizes
-    levels = list(map(Level, design.level_names, labels, problem.random, sizes))
+    shared = ([block.shared for block in level] for level in design.random)
+    levels = list(map(Level, design.level_names, labels, problem.random, sizes, shared))
     return {
         "formula": design.recipe.formula.text,
         "method": method,

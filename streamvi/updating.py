@@ -22,6 +22,10 @@ def update(fit: Fit, data: Any, weights: Any, given: dict[str, Any]) -> Fit:
         raise InputError(
             f"An update needs the Gaussian family, not {fit.family!r}. Fit all the rows."
         )
+    if fit._task.model.data.crossed is not None:
+        raise InputError(
+            "A fit with crossed factors or smooths cannot be updated. Fit all the rows."
+        )
     options, recipe = Options.checked(**_inherited(fit, given.get("method")) | given), fit._recipe
     if weights is None and recipe.weights is True:
         raise InputError("The fit has weights, so new rows need theirs: give weights.")
@@ -61,7 +65,7 @@ def _problem(fit: Fit, design: Design, pooled: np.ndarray) -> Problem:
     return Problem(
         task.mix,
         task.model.beta_rows,
-        replace(blocks, count=counts.astype(float)),
+        replace(blocks, count=counts * np.array(blocks.copies, float)),
         replace(units, log_jacobian=units.log_jacobian + added),
         fit._fixed,
         random,

@@ -6,7 +6,7 @@ It shares no code with the library. Expectations use a fine grid, and SciPy's di
 import numpy as np
 from scipy import optimize, special, stats
 
-from tests.dense_mfvb import Variance
+from tests.dense_mfvb import Variance, variances
 
 GRID = np.linspace(-9, 9, 73)
 MASS = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
@@ -35,7 +35,7 @@ def _over_theta(expected, mean_log, mean):
 def dense_family(family, y, trials, offset, weights, X, terms, beta_mean, beta_cov, noise, levels):
     """The arguments and the result are like those of `dense_mfvb`."""
     N, p = X.shape
-    blocks = [Variance(g.max() + 1, *prior) for (_, g), prior in zip(terms, levels, strict=True)]
+    blocks = variances(terms, levels)
     wide = [(np.eye(g.max() + 1)[g][:, :, None] * Z[:, None]).reshape(N, -1) for Z, g in terms]
     C, P = np.hstack([X, *wide]), np.linalg.inv(beta_cov)
     edges = np.cumsum([p] + [w.shape[1] for w in wide])

@@ -19,9 +19,7 @@ from tests.helpers import (
     table,
 )
 
-LME4 = [
-    fit for fit in json.loads((DATA / "lme4_fits.json").read_text()) if "Peni" not in fit["data"]
-]
+LME4 = json.loads((DATA / "lme4_fits.json").read_text())
 SLEEP = "Reaction ~ Days + (1 + Days | Subject)"
 
 

@@ -60,7 +60,7 @@ def test_default_priors_are_kept_and_dropped_rows_add_up():
     [
         (NEW.assign(f="z"), {}, "'f' has the level 'z' in row 1 "),
         (NEW.assign(h=NEW.h.astype(str)), {}, "'h' held number labels"),
-        (OLD[:3].assign(h=99), {}, "crossed, not nested: the g of row \\d occurs"),
+        (OLD[:3].assign(h=99), {}, "no longer nest"),
         (NEW.drop(columns="w"), {}, "no column 'w'"),
         (NEW[:0], {}, "no rows"),
         (NEW, {"prior": PRIOR}, "no option prior"),

@@ -1,6 +1,7 @@
 """From a caller's arrays and prior to a `Model`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import chex
@@ -13,6 +14,7 @@ from streamvi.errors import InputError
 from streamvi.inference import priors
 from streamvi.inference.sweep import Model
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.nested.crossed import cross
 from streamvi.nested.groups import Groups
 from streamvi.nested.reduction import reduce_differentiably
 from streamvi.nested.rows import side_by_side
@@ -27,19 +29,22 @@ def build_model(
     weights: Array | None,
 ) -> Model:
     """Reduce the rows and complete the prior."""
-    columns = side_by_side(y, X, Z)
     weights = jnp.ones_like(y) if weights is None else weights
     used = weights > 0
     positive = jnp.where(used, weights, 1)
-    random = sum(z.shape[1] for z in Z)
-    data = reduce_differentiably(columns * (jnp.sqrt(positive) * used), groups._layout, random)
+    root, depth = jnp.sqrt(positive) * used, len(groups._places)
+    columns, random = side_by_side(y, X, Z[:depth]) * root, sum(z.shape[1] for z in Z[:depth])
+    data = reduce_differentiably(columns, groups._layout, random)
+    if groups._crossing is not None:
+        W = [z.T * root for z in Z[depth:]]
+        data = replace(data, crossed=cross(columns, W, groups._crossing, random))
 
     n_rows, spread = used.sum(), _size(y - (y * weights).sum() / weights.sum(), weights)
     noise = (spread * jnp.sqrt(weights.sum() / n_rows))[None], n_rows
     beta_sd = priors.BETA_SD * _size(y, weights)
     rows, blocks, _ = complete(prior, X, Z, groups, weights, beta_sd, spread, noise)
     # A float64 prior must not promote a float32 fit.
-    chex.assert_type(jax.tree.leaves((data, rows, blocks)), y.dtype)
+    chex.assert_type(jax.tree.leaves((data.grouped, rows, blocks)), y.dtype)
     return Model(data, groups._layout.tree, rows, blocks, jnp.log(positive).sum() / 2)
 
 
@@ -67,11 +72,11 @@ def complete(
     units, counts = [spread / _size(z, weights) for z in Z], list(groups.sizes)
     unit, count = noise or (jnp.zeros(0, X.dtype), 0)
     first = priors.first_block(prior, noise is not None)
-    blocks = _variance_blocks([first, *levels], [unit, *units], [count, *counts])
+    blocks, defaults = _variance_blocks([first, *levels], [unit, *units], [count, *counts])
     mean = 0.0 if prior.beta_mean is None else prior.beta_mean
     cov = (beta_sd / _size(X, weights)) ** 2 if prior.beta_cov is None else prior.beta_cov
     rows = priors.beta_rows(jnp.asarray(mean, X.dtype), jnp.asarray(cov, X.dtype), X.shape[1])
-    return rows, blocks, jnp.concatenate([unit, *units])
+    return rows, blocks, defaults
 
 
 def _blocks(level: priors.LevelPrior) -> tuple[priors.BlockPrior, ...]:
@@ -79,23 +84,38 @@ def _blocks(level: priors.LevelPrior) -> tuple[priors.BlockPrior, ...]:
     return tuple(block or priors.HuangWand() for block in blocks)
 
 
+def _widths(blocks: Sequence[priors.BlockPrior], total: int, where: str) -> list[int]:
+    """The lengths of the scales give the blocks' sizes. One without any takes what is left."""
+    widths = [b.shared if isinstance(b, priors.HalfT) else int(np.size(b.scale)) for b in blocks]
+    loose = [
+        k for k, b in enumerate(blocks) if isinstance(b, priors.HuangWand) and not np.ndim(b.scale)
+    ]
+    if len(blocks) == 1 and getattr(blocks[0], "shared", 1) == 1:
+        return [total]
+    if len(loose) == 1:
+        widths[loose[0]] += max(total - sum(widths), 0)
+    if sum(widths) != total:
+        raise InputError(f"{where} has {total} columns, but its priors cover {sum(widths)}.")
+    return widths
+
+
 def _variance_blocks(
     levels: Sequence[Sequence[priors.BlockPrior]], units: Sequence[Array], counts: Sequence[Any]
-) -> VarianceBlocks:
-    """Where a level has several blocks, the lengths of their scales give their sizes."""
-    all_sizes, rows = [], []
+) -> tuple[VarianceBlocks, Array]:
+    """Also returns the unit of each of their rows."""
+    sizes: list[list[int]] = []
+    rows, copies = [], []
     for level, (blocks, unit, count) in enumerate(zip(levels, units, counts, strict=True), -1):
-        sizes = [len(unit)] if len(blocks) == 1 else [int(np.size(b.scale)) for b in blocks]
-        if sum(sizes) != len(unit):
-            raise InputError(
-                f"Z[{level}] has {len(unit)} columns, but its priors cover {sum(sizes)}."
-            )
-        for block, default in zip(
-            blocks, jnp.split(unit, np.cumsum(sizes, dtype=int)[:-1]), strict=False
-        ):
+        edges = np.cumsum(_widths(blocks, len(unit), f"Z[{level}]"), dtype=int)
+        sizes.append([])
+        for block, default in zip(blocks, jnp.split(unit, edges[:-1]), strict=False):
+            if (shared := getattr(block, "shared", 1)) > 1:
+                default = (default**-2).sum(keepdims=True) ** -0.5
             priors.check_block(block, len(default), f"Z[{level}]")
             scale = priors.SCALE * default if block.scale is None else block.scale
-            rows.append([jnp.full(default.shape, a, unit.dtype) for a in (block.df, scale, count)])
-        all_sizes.append(tuple(sizes))
-    df, scale, count = (jnp.concatenate(parts) for parts in zip(*rows, strict=True))
-    return VarianceBlocks(df, scale, count, tuple(all_sizes))
+            parts = block.df, scale, count * shared, default
+            rows.append([jnp.full(default.shape, a, unit.dtype) for a in parts])
+            sizes[-1].append(len(default))
+            copies += [shared] * len(default)
+    df, scale, count, default = (jnp.concatenate(parts) for parts in zip(*rows, strict=True))
+    return VarianceBlocks(df, scale, count, tuple(map(tuple, sizes)), tuple(copies)), default

@@ -5,15 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from streamvi.inference import newton
 from streamvi.inference.loop import Trace, iterate
 from streamvi.inference.sweep import Estimate, Model, sweep
-from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.nested.crossed import by_factor
+from streamvi.nested.rows import by_level
 
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0
 
@@ -29,13 +29,19 @@ class State(eqx.Module):
     radius: Float[Array, ""]
 
 
-def starting_root(pooled: AnyArray, blocks: VarianceBlocks, accelerate: Any) -> AnyArray:
-    """Let the noise, and each random effect, explain what the fixed effects leave unexplained."""
-    xp, random = namespace(pooled), len(blocks.df) - 1
-    unexplained = xp.abs(lapack.qr(pooled[:, random:])[-1, -1])
-    # The data's columns run from the innermost level out, and the blocks the other way.
-    columns = np.concatenate([np.arange(a.start, a.stop) for a in blocks.levels[:0:-1]]).argsort()
-    sizes = xp.sqrt(xp.concatenate([blocks.count[:1], (pooled**2).sum(0)[columns]]))
+def starting_root(model: Model, accelerate: Any, pooled: AnyArray = None) -> AnyArray:
+    """Let the noise, and each random effect, explain what the fixed effects leave unexplained.
+
+    `pooled` is that of all the model's columns, if they have yet to be mixed.
+    """
+    blocks, crossed = model.blocks, model.data.crossed if pooled is None else None
+    pooled = model.data.pooled if pooled is None else pooled
+    xp, width = namespace(pooled), model.beta_rows.shape[1]
+    unexplained = xp.abs(lapack.qr(pooled[:, -width:])[-1, -1])
+    top = by_factor(xp.diagonal(crossed.own)[None], crossed.shapes) if crossed else []
+    squares = by_level((pooled**2).sum(0), blocks.widths[: len(blocks.widths) - len(top)])[0]
+    levels = blocks.pooled([xp.diag(a) for a in (*squares, *(part[0].sum(1) for part in top))])
+    sizes = xp.sqrt(xp.concatenate([blocks.count[:1], *map(xp.diagonal, levels)]))
     guess = xp.where((sizes > 0) & (unexplained > 0), sizes / unexplained, 1 / blocks.scale)
     # Fisher scoring sees only the ratios of the variances, and can raise them all in one step but
     # cannot lower them. So it starts low. Plain sweeps are slow to leave a small variance.

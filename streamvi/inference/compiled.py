@@ -24,8 +24,12 @@ def run(function: Callable[..., Any], n_rows: int, *arguments: Any, **static: An
 
 @functools.cache
 def _jit(function: Callable[..., Any], quick: bool, static: tuple[str, ...]) -> Callable[..., Any]:
-    options = {name: value for name, value in _QUICK.items() if quick and _understood(name)}
+    options = quick_options() if quick else {}
     return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def quick_options() -> dict[str, Any]:
+    return {name: value for name, value in _QUICK.items() if _understood(name)}
 
 
 @functools.cache

@@ -35,7 +35,7 @@ def checked(
     paired = kind.has_trials and y.ndim == 2 and y.shape[1] == 2
     counts = [y[:, 0], y[:, 1]] if paired else [y]
     for k, count in enumerate(counts):
-        counts[k], *others = rows.checked_with_offset(count, X, Z, groups, weights, offset)
+        counts[k], *others = rows.checked(count, X, Z, groups, weights, offset, crossed=True)
         kind.check(count, "y", "index {}".format, binary=kind.has_trials and not paired)
     X, Z, weights, offset = others
     ones = jnp.ones_like(counts[0])
@@ -54,9 +54,12 @@ def build(
     beta_rows, blocks, units = arrays.complete(
         prior, X, Z, groups, weights, priors.LINK_BETA_SD, 1.0, first
     )
-    mix, layout = jnp.eye(len(columns) + 1, dtype=X.dtype), groups._layout
-    slots, n_random = layout.row_slots(len(X)), len(columns) - X.shape[1]
-    problem = Generalised(columns, mix, layout, slots, likelihood, beta_rows, blocks, n_random)
+    # The nested levels' columns are stored first.
+    crossed, layout = sum(blocks.widths[len(groups._places) :]), groups._layout
+    order = np.append(np.roll(np.arange(len(columns)), -crossed), len(columns))
+    mix, n_random = jnp.eye(len(order), dtype=X.dtype)[order], sum(blocks.widths) - crossed
+    given = jnp.roll(columns, -crossed, 0), mix, layout, groups._crossing, layout.row_slots(len(X))
+    problem = Generalised(*given, likelihood, beta_rows, blocks, n_random)
     return problem, nonconjugate.first_point(problem, 1 / units)
 
 
@@ -76,11 +79,16 @@ def fit(
     found, trace = nonconjugate.settle(fixed, start, tol, accelerate, False, max_iter)
 
     root = found.estimate.root
-    answer = found.model, root, found.estimate.scale, trace.history[-1]
+    answer = _mixed(problem, found.model), root, found.estimate.scale, trace.history[-1]
     model, root, scale, elbo = _found(problem, found.sites, tol, answer)
     is_final = jnp.arange(max_iter) >= trace.iterations - 1
     trace = replace(trace, history=jnp.where(is_final, elbo, trace.history))
     return posterior_at(model, groups, root, factor_for(model, root), scale, trace)
+
+
+def _mixed(problem: Generalised, stored: Model) -> Model:
+    """Without crossed columns, the mix is the identity."""
+    return stored if problem.crossing is None else stored.mix(problem.mix)
 
 
 @jax.custom_jvp
@@ -104,7 +112,7 @@ def _found_jvp(primals: Any, tangents: Any) -> Any:
 @jax.jit
 def _follow(problem: Generalised, sites: Sites, root: Array) -> tuple[Model, Assessment]:
     """What some sites lead to, where the variances' fixed point, at `root`, moves with them."""
-    model = problem.stored(sites)
+    model = _mixed(problem, problem.stored(sites))
     return model, problem.assess(sites, model, stationary(model, root))
 
 

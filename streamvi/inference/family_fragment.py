@@ -45,7 +45,9 @@ class FamilyLikelihood(Fragment):
         """The arguments are those of `streamvi.mfvb`. `effects` and `noise` name the nodes."""
         if (kind := families.named(family)) is None:
             raise InputError("The Gaussian family has its own fragment, GaussianLikelihood.")
-        return cls(*family_arrays.checked(kind, y, X, Z, groups, weights, offset), effects, noise)
+        rows = family_arrays.checked(kind, y, X, Z, groups, weights, offset)
+        groups._require_nested()
+        return cls(*rows, effects, noise)
 
     def _sites(self, q: Densities) -> tuple[Sites, Array]:
         dispersion = None

@@ -46,7 +46,7 @@ class GaussianLikelihood(Fragment):
         noise: str = "noise",
     ) -> "GaussianLikelihood":
         """The arrays are those of `streamvi.mfvb`. `effects` and `noise` name the nodes."""
-        y, X, Z, weights = rows.checked(y, X, Z, groups, weights)
+        y, X, Z, weights, _ = rows.checked(y, X, Z, groups, weights)
         products = GaussianMessage.from_rows(y, X, Z, groups, weights)
         w = jnp.ones_like(y) if weights is None else weights
         log_weights = jnp.log(jnp.where(w > 0, w, 1)).sum()
@@ -80,7 +80,7 @@ class GaussianPenalization(Fragment):
         cls, beta_mean: Any, beta_cov: Any, covariances: Sequence[Any], *, effects: str = "effects"
     ) -> "GaussianPenalization":
         """`beta_mean` has shape (p,). `covariances` names the node of each level's Σ, outermost
-        first; a tuple of names splits a level into independent blocks."""
+        first; a tuple of names splits a level into independent blocks, and a name may recur."""
         prior = priors.Prior(beta_mean=beta_mean, beta_cov=beta_cov)
         if jnp.ndim(prior.beta_mean) != 1:
             raise InputError("beta_mean must have shape (p,).")

@@ -8,12 +8,15 @@ from jaxtyping import Array, Float, Int
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.inference.sites import Likelihood, Sites, expected_message
-from streamvi.inference.sweep import Model, Sweep, factor_for, sweep
+from streamvi.inference.sweep import Model, Sweep, sweep
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.nested import predictor
+from streamvi.nested import kernels, predictor
 from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.cells import Crossing
+from streamvi.nested.crossed import cross
 from streamvi.nested.layout import Layout
 from streamvi.nested.reduction import reduce_differentiably
+from streamvi.nested.rows import by_level
 
 
 class Assessment(eqx.Module):
@@ -36,6 +39,7 @@ class Generalised(eqx.Module):
     mix: Float[AnyArray, "stored+1 columns"]
     """From those and a response, to [Z_L ... Z_1 X y]."""
     layout: Layout
+    crossing: Crossing | None
     slots: Int[AnyArray, " rows"]
     """The innermost slot of each row."""
     likelihood: Likelihood
@@ -43,6 +47,10 @@ class Generalised(eqx.Module):
     blocks: VarianceBlocks
     n_random: int = eqx.field(static=True)
     """How many of the stored columns span those of every Z."""
+
+    def _by_level(self) -> tuple[list[Array], Array]:
+        """Each level's Z, and X."""
+        return by_level(kernels.matmul(self.mix[:-1, :-1].T, self.columns), self.blocks.widths)
 
     def stored(self, sites: Sites) -> Model:
         """The Gaussian model of the sites, before its columns are mixed."""
@@ -53,16 +61,16 @@ class Generalised(eqx.Module):
             count, squares = sites.dispersion
             blocks = replace(blocks, count=jnp.asarray(blocks.count).at[0].set(count))
         data = reduce_differentiably(rows, self.layout, self.n_random)
+        if self.crossing is not None:
+            W = [w * root for w in self._by_level()[0][len(self.crossing.levels) :]]
+            data = replace(data, crossed=cross(rows, W, self.crossing, self.n_random))
         return Model(data, self.layout.tree, self.beta_rows, blocks, dispersion=squares)
 
     def assess(self, sites: Sites, model: Model, root: Array) -> Assessment:
         """Sweep the sites' `model` from `root`, and return to the rows."""
-        factor = factor_for(model, root)
-        swept = sweep(model, root, factor)
-        estimate, mix = swept.estimate, self.mix[:-1, :-1]
-        mean, variance = predictor.by_row(
-            factor, estimate.top, model.tree, self.columns, mix, self.slots, self.n_random
-        )
+        swept, (Z, X) = sweep(model, root), self._by_level()
+        estimate, rows = swept.estimate, (X, Z, self.slots, self.crossing)
+        mean, variance = predictor.by_row(swept.factor, estimate.top, model.tree, *rows)
         bound, dispersion = estimate.bound + model.elbo_constant(), None
         if sites.dispersion is not None:
             scale = estimate.scale[0, 0] / root[0, 0] ** 2

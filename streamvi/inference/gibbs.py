@@ -77,7 +77,7 @@ def gibbs(
     Each chain starts near the variational fit and keeps `draws` draws after `warmup`. The groups'
     effects are only summed, so memory does not grow with draws times groups, unless `keep_effects`.
     """
-    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
+    y, X, matrices, weights, _ = rows.checked(y, X, Z, groups, weights, crossed=True)
     prior, plan = (
         priors.checked(prior, X.shape[1]),
         Plan.checked(chains, draws, warmup, keep_effects),
@@ -92,41 +92,51 @@ def _gibbs(
     return sample_model(arrays.build_model(y, X, Z, groups, prior, weights), groups, key, plan)
 
 
-def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
-    """Draw (β, u), then A, then σ² and every Σ. Effects are by slot: (blocks, q, slots)."""
-    top_key, block_key, variance_key = jax.random.split(key, 3)
-    factor, noise = factor_for(model, root), model.noise(root)
-    roots = [root[rows, rows] for rows in model.blocks.levels[1:]]
+def _draw_effects(model: Model, root: Array, keys: Any) -> tuple[Array, list[Array], Array]:
+    """β, each level's effects with shape (blocks, q, slots), and the whole quadratic form."""
+    factor, noise, top_key = factor_for(model, root), model.noise(root), keys[0]
     top_noise = jax.random.normal(top_key, (len(factor.top),), root.dtype)
     beta = (top_loadings(factor, noise) * jnp.append(top_noise, 1)).sum(1)
+    # The form is its minimum plus the noise's squares.
+    whole = factor.residual / noise**2 + (top_noise**2).sum()
+    shifts, crossed = [], []
+    if coupling := factor.coupling:
+        more = jax.random.normal(
+            jax.random.fold_in(top_key, 1), (1, len(coupling.schur)), root.dtype
+        )
+        shifts, departures = coupling.departures(more)
+        means, whole = coupling.loadings(beta[:, None]), whole + (more**2).sum()
+        crossed = [mean + noise * delta for mean, delta in zip(means, departures, strict=True)]
 
-    def block(part: tuple[Any, PRNGKeyArray], tree: Tree) -> tuple[list[Array], list[Array], Array]:
-        levels, key = part
-        noises = [
-            jax.random.normal(jax.random.fold_in(key, k), (len(U), 1, tree.slots[k]), U.dtype)
-            * tree.occupied(k)
-            for k, U in enumerate(roots)
-        ]
-        effects, scatters = [], []
+    def block(part: tuple[Any, Any, PRNGKeyArray], tree: Tree) -> tuple[list[Array], Any]:
+        levels, shifts, key = part
+        noises, effects, squares = [], [], 0.0
         for k, (*spread, mean) in enumerate(loadings(levels, beta[:, None], tree, noise)):
+            own = jax.random.normal(jax.random.fold_in(key, k), mean.shape, mean.dtype)
+            squares += (own**2 * tree.occupied(k)).sum()
+            noises.append(own + shifts[k][:, None] if shifts else own)
             inherited = [*map(kernels.take, noises, tree.ancestors[k]), noises[k]]
-            u = mean + kernels.add(map(kernels.product, spread, inherited[::-1]))
-            whitened = kernels.product(roots[k][..., None], u)
-            effects.append(u[:, 0])
-            scatters.append(kernels.outer(whitened, whitened).sum(-1))
-        return effects, scatters, kernels.add((a**2).sum() for a in noises)
+            effects.append(
+                (mean + kernels.add(map(kernels.product, spread, inherited[::-1])))[:, 0]
+            )
+        return effects, squares
 
-    keys = jax.random.split(block_key, len(model.data.grouped))
-    effects, scatters, squares = model.tree.map(block, (factor.levels, keys))
-    scatters = [scatter.sum(0) for scatter in scatters]
-    # The whole quadratic form is its minimum plus the noise's squares. Penalties take the rest.
-    whole = factor.residual / noise**2 + squares.sum() + (top_noise**2).sum()
+    keys = jax.random.split(keys[1], len(model.data.grouped))
+    effects, squares = model.tree.map(block, (factor.levels, shifts, keys))
+    return beta, [*effects, *crossed], whole + squares.sum()
+
+
+def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
+    """Draw (β, u), then A, then σ² and every Σ. Effects are by slot: (blocks, q, slots)."""
+    keys, blocks = jax.random.split(key, 3), model.blocks
+    beta, effects, whole = _draw_effects(model, root, keys[:2])
+    whitened = map(kernels.matmul, blocks.by_effect(root), effects)
+    scatters = blocks.pooled([(u[:, :, None] * u[:, None]).sum((0, 3)) for u in whitened])
     departure = (model.beta_rows * jnp.append(beta, -1)).sum(1)
     residual = whole - (departure**2).sum() - kernels.add(map(jnp.trace, scatters))
-    scatter = block_diag(*[residual] * model.blocks.first, *scatters)
-    root = model.blocks.draw(variance_key, root, scatter)
+    root = blocks.draw(keys[2], root, block_diag(*[residual] * blocks.first, *scatters))
     covariance = unwhiten(root, jnp.eye(len(root), dtype=root.dtype))
-    covariances = tuple(covariance[rows, rows] for rows in model.blocks.levels[1:])
+    covariances = tuple(covariance[rows, rows] for rows in blocks.levels[1:])
     return root, Draws(beta, tuple(effects), covariance[0, 0], covariances)
 
 
@@ -166,7 +176,7 @@ def _chain(model: Model, plan: Plan, start: Array, key: PRNGKeyArray) -> tuple[D
 
 def sample_model(model: Model, groups: Groups, key: PRNGKeyArray, plan: Plan) -> Chains:
     """Run the chains of a reduced model."""
-    first = starting_root(model.data.pooled, model.blocks, True)
+    first = starting_root(model, True)
     start = ascend(model, first, jnp.asarray(1e-2), True, 50)[0].root
     chain = functools.partial(_chain, model, plan, start)
     draws, moments = jax.vmap(chain)(jax.random.split(key, plan.chains))

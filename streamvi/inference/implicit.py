@@ -5,6 +5,7 @@ variances move with the model. One solve from there gives everything else.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -33,7 +34,8 @@ def posterior_at(
         inverse.by_slot(factor, top, model.tree, noise), groups._places
     )
     effects = group_effects(ordered, groups._lineages())
-    return from_blocks(top, effects, model.blocks, unwhiten(root, scale), trace)
+    posterior = from_blocks(top, effects, model.blocks, unwhiten(root, scale), trace)
+    return replace(posterior, _coupling=factor.coupling)
 
 
 def differentiable(solve: Callable[[Model], Posterior], model: Model, groups: Groups) -> Posterior:

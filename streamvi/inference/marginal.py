@@ -39,16 +39,17 @@ class MarginalLikelihood(eqx.Module):
         weights: ArrayLike | None = None,
         flat_beta: bool = False,
     ):
-        y, X, matrices, weights = rows.checked(y, X, Z, groups, weights)
+        y, X, matrices, weights, _ = rows.checked(y, X, Z, groups, weights)
         prior = priors.checked(prior, X.shape[1])
         if flat_beta and not (prior.beta_mean is None and prior.beta_cov is None):
             raise InputError("flat_beta=True contradicts the prior's beta_mean and beta_cov.")
-        model = _build_model(y, X, matrices, groups, prior, weights)
+        of_beta = Prior(beta_mean=prior.beta_mean, beta_cov=prior.beta_cov)
+        model = _build_model(y, X, matrices, groups, of_beta, weights)
         self._model = replace(model, beta_rows=0 * model.beta_rows) if flat_beta else model
         self._flat_beta = bool(flat_beta)
 
     def __call__(self, sigma: ArrayLike, covariances: Sequence[ArrayLike]) -> Float[Array, ""]:
-        widths = [sum(sizes) for sizes in self._model.blocks.sizes[1:]]
+        widths = self._model.blocks.widths
         if not isinstance(covariances, list | tuple) or len(covariances) != len(widths):
             raise InputError(
                 f"covariances must be a tuple of one matrix for each of {len(widths)} levels."

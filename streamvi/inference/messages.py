@@ -86,7 +86,7 @@ class GaussianMessage(Blocks):
         cls, y: Any, X: Any, Z: Any, groups: Groups, weights: Any = None
     ) -> "GaussianMessage":
         """The message of a Gaussian likelihood in which each row has the precision `weights`."""
-        y, X, Z, weights = rows.checked(y, X, Z, groups, weights)
+        y, X, Z, weights, _ = rows.checked(y, X, Z, groups, weights)
         return cls.of(cross_products(y, X, Z, groups.codes, groups.sizes, weights))
 
     def density(self, groups: Groups) -> "SparseGaussian":
@@ -131,7 +131,7 @@ class GaussianMessage(Blocks):
 def _density(message: GaussianMessage, groups: Groups) -> "SparseGaussian":
     tree = groups._ordered_tree()
     factor = factorise_blocks(message, tree)
-    return SparseGaussian(inverse.solution(factor, tree, None), groups, factor)
+    return SparseGaussian(inverse.solution(factor, tree), groups, factor)
 
 
 class SparseGaussian(eqx.Module):

@@ -40,7 +40,7 @@ def mfvb(
         y: the response, shape (N,). Rows may come in any order. For the binomial family it is
             zeros and ones, or has shape (N, 2) for successes and failures.
         X: the fixed-effects columns, shape (N, p).
-        Z: for each level, outermost first, its random-effects columns, shape (N, q).
+        Z: for each level, outermost first and crossed ones last, its columns, shape (N, q).
         groups: the group of each row.
         prior: parts left out are scaled to the data.
         family: "gaussian", or "binomial", "poisson" or "negative_binomial", which are fitted by
@@ -83,7 +83,7 @@ def fit_arrays(
     """
     kind = families.named(family)
     if kind is None:
-        y, X, Z, weights, offset = rows.checked_with_offset(y, X, Z, groups, weights, offset)
+        y, X, Z, weights, offset = rows.checked(y, X, Z, groups, weights, offset, crossed=True)
         fit, rest = gaussian, (weights, *[accelerate] * (accelerate is not None))
         y = y if offset is None else y - offset
     else:
@@ -109,7 +109,7 @@ def _mfvb(
     max_iter: int,
 ) -> Posterior:
     def solve(model: Model) -> Posterior:
-        start = starting_root(model.data.pooled, model.blocks, accelerate)
+        start = starting_root(model, accelerate)
         estimate, trace = ascend(model, start, tol, accelerate, max_iter)
         factor, trace = factor_for(model, estimate.root), trace.shifted(model.elbo_constant())
         return posterior_at(model, groups, estimate.root, factor, estimate.scale, trace)

@@ -2,58 +2,75 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from streamvi.inference.coordinates import Matrices
+from streamvi.inference.task import Means, Task
+from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.blocks import Blocks, LevelBlocks
 from streamvi.nested.layout import lineages
+from streamvi.nested.rows import by_level
 
 _CHUNK = 2**18  # numbers gathered at once
 
 
 @dataclass(frozen=True)
 class Moments:
-    effects: Blocks
-    """The mean of (β, u), and the blocks of its covariance."""
+    effects: Any
+    """The mean of (β, u) and the `Blocks` of its covariance, or with crossed effects a `Joint`."""
     variances: Float[np.ndarray, "size size"]
     """The means of σ² and of each level's Σ, as the blocks of one matrix."""
+    blocks: VarianceBlocks
+
+    @classmethod
+    def of(cls, task: Task, roots: Matrices, betas: Sequence[Means], variances: Any) -> "Moments":
+        """Of the equal mixture of the Gaussians that have these precision roots and means of β."""
+        if task.model.data.crossed is not None:
+            from streamvi.inference.joint import Joint
+
+            return cls(Joint.of(task, roots, betas), variances, task.model.blocks)
+        gaussians = map(task.gaussian, np.moveaxis(roots, -1, 0), betas)
+        return cls(average(gaussians, task.groups.parents), variances, task.model.blocks)
 
     def linear_predictor(
         self,
         columns: Float[np.ndarray, "stored rows"],
         mix: Float[np.ndarray, "stored columns"],
-        codes: Sequence[Int[np.ndarray, " rows"]],
+        codes: Sequence[Int[np.ndarray, " rows"] | None],
     ) -> Float[np.ndarray, "2 rows"]:
         """The mean and variance of Xβ + Σₗ Zₗuₗ, where `mix` gives [Z_L ... Z_1 X y].
 
-        Only the outer levels that have `codes` count. A code of -1 is a new group.
+        Only the levels that have `codes` count. A code of -1 is a new group.
         """
-        widths = [level.vector.shape[1] for level in self.effects.levels]
-        result = np.empty((2, columns.shape[1]))
-        step = max(_CHUNK // (max(widths) * mix.shape[1]), 1)
+        widths, populations = self.blocks.widths, self.blocks.by_effect(self.variances)
+        given = _given if isinstance(self.effects, Blocks) else type(self.effects).predictor
+        result = np.zeros((2, columns.shape[1]))
+        step = max(_CHUNK // (max(widths) * mix.shape[1]), 2**9)
         for start in range(0, columns.shape[1], step):
             part = slice(start, start + step)
-            *Z, X = np.split(columns[:, part].T @ mix[:, :-1], np.cumsum(widths[::-1]), axis=1)
-            result[:, part] = self._given(X, Z[::-1], [code[part] for code in codes])
+            Z, X = by_level(mix[:, :-1].T @ columns[:, part], widths)
+            terms = {}
+            for k, code in ((k, code[part]) for k, code in enumerate(codes) if code is not None):
+                terms[k] = Z[k].T * (code >= 0)[:, None], code.clip(0)
+                result[1, part] += (populations[k] @ Z[k] * Z[k]).sum(0) * (code < 0)
+            result[:, part] += given(self.effects, X.T, terms)
+        result[1] = result[1].clip(0)
         return result
 
-    def _given(
-        self, X: np.ndarray, Z: Sequence[np.ndarray], codes: Sequence[np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = X @ self.effects.vector, (X @ self.effects.own * X).sum(1)
-        start = len(self.variances) - sum(z.shape[1] for z in Z)
-        for z, u, code in zip(Z, self.effects.levels, codes, strict=False):
-            rows = slice(start, start := start + z.shape[1])
-            known = z * (code >= 0)[:, None]
-            mean += (known * u.vector[code]).sum(1)
-            variance += (z @ self.variances[rows, rows] * (z - known)).sum(1)
-            # The ancestors of a known group are known too.
-            crossed = zip((u.own, u.top, *u.ancestors), (z / 2, X, *Z), strict=False)
-            for cov, other in crossed:
-                variance += 2 * np.einsum("ni,nij,nj->n", known, cov[code], other)
-        return mean, variance.clip(0)
+
+def _given(effects: Blocks, X: np.ndarray, terms: dict[int, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """`terms` has each level's Z and codes. The ancestors of a level in it are in it too."""
+    mean, variance = X @ effects.vector, (X @ effects.own * X).sum(1)
+    for k, (z, code) in terms.items():
+        u, above = effects.levels[k], (terms[j][0] for j in range(k))
+        mean += (z * u.vector[code]).sum(1)
+        for cov, other in zip((u.own, u.top, *u.ancestors), (z / 2, X, *above), strict=True):
+            variance += 2 * np.einsum("ni,nij,nj->n", z, cov[code], other)
+    return mean, variance
 
 
 def average(gaussians: Iterable[Blocks], parents: Sequence[np.ndarray]) -> Blocks:

@@ -25,8 +25,8 @@ def scatter_entries(model: Model) -> Float[np.ndarray, "k entries"]:
     A change in σ² moves the residuals' sum of squares. That is the whole quadratic form, which is
     a chi-squared variable plus a constant, less the penalties.
     """
-    basis = model.blocks.basis
-    own = np.pad(basis[:, model.blocks.entries], ((0, 0), (1, 0)))
+    basis, first = model.blocks.basis, model.blocks.first
+    own = np.pad(np.eye(len(basis), dtype=basis.dtype)[:, first:], ((0, 0), (1, 0)))
     return own - model.noisy * basis[:, :1, 0] * penalty_entries(model.blocks)
 
 

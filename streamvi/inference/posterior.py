@@ -1,6 +1,7 @@
 """The variational posterior q(β, u) q(σ²) Π q(Σ), as a pytree."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from streamvi.inference.variance import VarianceBlocks, rebase
 from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.blocks import LevelBlocks
+from streamvi.nested.crossed import joined
 
 
 class Gaussian(eqx.Module):
@@ -74,7 +76,10 @@ class Posterior(Outcome):
     noise: InverseChiSquared | None
     """q(σ²); or for the negative binomial family q(1/θ); or None."""
     covariances: tuple[Any, ...]
-    """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks."""
+    """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks.
+    A variance that several effects share is a block of size one."""
+    _coupling: Any = None
+    """How the noise of any crossed effects is correlated, and shifts that of the nested ones."""
 
     def sample(self, key: PRNGKeyArray, n: int) -> Draws:
         """n exact joint draws from q, each in O(groups). A NumPy posterior gives NumPy draws."""
@@ -91,6 +96,8 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
     beta = posterior.beta
     means = [beta.mean, *(level.mean for level in posterior.effects)]
     shared, *own = (jax.random.normal(next(keys), (n, *m.shape), m.dtype) for m in means)
+    if posterior._coupling is not None:
+        own = _coupled(posterior._coupling, own)
     effects = []
     for level, noise in zip(posterior.effects, own, strict=True):
         inherited = (above[:, index] for above, index in zip(own, level._ancestors, strict=False))
@@ -108,6 +115,13 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
     fixed = beta.mean + kernels.matmul(shared, beta._loadings.T)
     variance = posterior.noise and posterior.noise.sample(next(keys), n)
     return Draws(fixed, tuple(effects), variance, tuple(covariances))
+
+
+def _coupled(coupling: Any, noises: list[Array]) -> list[Array]:
+    nested, crossed = noises[: len(coupling.tables)], noises[len(coupling.tables) :]
+    shifts, departures = coupling.departures(joined(crossed))
+    shifted = (a + shift.mT[:, : a.shape[1]] for a, shift in zip(nested, shifts, strict=True))
+    return [*shifted, *(delta.mT for delta in departures)]
 
 
 def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
@@ -130,10 +144,10 @@ def precision_root(posterior: Posterior, blocks: VarianceBlocks) -> Float[Array,
 def group_effects(
     levels: Sequence[tuple[LevelBlocks, Any]], lineages: Sequence[Any]
 ) -> tuple[Effects, ...]:
-    """Name what the pass down gave, once it is in label order."""
+    """Name what the pass down gave, once it is in label order. Crossed levels have no lineage."""
     return tuple(
         Effects(b.vector, b.own, b.top, b.ancestors, tuple(loadings[::-1]), tuple(lineage))
-        for (b, loadings), lineage in zip(levels, lineages, strict=True)
+        for (b, loadings), lineage in itertools.zip_longest(levels, lineages, fillvalue=())
     )
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from streamvi.errors import InputError
+from streamvi.inference.loop import whole_number
 from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 
@@ -39,14 +40,20 @@ def numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any:
 
 
 class HalfT(eqx.Module):
-    """A half-t prior on one standard deviation. With `df=1` it is half-Cauchy."""
+    """A half-t prior on one standard deviation. With `df=1` it is half-Cauchy.
+
+    With arrays, `shared` consecutive effects may be independent with that one standard deviation,
+    as the coefficients of a penalised spline are.
+    """
 
     df: Any
     scale: Any
+    shared: int = eqx.field(static=True)
 
-    def __init__(self, *, df: Any = 1.0, scale: Any = None):
+    def __init__(self, *, df: Any = 1.0, scale: Any = None, shared: int = 1):
         self.df = numbers(1.0 if df is None else df, "df", ndim=0, positive=True)
         self.scale = numbers(scale, "scale", ndim=0, positive=True)
+        self.shared = whole_number(shared, "shared")
 
 
 class HuangWand(eqx.Module):
@@ -99,6 +106,8 @@ class Prior(eqx.Module):
             _check_covariance(self.beta_cov)
         if not isinstance(noise, HalfT | None):
             raise InputError(f"noise must be a HalfT, not {type(noise).__name__}.")
+        if noise and noise.shared > 1:
+            raise InputError("The prior of the noise cannot be shared.")
         self.noise = noise
         if isinstance(levels, Mapping):
             self.levels = {name: _level(level) for name, level in levels.items()}

@@ -43,7 +43,12 @@ class Response:
         # Move from the exponential of x to x itself.
         observed = curvature.observed + newton.paired(basis, np.tensordot(gradient, basis, 1))
         row = np.triu(blocks.same_block).nonzero()[0]
-        order = [*blocks.levels[1:], *blocks.levels[: blocks.first]]
+        # A stratum holds the variances of its own level and of finer ones.
+        groups = blocks.count / blocks.copies
+        order = [
+            *sorted(blocks.levels[1:], key=lambda a: groups[a.start]),
+            *blocks.levels[: blocks.first],
+        ]
         root = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
 
         # A stratum's volume is linear in its share of the variance, and its curvature quadratic.

@@ -43,9 +43,8 @@ class Solution:
         return replace(self, task=self.task.local(), last_sweep=self.estimate)
 
     def posterior(self) -> Posterior:
-        return replace(
-            self.population, effects=self.task.effects(self.root, self.population.beta.mean)
-        )
+        effects, coupling = self.task.effects(self.root, self.population.beta.mean)[1:]
+        return replace(self.population, effects=effects, _coupling=coupling)
 
     def shrinkage(self) -> np.ndarray:
         """Each random effect's mean posterior variance, over the variance of its population."""
@@ -62,7 +61,7 @@ def solution_at(task: Task, estimate: Estimate, trace: Trace) -> Solution:
 
 def by_mfvb(task: Task, tol: float, max_iter: int, accelerate: bool) -> Solution:
     model = task.model
-    start = starting_root(model.data.pooled @ task.mix, model.blocks, accelerate)
+    start = starting_root(model, accelerate, model.data.pooled @ task.mix)
     estimate, trace = task.ascend(start, tol, accelerate, max_iter)
     return solution_at(task, estimate, trace.shifted(model.elbo_constant()))
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.nested.coupled_scatter import coupled_moments
+from streamvi.nested.coupling import couple
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, factorise, top_loadings
 from streamvi.nested.reduction import Reduced
@@ -88,18 +90,40 @@ class Sweep(eqx.Module):
     root: Float[Array, "size size"]
     """The root of the new E[1/σ²] and E[Σ⁻¹]."""
     elbo: Float[Array, ""]
+    factor: Factor
 
 
 def penalty_entries(blocks: VarianceBlocks) -> np.ndarray:
     """Which entries of a whitened `Scatter` sum to -2 log prior(β, u), less a constant."""
-    return np.append(1, np.eye(len(blocks.df))[blocks.entries]).astype(blocks.df.dtype)
+    return np.append(1, np.trace(blocks.basis[blocks.first :], 0, 1, 2)).astype(blocks.df.dtype)
+
+
+def _nested_factor(model: Model, root: Array) -> tuple[Factor, list[Array]]:
+    """The factor without any crossed effects, and their penalties."""
+    noise, crossed = model.noise(root), model.data.crossed
+    # Scaling the penalties by σ, not the data by 1/σ, saves a pass over the groups.
+    penalties = [U * noise for U in model.blocks.by_effect(root)]
+    depth = len(crossed.tables) if crossed else len(penalties)
+    data = replace(model.data, crossed=None)
+    return factorise(data, model.tree, penalties[:depth], model.beta_rows * noise), penalties[
+        depth:
+    ]
 
 
 def factor_for(model: Model, root: Float[Array, "size size"]) -> Factor:
-    """Pass up. Scaling the penalties by σ, not the data by 1/σ, saves a pass over the groups."""
-    noise = model.noise(root)
-    penalties = [root[rows, rows] * noise for rows in model.blocks.levels[1:]]
-    return factorise(model.data, model.tree, penalties, model.beta_rows * noise)
+    """Pass up."""
+    factor, penalties = _nested_factor(model, root)
+    return couple(factor, model.data, penalties) if penalties else factor
+
+
+def _passes(model: Model, root: Array) -> tuple[Factor, Array, Scatter]:
+    """Pass up and down: the factor, the loadings of β, and the whitened moments."""
+    (factor, crossed), blocks, noise = _nested_factor(model, root), model.blocks, model.noise(root)
+    rest = model.tree, noise, blocks.by_effect(root), blocks.directions, model.beta_rows
+    if crossed:
+        return coupled_moments(factor, model.data, *rest)
+    top = top_loadings(factor, noise)
+    return factor, top, scatter_moments(factor, top, *rest)
 
 
 def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) -> Float[Array, ""]:
@@ -109,29 +133,23 @@ def log_kernel(model: Model, root: Float[Array, "size size"], factor: Factor) ->
     return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
 
 
-def sweep(model: Model, root: Float[Array, "size size"], factor: Factor | None = None) -> Sweep:
+def sweep(model: Model, root: Float[Array, "size size"]) -> Sweep:
     """Update q(β, u) for the given E[1/σ²] and E[Σ⁻¹], then update the variance blocks."""
-    blocks, p, noise = model.blocks, len(model.beta_rows), model.noise(root)
-    roots = [root[rows, rows] for rows in blocks.levels[1:]]
-    factor = factor or factor_for(model, root)
-    top = top_loadings(factor, noise)
-    prior_mean = jnp.where(np.arange(p + 1) == p, model.beta_rows, 0)
-    departure = kernels.matmul(model.beta_rows[:, :p], top) - prior_mean
-    top_form = kernels.matmul(departure.T, departure)
-    moments = scatter_moments(factor, top, model.tree, noise, roots, top_form)
+    blocks, noise = model.blocks, model.noise(root)
+    factor, top, moments = _passes(model, root)
 
     # The residuals' share is what the penalties leave of the whole quadratic form.
     whole = jnp.stack([model.dimension, factor.residual / noise**2])
     residual = whole - (moments.mean * penalty_entries(blocks)).sum(1)
-    entry = np.cumsum(blocks.entries).reshape(root.shape)
-    scatter = kernels.take(moments.mean, entry)
+    parts = moments.mean[:, 1:]
     if blocks.first:
         first = residual if model.noisy else jnp.arange(2) * model.dispersion * root[0, 0] ** 2
-        scatter = jnp.where(entry == 0, first[:, None, None], scatter)
-    spread, from_means = jnp.where(blocks.same_block, scatter, 0)
+        parts = jnp.concatenate([first[:, None], parts], axis=1)
+    element = np.abs(blocks.basis).argmax(0)
+    spread, from_means = kernels.take(parts, element) * blocks.basis.sum(0)
 
     scale, new, terms = blocks.update(root, spread + from_means)
     log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)
     bound = terms - (log_det + moments.mean[0, 0] + moments.mean[1, 0]) / 2
     elbo = bound if model.noisy else bound - residual.sum() / 2
-    return Sweep(Estimate(root, top, scale, spread, moments, bound), new, elbo)
+    return Sweep(Estimate(root, top, scale, spread, moments, bound), new, elbo, factor)

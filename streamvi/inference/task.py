@@ -24,7 +24,7 @@ from streamvi.nested.blocks import Blocks
 from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
 from streamvi.nested.layout import lineages
-from streamvi.nested.passes import Factor, loadings, top_loadings
+from streamvi.nested.passes import Factor, top_loadings
 
 Means = np.ndarray | None
 """A mean for β, which the groups then follow. None stands for the exact conditional one."""
@@ -73,15 +73,30 @@ class Task:
     ) -> tuple[Estimate, Trace]:
         return self._run(_ascend, root, tol, accelerate, max_iter=max_iter)
 
-    def effects(self, root: AnyArray, beta: np.ndarray) -> tuple[Effects, ...]:
-        """Every group's part of the posterior, given the precisions with this root."""
-        ordered = inverse.in_label_order(self._run(_effects, root, beta)[1], self.groups._places)
-        return group_effects(ordered, [lineage[:-1] for lineage in lineages(self.groups.parents)])
+    def effects(self, root: AnyArray, beta: Means) -> tuple[np.ndarray, tuple[Effects, ...], Any]:
+        """Given the precisions with this root: β's loadings, every group's part of the posterior,
+        and the `Coupling` or None."""
+        top, by_slot, coupling = self._run(_effects, root, self._mean(beta))
+        ordered = inverse.in_label_order(by_slot, self.groups._places)
+        return (
+            top,
+            group_effects(ordered, [a[:-1] for a in lineages(self.groups.parents)]),
+            coupling,
+        )
+
+    def _mean(self, beta: Means) -> np.ndarray:
+        return np.full(len(self.model.beta_rows), np.nan) if beta is None else beta
+
+    def means(self, roots: Matrices, betas: Sequence[Means]) -> list[np.ndarray]:
+        """Those of β, as one group, and of each level's effects: shape (groups, q, draws)."""
+        given = np.moveaxis(roots, -1, 0), np.array(list(map(self._mean, betas)))
+        beta, by_slot = self._run(_means, *given)
+        levels = [np.moveaxis(a, 0, -2) for a in by_slot]
+        return [beta.T[None], *inverse.in_label_order(levels, self.groups._places)]
 
     def gaussian(self, root: AnyArray, beta: Means = None) -> Blocks:
         """The mean of (β, u) and the blocks of its covariance, given those precisions."""
-        beta = np.full(len(self.model.beta_rows), np.nan) if beta is None else beta
-        top, by_slot = self._run(_effects, root, beta)
+        top, by_slot, _ = self._run(_effects, root, self._mean(beta))
         levels = inverse.in_label_order([blocks for blocks, _ in by_slot], self.groups._places)
         return Blocks(top[:, -1], top[:, :-1] @ top[:, :-1].T, levels)
 
@@ -129,7 +144,15 @@ def _solve(model: Model, root: Any, beta: Any) -> tuple[Factor, Any]:
 
 def _effects(model: Model, mix: Any, root: Any, beta: Any) -> Any:
     factor, top = _solve(model.mix(mix), root, beta)
-    return top, inverse.by_slot(factor, top, model.tree, model.noise(root))
+    return top, inverse.by_slot(factor, top, model.tree, model.noise(root)), factor.coupling
+
+
+def _means(model: Model, mix: Any, roots: Any, betas: Any) -> Any:
+    def given(pair: Any) -> Any:
+        found = inverse.moments_by_slot(*_solve(model.mix(mix), *pair), model.tree)
+        return found.vector, [u.vector for u in found.levels]
+
+    return lax.map(given, (roots, betas))
 
 
 def _draw(model: Model, mix: Any, roots: Any, seed: Any, effects: bool) -> Any:
@@ -144,15 +167,14 @@ def _draw(model: Model, mix: Any, roots: Any, seed: Any, effects: bool) -> Any:
 
 def _effect_moments(model: Model, mix: Any, roots: Any, betas: Any, bases: Any) -> Any:
     def given(pair: Any) -> Any:
-        (factor, top), noise = _solve(model.mix(mix), *pair), model.noise(pair[0])
-
-        def block(levels: Any, tree: Any) -> Any:
-            return [
-                jnp.stack([last[:, -1], kernels.add((a**2).sum(1) for a in (*own, last[:, :-1]))])
-                for *own, last in loadings(levels, top, tree, noise, bases)
-            ]
-
-        return model.tree.map(block, factor.levels)
+        factor, top = _solve(model.mix(mix), *pair)
+        levels = inverse.moments_by_slot(factor, top, model.tree, model.noise(pair[0])).levels
+        return [
+            jnp.stack(
+                [kernels.matmul(T, u.vector), kernels.einsum("ab,ac,nbcg->nag", T, T, u.own)], 1
+            )
+            for T, u in zip(bases, levels, strict=True)
+        ]
 
     return lax.map(given, (roots, betas))
 

@@ -68,7 +68,7 @@ def _gaussian(numbers: Any, like: SparseGaussian) -> SparseGaussian:
     levels = tuple(tuple(R[:, j, j:].T[None] for j in range(R.shape[1])) for R in tables[1:])
     log_det = 2 * kernels.add(part["log_pivots"].sum() for part in numbers)
     factor = Factor(levels, tables[0][0], log_det, jnp.zeros_like(log_det))
-    moments = inverse.solution(factor, like.groups._ordered_tree(), None)
+    moments = inverse.solution(factor, like.groups._ordered_tree())
     return SparseGaussian(moments, like.groups, factor)
 
 

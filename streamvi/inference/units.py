@@ -8,6 +8,7 @@ import numpy as np
 
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.posterior import Draws, Effects, Gaussian, Posterior, blocks_of
+from streamvi.inference.variance import VarianceBlocks
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,14 @@ class Units:
     levels: tuple[np.ndarray, ...]
     noise: float
     log_jacobian: float
+    variances: tuple[np.ndarray, ...]
+    """`levels`, with one row for the effects that share a variance."""
+
+    @classmethod
+    def of(cls, blocks: VarianceBlocks, **fields: Any) -> "Units":
+        firsts = (np.cumsum([0, *blocks.copies[rows]])[:-1] for rows in blocks.levels[1:])
+        pairs = zip(fields["levels"], firsts, strict=True)
+        return cls(**fields, variances=tuple(T[np.ix_(rows, rows)] for T, rows in pairs))
 
     def restore(self, posterior: Posterior) -> Posterior:
         beta, noise = posterior.beta, posterior.noise
@@ -27,7 +36,7 @@ class Units:
             beta=Gaussian(self.beta @ beta.mean + self.beta_shift, self.beta @ beta._loadings),
             effects=tuple(map(self._effects, self.levels, posterior.effects)),
             noise=noise and InverseChiSquared(noise.xi, noise.scale * self.noise**2),
-            covariances=tuple(map(_covariances, self.levels, posterior.covariances)),
+            covariances=tuple(map(_covariances, self.variances, posterior.covariances)),
             elbo_history=posterior.elbo_history + self.log_jacobian,
         )
 
@@ -49,7 +58,7 @@ class Units:
             draws.beta @ self.beta.T + self.beta_shift,
             tuple(u @ T.T for T, u in zip(self.levels, draws.effects, strict=False)),
             None if draws.noise is None else draws.noise * self.noise**2,
-            tuple(T @ S @ T.T for T, S in zip(self.levels, draws.covariances, strict=True)),
+            tuple(T @ S @ T.T for T, S in zip(self.variances, draws.covariances, strict=True)),
         )
 
     def restore_chains(self, chains: Any) -> Any:

@@ -6,7 +6,7 @@ S is *whitened* as USUᵀ. Working there keeps nearly singular covariances accur
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import equinox as eqx
 import jax
@@ -26,9 +26,11 @@ class VarianceBlocks(eqx.Module):
     df: Float[AnyArray, " size"]
     scale: Float[AnyArray, " size"]
     count: Float[AnyArray, " size"]
-    """The number of draws: rows for σ², groups for Σ."""
+    """The number of draws: rows for σ², and for Σ groups times copies."""
     sizes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     """The sizes of the blocks on each level. The first level is σ² alone, or 1/θ, or empty."""
+    copies: tuple[int, ...] = eqx.field(static=True)
+    """How many of a group's effects each row describes. Only a block of size one may have more."""
 
     def spans(self) -> Iterator[list[slice]]:
         """For each level, the rows of each of its blocks."""
@@ -50,13 +52,29 @@ class VarianceBlocks(eqx.Module):
         return len(self.sizes[0])
 
     @property
-    def entries(self) -> np.ndarray:
-        """Where the entries of the levels' scatter matrices lie."""
-        return self.same_level & (np.arange(len(self.df)) >= self.first)
+    def widths(self) -> list[int]:
+        """How many effects a group of each level has."""
+        return [sum(self.copies[rows]) for rows in self.levels[1:]]
 
-    @property
-    def same_level(self) -> np.ndarray:
-        return _block_mask(*map(sum, self.sizes))
+    def by_effect(self, matrix: AnyArray) -> list[AnyArray]:
+        """Each level's part of a matrix on the last two axes, with a row for each effect."""
+        parts = []
+        for rows in self.levels[1:]:
+            part = matrix[..., rows, rows]
+            index = np.arange(part.shape[-1]).repeat(self.copies[rows])
+            apart = (index[:, None] != index) | np.eye(len(index), dtype=bool)
+            parts.append(part if apart.all() else part[..., index[:, None], index] * apart)
+        return parts
+
+    def pooled(self, levels: Sequence[AnyArray]) -> list[AnyArray]:
+        """The reverse: sum each level's matrix over the copies of a block."""
+        parts = []
+        for rows, part in zip(self.levels[1:], levels, strict=True):
+            index = np.arange(rows.stop - rows.start).repeat(self.copies[rows])
+            sums = np.eye(index[-1] + 1, dtype=part.dtype)[index]
+            apart = (index[:, None] != index) | np.eye(len(index), dtype=bool)
+            parts.append(part if apart.all() else matmul(sums.T, matmul(part * apart, sums)))
+        return parts
 
     @property
     def same_block(self) -> np.ndarray:
@@ -69,6 +87,11 @@ class VarianceBlocks(eqx.Module):
         basis, k = np.zeros((len(i), *self.same_block.shape), self.df.dtype), np.arange(len(i))
         basis[k, i, j] = basis[k, j, i] = np.where(i == j, 1, 0.5**0.5)
         return basis
+
+    @property
+    def directions(self) -> list[Float[np.ndarray, "k q q"]]:
+        """The elements of the basis that belong to each level, `by_effect`."""
+        return [part[part.any((1, 2))] for part in self.by_effect(self.basis)]
 
     @property
     def q(self) -> np.ndarray:

@@ -77,6 +77,7 @@ def _vmp(
     weights: Any,
     max_iter: int,
 ) -> Posterior:
+    groups._require_nested()
     solve = functools.partial(fit_model, groups=groups, tol=tol, max_iter=max_iter)
     return differentiable(solve, arrays.build_model(y, X, Z, groups, prior, weights), groups)
 
@@ -103,7 +104,7 @@ def mixed_model(
     if not isinstance(start, Posterior | None):
         raise InputError(f"start must be a streamvi.Posterior, not {type(start).__name__}.")
     if family == "gaussian":
-        y, X, Z, weights, offset = rows.checked_with_offset(y, X, Z, groups, weights, offset)
+        y, X, Z, weights, offset = rows.checked(y, X, Z, groups, weights, offset)
         y = y if offset is None else y - offset
         return _mixed_model(y, X, Z, groups, priors.checked(prior, X.shape[1]), weights, start)
     rest: Any = {"family": family, "offset": offset, "weights": weights}
@@ -116,7 +117,7 @@ def _mixed_model(
     y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, start: Posterior | None
 ) -> Graph:
     model = arrays.build_model(y, X, Z, groups, prior, weights)
-    root = starting_root(model.data.pooled, model.blocks, False)
+    root = starting_root(model, False)
     fragments, q = _graph(model, groups, root if start is None else _root_of(start, model))
     return fragments, graph.step(fragments, q, ["effects"])
 
@@ -150,7 +151,7 @@ def _names(model: Model) -> list[tuple[str, ...]]:
 
 def _likelihood(model: Model, groups: Groups) -> GaussianLikelihood:
     """Sum the innermost groups' cross-products up the tree."""
-    widths = [sum(sizes) for sizes in model.blocks.sizes[:0:-1]]
+    widths = model.blocks.widths[::-1]
     products = model.data.cross_products(sum(widths))
     (leaves,) = inverse.in_label_order([products.grouped], groups._places[-1:])
     edges, lineage = np.cumsum(widths), groups._lineages()[-1]
@@ -169,7 +170,15 @@ def _graph(model: Model, groups: Groups, root: Array) -> Graph:
     """The fragments, and variance nodes whose expected precisions have this root."""
     blocks, names = model.blocks, _names(model)
     likelihood = _likelihood(model, groups)
-    fragments: list[Fragment] = [likelihood, GaussianPenalization(model.beta_rows, tuple(names))]
+    repeated = tuple(
+        tuple(
+            name
+            for name, span in zip(*level, strict=True)
+            for _ in range(blocks.copies[span.start])
+        )
+        for level in zip(names, list(blocks.spans())[1:], strict=True)
+    )
+    fragments: list[Fragment] = [likelihood, GaussianPenalization(model.beta_rows, repeated)]
     start: dict[str, Any] = {"effects": SparseGaussian.at_zero(likelihood.products, groups)}
     spans = (span for spans in blocks.spans() for span in spans)
     nodes = ["noise"] * blocks.first + [name for level in names for name in level]
@@ -206,11 +215,11 @@ def _centred(model: Model) -> tuple[Model, Array]:
 def fit_model(model: Model, groups: Groups, tol: Array, max_iter: int) -> Posterior:
     """Pass messages on the graph of a reduced model."""
     model, shift = _centred(model)
-    root = starting_root(model.data.pooled, model.blocks, False)
+    root = starting_root(model, False)
     q, trace = graph.run(*_graph(model, groups, root), tol, max_iter)
     factor = q["effects"]._factor
     top = top_loadings(factor)
-    levels = inverse.in_label_order(inverse.by_slot(factor, top, groups._ordered_tree()), None)
+    levels = inverse.in_label_order(inverse.by_slot(factor, top, groups._ordered_tree()))
     noise = InverseChiSquared(q["noise"].xi, q["noise"].scale[0, 0])
     covariances = [[q[name] for name in level] for level in _names(model)]
     top = top.at[:, -1].add(shift)

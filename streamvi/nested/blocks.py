@@ -50,6 +50,7 @@ def check_shapes(blocks: Any, groups: Any) -> None:
     """Name the first block whose shape does not suit the groups and the vectors."""
     if not isinstance(blocks, Blocks) or not isinstance(groups, Groups):
         raise InputError("The arguments must be a Blocks and a Groups.")
+    groups._require_nested()
     if len(blocks.levels) != len(groups.sizes):
         raise InputError(f"The blocks have {len(blocks.levels)} levels, not {len(groups.sizes)}.")
     vectors = [blocks.vector, *(level.vector for level in blocks.levels)]

@@ -1,5 +1,6 @@
-"""The public description of a nested grouping."""
+"""The public description of a grouping."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,10 @@ from numpy.typing import ArrayLike
 
 from streamvi.errors import InputError
 from streamvi.nested import coding, devices
-from streamvi.nested.layout import Layout, Tree, plan_rows, plan_tree
+from streamvi.nested.cells import Crossing, plan_crossing
+from streamvi.nested.layout import Layout, Tree, lineages, plan_rows, plan_tree
+
+_PIECES = 16
 
 
 @jax.tree_util.register_pytree_node_class
@@ -20,6 +24,10 @@ class Groups:
     Build it once, outside `jit`. Rows may come in any order. A label that recurs under two
     parents names two groups, as in lme4's `school/class`.
 
+    `crossed` lists the labels of further factors, which need not nest. Their effects join the
+    dense top block, and their levels come last in `Z`, in priors and in results. A smooth is such
+    a factor, with one label for all rows.
+
     `device`, as for `streamvi.fit`, names the devices among which fits share out these groups.
 
     Attributes:
@@ -27,8 +35,8 @@ class Groups:
         sizes: the number of groups at each level.
         labels: for each level, the groups' labels, sorted. Where labels recur under different
             parents, groups are ordered by parent first.
-        parents: for each level, the index of each group's parent in the level above (zero at
-            the outermost level).
+        parents: for each nested level, the index of each group's parent in the level above (zero
+            at the outermost level).
 
     `Groups` is a pytree. `labels` and `parents` stay on the host, so a copy made by a JAX
     transformation lacks them, and data sets with other labels reuse a compiled program.
@@ -40,10 +48,34 @@ class Groups:
     parents: tuple[np.ndarray, ...]
     _layout: Layout
     _places: tuple[Any, ...]
+    """For each nested level, every group's slot."""
+    _crossing: Crossing | None
 
-    def __init__(self, *levels: ArrayLike, device: Any = None):
-        columns = _label_columns(levels)
-        self.n_rows = len(columns[0])
+    def __init__(self, *levels: ArrayLike, crossed: Sequence[ArrayLike] = (), device: Any = None):
+        if not levels:
+            raise InputError("Groups needs at least one array of nested labels.")
+        if not isinstance(crossed, list | tuple):
+            raise InputError("crossed must be a list with one array of labels for each factor.")
+        self._build(levels, crossed, device)
+
+    @classmethod
+    def _of(cls, levels: Sequence[Any], crossed: Sequence[Any], device: Any = None) -> "Groups":
+        """There need be no nested level. Only fits of formulas allow for that."""
+        groups = object.__new__(cls)
+        groups._build(levels, crossed, device)
+        return groups
+
+    def _build(self, levels: Sequence[Any], crossed: Sequence[Any], device: Any) -> None:
+        every, depth, mesh = (
+            _label_columns((*levels, *crossed)),
+            len(levels),
+            devices.mesh_of(device),
+        )
+        if crossed and mesh is not None and mesh.size > 1:
+            raise InputError("Crossed factors and smooths cannot be shared out among devices.")
+        self.n_rows = len(every[0])
+        # With no nested level, rows are still reduced in a few groups, which have no effects.
+        columns = every[:depth] or [np.arange(self.n_rows) * _PIECES // self.n_rows]
         starts = coding.run_starts(columns)
         labels, parents, outer = [], [], None
         for level, column in enumerate(columns):
@@ -56,24 +88,45 @@ class Groups:
             roots = np.zeros(len(distinct), int)
             parents.append(roots if outer is None else coding.one_per_group(outer, codes))
             outer = codes
-        self.labels, self.parents = tuple(labels), tuple(parents)
-        self.sizes = tuple(map(len, labels))
-        tree, places = plan_tree(parents, devices.mesh_of(device))
-        self._places = tuple(places)
+        tree, places = plan_tree(parents, mesh, whole=bool(crossed))
         self._layout = plan_rows(tree, places[-1].take(codes, mode="clip"), starts, self.n_rows)
+        self.parents, self._places = tuple(parents[:depth]), tuple(places[:depth])
+        others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
+        self.labels = (*labels[:depth], *(distinct for distinct, _ in others))
+        self.sizes, self._crossing = tuple(map(len, self.labels)), None
+        if others:
+            leaves, members = self._layout.row_slots(self.n_rows), [codes for _, codes in others]
+            self._crossing = plan_crossing(leaves, self.parents, tree.slots, members)
 
     @property
     def codes(self) -> tuple[Int[Array, " rows"], ...]:
         """For each level, the index of every row's group in `labels`. It works under `jit`."""
-        leaf = self._group_in_slot(-1).ravel()[self._layout.row_slots(self.n_rows)]
-        return (*(index[leaf] for index in self._lineages()[-1]), leaf)
+        leaf = self._group_in_slot(len(self._places) - 1).ravel()[
+            self._layout.row_slots(self.n_rows)
+        ]
+        above = (index[leaf] for index in self._lineages()[-1])
+        return (*above, leaf, *map(jnp.asarray, self._members()))
 
-    def _leaves(self) -> np.ndarray:
-        """As the last of `codes`, on the host."""
+    def _members(self) -> list[Any]:
+        """Each row's group of every crossed factor."""
+        return [cells.members[0] for cells in self._crossing.rows.cells] if self._crossing else []
+
+    def _host_codes(self) -> list[np.ndarray]:
+        """As `codes`, on the host."""
+        if not self._places:
+            return self._members()
         places = self._places[-1]
         group = np.zeros(places.max() + 1, np.int32)
         group[places] = np.arange(len(places))
-        return group[self._layout.row_slots(self.n_rows)]
+        leaves = group[self._layout.row_slots(self.n_rows)]
+        return [*(index[leaves] for index in lineages(self.parents)[-1]), *self._members()]
+
+    def _require_nested(self) -> None:
+        if self._crossing is not None:
+            raise InputError(
+                "This needs nested groups alone. Crossed factors and smooths are fitted by mfvb "
+                "and gibbs."
+            )
 
     def _group_in_slot(self, level: int) -> Int[Array, "blocks slots"]:
         """Padded slots get zero."""
@@ -82,7 +135,7 @@ class Groups:
         return flat.at[self._places[level]].set(every).reshape(-1, tree.slots[level])
 
     def _lineages(self) -> list[list[Int[Array, " groups"]]]:
-        """For each level, the index of every group's ancestor at each outer level."""
+        """For each nested level, the index of every group's ancestor at each outer level."""
         tree = self._layout.tree
         return [
             [
@@ -96,6 +149,7 @@ class Groups:
 
     def _ordered_tree(self) -> Tree:
         """The nesting as one block with no padding, in label order."""
+        self._require_nested()
         counts = tuple(jnp.full(1, size, jnp.int32) for size in self.sizes)
         ancestors = tuple(tuple(index[None] for index in level) for level in self._lineages())
         return Tree(counts, ancestors, self.sizes)
@@ -104,18 +158,17 @@ class Groups:
         return f"Groups(n_rows={self.n_rows}, sizes={self.sizes})"
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._layout, self._places), (self.n_rows, self.sizes)
+        return (self._layout, self._places, self._crossing), (self.n_rows, self.sizes)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Groups":
         groups = object.__new__(cls)
-        (groups.n_rows, groups.sizes), (groups._layout, groups._places) = static, children
+        groups.n_rows, groups.sizes = static
+        groups._layout, groups._places, groups._crossing = children
         return groups
 
 
 def _label_columns(levels: tuple[ArrayLike, ...]) -> list[np.ndarray]:
-    if not levels:
-        raise InputError("Groups needs at least one array of labels.")
     if any(isinstance(level, jax.core.Tracer) for level in levels):
         raise InputError("Build Groups outside jit, vmap and grad, and pass it in.")
     columns = [np.asarray(level) for level in levels]

@@ -1,6 +1,7 @@
 """The solution and the blocks of the inverse, from the pass down."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels
+from streamvi.nested.arraytypes import namespace
 from streamvi.nested.blocks import Blocks, LevelBlocks
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, Loadings, loadings, top_loadings
@@ -18,13 +20,16 @@ Part = TypeVar("Part")
 def by_slot(
     factor: Factor, top: Float[Array, "p p+1"], tree: Tree, noise: Array | float = 1.0
 ) -> tuple[tuple[LevelBlocks, Loadings], ...]:
-    """For each level, its blocks and its loadings on the noise, of shape (blocks, ..., slots)."""
+    """For each level, its blocks and its loadings on the noise, of shape (blocks, ..., slots).
+
+    Crossed levels follow the nested ones, and their own noise is the δ of `Coupling`.
+    """
 
     def block(levels: tuple[kernels.Rows, ...], tree: Tree, top: Array, noise: Any) -> Any:
         loaded = loadings(levels, top, tree, noise)
         spreads = [[*level[:-1], level[-1][:, :-1]] for level in loaded]
         result = []
-        for level, spread, indices in zip(loaded, spreads, tree.ancestors, strict=True):
+        for level, spread, indices in zip(loaded, spreads, tree.ancestors, strict=False):
             ancestors = [
                 _covariance(spread, [kernels.take(a, index) for a in above])
                 for above, index in zip(spreads, indices, strict=False)
@@ -36,7 +41,33 @@ def by_slot(
             result.append((blocks, spread))
         return tuple(result)
 
-    return tree.map(block, factor.levels, top, noise)
+    levels = tree.map(block, factor.levels, top, noise)
+    if factor.coupling is None:
+        return levels
+    found = _coupled(jax.tree.map(lambda a: a[0], levels), factor.coupling, top, tree, noise)
+    return jax.tree.map(lambda a: a[None], tuple(found))
+
+
+def _coupled(
+    levels: Any, coupling: Any, top: Array, tree: Tree, noise: Any
+) -> Iterator[tuple[LevelBlocks, Loadings]]:
+    """The nested levels with what the shifts of their noise add, and then the crossed ones."""
+    loaded = [jnp.concatenate(spread[:-1], axis=1) for _, spread in levels]
+    for k, among in enumerate(coupling.covariances(tree)[0]):
+        (u, spread), pushed = levels[k], kernels.product(loaded[k], among)
+        ancestors = tuple(
+            cov + kernels.outer(pushed[:, -above.shape[1] :], kernels.take(above, index[0]))
+            for cov, above, index in zip(u.ancestors, loaded, tree.ancestors[k], strict=False)
+        )
+        yield (
+            LevelBlocks(u.vector, u.own + kernels.outer(pushed, loaded[k]), u.top, ancestors),
+            spread,
+        )
+    for given, on_beta in zip(coupling.diagonal_blocks(), coupling.loadings(top), strict=True):
+        spread, unit = on_beta[:-1].swapaxes(0, 1), jnp.eye(len(given), dtype=top.dtype)
+        own = noise**2 * given + kernels.outer(spread, spread)
+        blocks = LevelBlocks(on_beta[-1], own, kernels.transform(spread, top[:, :-1].T))
+        yield blocks, [jnp.broadcast_to(noise * unit[..., None], given.shape), spread]
 
 
 def moments_by_slot(
@@ -53,19 +84,20 @@ def _covariance(inner: Sequence[Array], outer: Sequence[Array]) -> Array:
     return kernels.add(kernels.outer(a, b) for a, b in zip(shared, outer, strict=True))
 
 
-def in_label_order(levels: Sequence[Part], places: Sequence[Any] | None) -> tuple[Part, ...]:
-    """Take each group's part from its slot, in NumPy or JAX. None means one ordered block."""
-    if places is None:
-        return jax.tree.map(lambda a: jnp.moveaxis(a[0], -1, 0), tuple(levels))
+def in_label_order(levels: Sequence[Part], places: Sequence[Any] = ()) -> tuple[Part, ...]:
+    """Take each group's part from its slot, in NumPy or JAX. A level that has no `places` is one
+    block, in order."""
 
     def pick(level: Part, place: Any) -> Part:
+        if place is None:
+            return jax.tree.map(lambda a: namespace(a).moveaxis(a[0], -1, 0), level)
         block, slot = divmod(place, jax.tree.leaves(level)[0].shape[-1])
         return jax.tree.map(lambda a: a[block, ..., slot], level)
 
-    return tuple(map(pick, levels, places))
+    return tuple(map(pick, levels, itertools.chain(places, itertools.repeat(None))))
 
 
-def solution(factor: Factor, tree: Tree, places: Sequence[Any] | None) -> Blocks:
+def solution(factor: Factor, tree: Tree, places: Sequence[Any] = ()) -> Blocks:
     """The solution as the vector, and the inverse's blocks as the matrix."""
     found = moments_by_slot(factor, top_loadings(factor), tree)
     return Blocks(found.vector, found.own, in_label_order(found.levels, places))

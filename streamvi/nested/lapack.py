@@ -18,6 +18,8 @@ from jaxtyping import Array, Float
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import matmul
 
+_HALVED = 400  # rows
+
 
 def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     single = jax.custom_batching.custom_vmap(function)
@@ -73,7 +75,13 @@ def inverse(A: AnyArray) -> AnyArray:
 
 
 def invert_upper(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return solve_upper(R, jnp.eye(len(R), dtype=R.dtype))
+    if len(R) <= _HALVED:
+        return solve_upper(R, jnp.eye(len(R), dtype=R.dtype))
+    # Products run faster than LAPACK's solve, which does not see that the answer is triangular.
+    n = len(R) // 2
+    first, second = invert_upper(R[:n, :n]), invert_upper(R[n:, n:])
+    corner = -matmul(matmul(first, R[:n, n:]), second)
+    return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
 
 def solve_lower(L: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:

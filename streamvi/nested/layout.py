@@ -117,15 +117,19 @@ def _share_out(work: np.ndarray, blocks: int) -> np.ndarray:
     return chosen
 
 
-def plan_tree(parents: Sequence[np.ndarray], mesh: Mesh | None) -> tuple[Tree, list[np.ndarray]]:
+def plan_tree(
+    parents: Sequence[np.ndarray], mesh: Mesh | None, whole: bool = False
+) -> tuple[Tree, list[np.ndarray]]:
     """Give every group a slot, from the index of each group's parent (zero at the outermost level).
 
-    Returns the tree and, for each level, every group's slot counted across the blocks.
+    Returns the tree and, for each level, every group's slot counted across the blocks. If
+    `whole`, there is one block, and a group's slot is its index.
     """
     lines = lineages(parents)
     work = np.bincount(lines[-1][0])
     shards = 1 if mesh is None else mesh.size
-    blocks = shards * -(-int(work.sum()) // (shards * max(block_size(mesh), int(work.max()))))
+    most = int(work.sum()) if whole else max(block_size(mesh), int(work.max()))
+    blocks = shards * -(-int(work.sum()) // (shards * most))
     block_of_root = _share_out(work, blocks)
 
     counts, ancestors = [], []

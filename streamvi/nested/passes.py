@@ -40,6 +40,8 @@ class Factor(eqx.Module):
     """log |RᵀR|."""
     residual: Float[Array, ""]
     """The least sum of squares."""
+    coupling: Any = None
+    """The `Coupling`, if there are crossed effects."""
 
 
 @jax.custom_jvp
@@ -58,7 +60,7 @@ def factorise(
     def block(step: tuple[Array, Tree]) -> tuple[tuple[kernels.Rows, ...], tuple[Array, Array]]:
         rows, tree = data.rows(step[0]), step[1]
         levels: list[kernels.Rows] = []
-        logs = []
+        logs = [jnp.zeros((), rows.dtype)]
         for level, penalty in reversed(list(enumerate(penalties))):
             top = jnp.pad(penalty, ((0, 0), (0, rows.shape[1] - len(penalty))))
             if not levels:
@@ -105,6 +107,11 @@ def top_loadings(factor: Factor, noise: Array | float = 1.0) -> Float[Array, "p 
     return lapack.solve_upper(factor.top[:, :p], right)
 
 
+def with_response(top: Float[Array, "p _"]) -> Float[Array, "p+1 _"]:
+    """The response is an ancestor whose value is always -1."""
+    return jnp.concatenate([top, -np.eye(1, top.shape[1], top.shape[1] - 1, dtype=top.dtype)])
+
+
 def loadings(
     levels: Sequence[kernels.Rows],
     top: Float[Array, "p _"],
@@ -116,8 +123,7 @@ def loadings(
 
     With `bases`, the results are the loadings of `bases[l] @ u`, not of u.
     """
-    # The response is an ancestor whose value is always -1.
-    top = jnp.concatenate([top, -np.eye(1, top.shape[1], top.shape[1] - 1, dtype=top.dtype)])
+    top = with_response(top)
 
     def solve(inverse: Array, inherited: list[Array]) -> Loadings:
         return [inverse * noise, *(kernels.product(-inverse, a) for a in inherited)]

@@ -1,61 +1,88 @@
-"""Each row's mean and variance of the linear predictor, from those of the effects."""
+"""Each row's mean and variance of the linear predictor, from its loadings on the noise."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested import kernels
-from streamvi.nested.blocks import LevelBlocks
-from streamvi.nested.inverse import moments_by_slot
+from streamvi.nested.cells import Crossing
 from streamvi.nested.layout import Tree
-from streamvi.nested.passes import Factor
+from streamvi.nested.passes import Factor, loadings
 
 
 def by_row(
     factor: Factor,
     top: Float[Array, "p p+1"],
     tree: Tree,
-    columns: Float[Array, "stored rows"],
-    mix: Float[Array, "stored columns"],
+    X: Float[Array, "p rows"],
+    Z: Sequence[Float[Array, "q rows"]],
     slots: Int[Array, " rows"],
-    n_random: int,
+    crossing: Crossing | None,
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-    """`mix` gives [Z_L ... Z_1 X], and takes every Z from the first `n_random` columns.
+    """Under the precision RᵀR. `Z` has every level's columns, and `slots` the innermost groups."""
+    depth, shared = len(factor.levels), kernels.matmul(top.T, X)
+    own, extra = shared[:0], 0.0
+    if depth:
+        loaded = _times(_by_leaf(factor, top, tree), slots, jnp.concatenate(Z[:depth]))
+        own, shared = loaded[: -len(shared)], shared + loaded[-len(shared) :]
+    if crossing is not None:
+        n = crossing.rows.cells[0].slots
+        W = [w[:, :n] for w in Z[depth:]]
+        parts = _crossed(factor.coupling, crossing, top, tree, W, own[:, :n], slots[:n])
+        more, extra = (jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, len(slots) - n)]) for a in parts)
+        shared += more
+    squares = (kernels.sum_products(a, a) for a in (own, shared[:-1]))
+    return shared[-1], kernels.add(squares) + extra
 
-    All that involves a group's effects is gathered into one small matrix for each innermost group.
-    """
-    moments = moments_by_slot(factor, top, tree)
-    widths = [level.vector.shape[1] for level in moments.levels]
-    *inner_first, fixed = jnp.split(mix, np.cumsum(widths[::-1], dtype=int), axis=1)
-    random = inner_first[::-1]
 
-    def block(
-        levels: tuple[LevelBlocks, ...], tree: Tree, random: list[Array], fixed: Array
-    ) -> Array:
-        parts = []
-        for level, own, index in zip(levels, random, [*tree.ancestors[-1], None], strict=True):
-            pairs = zip(
-                (level.own, level.top, *level.ancestors), (own / 2, fixed, *random), strict=False
-            )
-            crossed = kernels.add(kernels.transform(cov, 2 * other.T) for cov, other in pairs)
-            both = jnp.concatenate([crossed, level.vector[:, None]], axis=1)
-            part = kernels.product(own[:n_random, :, None], both)
-            parts.append(part if index is None else kernels.take(part, index))
-        return kernels.add(parts)
+def _times(matrices: Float[Array, "i j groups"], index: Array, vectors: Array) -> Array:
+    """Each row's vector, of length i, times its group's matrix."""
 
-    def from_column(
-        sums: tuple[Array, Array], step: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
-        gathered, column = kernels.take(step[0], slots), step[1]
-        spread = kernels.sum_products(gathered[:-1], columns)
-        return (sums[0] + column * gathered[-1], sums[1] + column * spread), None
+    def term(total: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + kernels.take(step[0], index) * step[1], None
 
-    X = kernels.matmul(fixed.T, columns)
-    sums = (
-        kernels.matmul(moments.vector[None], X)[0],
-        kernels.sum_products(kernels.matmul(moments.own, X), X),
-    )
-    by_leaf = jnp.moveaxis(tree.map(block, moments.levels, random, fixed), 0, 2)
-    by_leaf = by_leaf.reshape(*by_leaf.shape[:2], -1)
-    return lax.scan(from_column, sums, (by_leaf, columns[:n_random]))[0]
+    zeros = jnp.zeros((matrices.shape[1], len(index)), vectors.dtype)
+    unroll = len(vectors) <= kernels.FEW_EFFECTS
+    return lax.scan(term, zeros, (matrices, vectors), unroll=unroll)[0]
+
+
+def _by_leaf(factor: Factor, top: Array, tree: Tree) -> Float[Array, "random columns slots"]:
+    """For each innermost group, the loadings of its ancestors' effects and then of its own."""
+
+    def block(levels: Any, tree: Tree, top: Array) -> Array:
+        *outer, leaf = (jnp.concatenate(level, axis=1) for level in loadings(levels, top, tree))
+        above = (
+            jnp.pad(kernels.take(a, index), ((0, 0), (leaf.shape[1] - a.shape[1], 0), (0, 0)))
+            for a, index in zip(outer, tree.ancestors[-1], strict=True)
+        )
+        return jnp.concatenate([*above, leaf])
+
+    by_block = jnp.moveaxis(tree.map(block, factor.levels, top), 0, 2)
+    return by_block.reshape(*by_block.shape[:2], -1)
+
+
+def _crossed(
+    coupling: Any,
+    crossing: Crossing,
+    top: Array,
+    tree: Tree,
+    W: list[Array],
+    own: Array,
+    slots: Any,
+) -> tuple[Array, Array]:
+    """What the crossed effects add to the loadings on β's noise, and otherwise to the variance."""
+    rows, values = crossing.rows, [w[None, :, None] for w in W]
+    parts = zip(rows.cells, values, coupling.loadings(top), strict=True)
+    shared = kernels.add(cells.times(w, loaded)[:, 0] for cells, w, loaded in parts)
+    pulled = [a[0, :, 0] for a in rows.within(values, coupling.inverse)]
+    among, with_top = coupling.covariances(tree)
+    for k, (cells, cov) in enumerate(zip(rows.cells, with_top, strict=False)):
+        above: Any = cells.above
+        pulled[k] -= 2 * _times(cov.reshape(*cov.shape[:2], -1), above[0], own)
+    variance = kernels.add(map(kernels.sum_products, pulled, W))
+    if among:
+        variance += kernels.sum_products(_times(among[-1], slots, own), own)
+    return shared, variance

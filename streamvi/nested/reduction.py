@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, qr
 from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.crossed import Crossed
 from streamvi.nested.layout import Layout, Tiles
 from streamvi.nested.products import Products, products_of
 
@@ -26,19 +27,24 @@ class Reduced(eqx.Module):
     """If given, derivatives reach the data through these alone. Their values are seldom needed."""
     weights: Float[Array, "stored columns"] | None = None
     """If given, `grouped` has yet to be multiplied by these. That saves storing a wider copy."""
+    crossed: Crossed | None = None
+    """The cross-products of any crossed columns. They too have yet to meet `weights`."""
 
     def rows(self, block: Float[Array, "height stored slots"]) -> Array:
         """The rows that one block of `grouped` stands for."""
         return block if self.weights is None else kernels.transform(block, self.weights)
 
     def mix(self, weights: Float[Array, "columns new"]) -> "Reduced":
-        """The reduction of linear combinations of the columns."""
+        """The reduction of linear combinations of the columns. Crossed ones, which come first,
+        are already made."""
+        weights = weights if self.crossed is None else weights[:, self.crossed.width :]
         return Reduced(
             self.grouped,
             kernels.matmul(self.shared, weights),
             kernels.matmul(self.pooled, weights),
             None if self.products is None else self.products.mix(weights),
             weights if self.weights is None else kernels.matmul(self.weights, weights),
+            self.crossed,
         )
 
     def cross_products(self, q: int) -> Products:

@@ -1,7 +1,7 @@
 """A caller's row-wise arrays: checked, and set side by side."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +9,38 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from streamvi.errors import InputError
+from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.crossed import check_top
 from streamvi.nested.groups import Groups
 
 
+class Checked(NamedTuple):
+    y: Array
+    X: Array
+    Z: tuple[Array, ...]
+    weights: Array | None
+    offset: Array | None
+
+
 def checked(
-    y: Any, X: Any, Z: Any, groups: Any, weights: Any, names: tuple[str, str] = ("y", "X")
-) -> tuple[Array, Array, tuple[Array, ...], Array | None]:
-    """Check shapes, and values unless they are traced. Return arrays of one floating type."""
-    return checked_with_offset(y, X, Z, groups, weights, None, names)[:4]
-
-
-def checked_with_offset(
     y: Any,
     X: Any,
     Z: Any,
     groups: Any,
-    weights: Any,
-    offset: Any,
+    weights: Any = None,
+    offset: Any = None,
+    *,
     names: tuple[str, str] = ("y", "X"),
-) -> tuple[Array, Array, tuple[Array, ...], Array | None, Array | None]:
+    crossed: bool = False,
+) -> Checked:
+    """Check shapes, and values unless they are traced. Return arrays of one floating type.
+
+    `crossed` says whether the caller can take crossed factors.
+    """
     if not isinstance(groups, Groups):
         raise InputError(f"groups must be a streamvi.Groups, not {type(groups).__name__}.")
+    if not crossed:
+        groups._require_nested()
     if not isinstance(Z, list | tuple) or len(Z) != len(groups.sizes):
         raise InputError(f"Z must be a tuple of one matrix for each of {len(groups.sizes)} levels.")
     given = {names[0]: (y, 1), names[1]: (X, 2)} | {
@@ -43,7 +54,10 @@ def checked_with_offset(
     dtype = floating(arrays.values())
     found = {name: jnp.asarray(array, dtype) for name, array in arrays.items()}
     y, X, *rest = found.values()
-    return y, X, tuple(rest[: len(Z)]), found.get("weights"), found.get("offset")
+    depth, widths = len(groups._places), [z.shape[1] for z in rest[: len(Z)]]
+    pairs = enumerate(zip(widths, groups.sizes, strict=True))
+    check_top({f"Z[{level}]": q * size for level, (q, size) in pairs if level >= depth})
+    return Checked(y, X, tuple(rest[: len(Z)]), found.get("weights"), found.get("offset"))
 
 
 def _array(name: str, value: Any, ndim: int, n_rows: int) -> Any:
@@ -65,3 +79,11 @@ def floating(arrays: Iterable[Any]) -> Any:
 
 def side_by_side(y: Array, X: Array, Z: Sequence[Array]) -> Float[Array, "columns rows"]:
     return jnp.concatenate([*(z.T for z in reversed(Z)), X.T, y[None]])
+
+
+def by_level(columns: AnyArray, widths: Sequence[int]) -> tuple[list[AnyArray], AnyArray]:
+    """Cut [Z_L ... Z_1 rest] along its first axis into each Z, outermost first, and the rest."""
+    edges = np.cumsum([0, *widths[::-1]]).tolist()
+    return [columns[a:b] for a, b in zip(edges, edges[1:], strict=False)][::-1], columns[
+        edges[-1] :
+    ]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy.linalg import block_diag
 
 from streamvi.nested import devices, kernels
 from streamvi.nested.layout import Tree
@@ -23,7 +24,7 @@ _LARGE_FORM = 2**23
 
 
 class Scatter(eqx.Module):
-    """Moments of a vector: one quadratic form in β, then each level's scatter matrix, flattened.
+    """Moments of a vector: β's penalty, then each level's scatter along each of its directions.
 
     Each moment is split in two: what it would be if the effects had mean zero, and the remainder.
     """
@@ -34,24 +35,34 @@ class Scatter(eqx.Module):
     """How each entry's mean depends on β: a quadratic form in that level's (ε, 1)."""
 
 
+def departure_form(beta_rows: Float[Array, "p p+1"], top: Float[Array, "p p+1"]) -> Array:
+    """The matrix of the sum of squares of some rows on β, as a form in that level's (ε, 1)."""
+    p = len(top)
+    departure = kernels.matmul(beta_rows[:, :p], top) - jnp.where(
+        np.arange(p + 1) == p, beta_rows, 0
+    )
+    return kernels.matmul(departure.T, departure)
+
+
 def scatter_moments(
     factor: Factor,
     top: Float[Array, "p p+1"],
     tree: Tree,
     noise: Float[Array, ""],
     bases: Sequence[Float[Array, "q q"]],
-    top_form: Float[Array, "p+1 p+1"],
+    directions: Sequence[Float[np.ndarray, "k q q"]],
+    beta_rows: Float[Array, "p p+1"],
 ) -> Scatter:
-    """Pass down and sum the scatter of `bases[l] @ u`.
-
-    `top_form` is the matrix of the form in β, on that level's (ε, 1).
-    """
-    blocked = factor.levels, tree
+    """Pass down, and take the inner products of the scatter of `bases[l] @ u` with `directions`."""
+    blocked, top_form = (factor.levels, tree), departure_form(beta_rows, top)
     centred, covariance, forms = devices.across(tree.mesh, _sums, blocked, top, noise, bases)[1]
+    along = block_diag(*(a.reshape(len(a), -1) for a in directions))
+    forms = kernels.matmul(along, forms.reshape(len(forms), -1)).reshape(-1, *top_form.shape)
     forms = jnp.concatenate([top_form[None], forms])
-    centred = jnp.concatenate([kernels.diagonal(top_form)[:-1].sum(keepdims=True), centred])
-    mean = jnp.stack([centred, forms[:, -1, -1]])
-    return Scatter(mean, _widen(covariance, forms[:, :-1, :, None]), forms)
+    first = kernels.diagonal(top_form)[:-1].sum(keepdims=True)
+    mean = jnp.stack([jnp.concatenate([first, (along * centred).sum(1)]), forms[:, -1, -1]])
+    covariance = kernels.matmul(along, kernels.matmul(covariance, along.T))
+    return Scatter(mean, widen(covariance, forms[:, :-1, :, None]), forms)
 
 
 def _sums(blocked: Any, top: Array, noise: Array, bases: Sequence[Array]) -> tuple[None, Any]:
@@ -63,7 +74,7 @@ def _sums(blocked: Any, top: Array, noise: Array, bases: Sequence[Array]) -> tup
         parts = [[kernels.outer(a, a) for a in (*at[:-1], at[-1][:, :-1])] for at in loaded]
         covariance = _innermost_covariance(loaded[-1][-1][:, -1], parts[-1])
         for level in reversed(range(len(loaded) - 1)):
-            covariance = _widen(covariance, _level_forms(loaded, level, tree))
+            covariance = widen(covariance, _level_forms(loaded, level, tree))
         centred = jnp.concatenate([kernels.add(part).sum(-1).ravel() for part in parts])
         forms = jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
         return jax.tree.map(jnp.add, sums, (centred, covariance, forms)), None
@@ -93,7 +104,7 @@ def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:
     return jnp.concatenate([form(inner) for inner in range(level, len(loaded))])
 
 
-def _widen(covariance: Array, forms: Float[Array, "entries q columns groups"]) -> Array:
+def widen(covariance: Array, forms: Float[Array, "entries q columns groups"]) -> Array:
     """Add what the noise of one more level contributes. Its own entries come first."""
     entries, q, width, _ = forms.shape
     column = np.arange(width)

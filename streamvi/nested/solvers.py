@@ -50,7 +50,7 @@ def solve_least_squares(
     cross-product of all the columns. Works under `jit`, `vmap` and `grad`. Derivatives go through
     A, so they square the condition number, which the values do not.
     """
-    b, B, matrices, _ = rows.checked(b, B, Z, groups, None, names=("b", "B"))
+    b, B, matrices, *_ = rows.checked(b, B, Z, groups, names=("b", "B"))
     problem = "The columns are linearly dependent, within a group or overall."
     return _raise_unless_ok(_solve_least_squares(b, B, matrices, groups), problem)
 
@@ -64,7 +64,7 @@ def _raise_unless_ok(solved: Solved, problem: str) -> Solved:
 def _by_cholesky(blocks: Blocks, groups: Groups) -> tuple[Blocks, Array]:
     tree = groups._ordered_tree()
     factor = factorise_blocks(blocks, tree)
-    return inverse.solution(factor, tree, None), factor.log_det
+    return inverse.solution(factor, tree), factor.log_det
 
 
 @jax.jit

@@ -24,13 +24,14 @@ _PANELS, _MOST_PANELS = 12, 100
 
 def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: float) -> Any:
     recipe = fit._recipe
-    depth = len(fit._levels) if group is None else fit._find(group) + 1
-    found, names = fit._levels[depth - 1], recipe.columns(depth, True)
-    if x not in recipe.columns(depth, False) or x in recipe.memory.labels:
+    index = len(recipe.parents) - 1 if group is None and recipe.parents else fit._find(group)
+    found, levels = fit._levels[index], recipe.through(index)
+    names = recipe.columns(levels, True)
+    if x not in recipe.columns(levels, False) or x in recipe.memory.labels:
         raise InputError(f"x must name a numeric predictor of the model, not {x!r}.")
     wanted = list(dict.fromkeys([*names, *column_names(recipe.formula.response)]))
     cases, _ = read_cases(data, wanted, None, recipe.memory, recipe.text_columns())
-    codes = recipe.codes(cases, depth)[-1]
+    codes = recipe.codes(cases, levels)[index]
     if fit._kind:
         y = read_response(recipe.formula.response, cases, fit._kind)
     else:
@@ -45,10 +46,12 @@ def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: f
     grid = np.linspace(table[x].min(), table[x].max(), 60)
     for panel, code in zip(axes, chosen, strict=True):
         own = np.flatnonzero(codes == code)
-        rows = _along(recipe, table.iloc[own], x, grid, depth, cases.table.numerals)
+        rows = _along(recipe, table.iloc[own], x, grid, levels, cases.table.numerals)
         at = marginals.probabilities(level)
         mean, _, lower, _, upper = prediction.describe(fit, rows, at).T
-        population = prediction.fitted(fit, replace(rows, codes=[]))
+        population = prediction.fitted(
+            fit, replace(rows, codes=recipe.unlabelled(recipe.population, len(grid)))
+        )
         own = own[evenly(len(own), POINTS // 6)]
         panel.fill_between(grid, lower, upper, color=INK, alpha=0.2, lw=0)
         panel.plot(
@@ -71,7 +74,7 @@ def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: f
 
 
 def _along(
-    recipe: Recipe, own: pd.DataFrame, x: str, grid: np.ndarray, depth: int, numerals: Any
+    recipe: Recipe, own: pd.DataFrame, x: str, grid: np.ndarray, levels: list[int], numerals: Any
 ) -> Any:
     """One group's typical row, repeated along the grid."""
     held = {*recipe.memory.labels, *(name for level in recipe.labels for name in level)}
@@ -82,7 +85,7 @@ def _along(
         for name, column in own.items()
     }
     columns = {name: value.repeat(len(grid)) for name, value in typical.items()}
-    return recipe.rows(Table(columns | {x: pd.Series(grid)}, numerals=numerals), depth, True)
+    return recipe.rows(Table(columns | {x: pd.Series(grid)}, numerals=numerals), levels, True)
 
 
 def _chosen_groups(level: Any, labels: Any, codes: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
+from streamvi.nested.rows import by_level
 from streamvi.results import marginals
 from streamvi.tables.formula import suggestion
 
@@ -51,12 +52,15 @@ def intraclass(fit: "Fit", cumulative: bool, level: float) -> pd.DataFrame:
         raise InputError(
             f"The {fit.family} family has no one intraclass correlation: it varies with the mean."
         )
-    columns, start = np.asarray(model.data.pooled) @ fit._task.mix, 0
-    shares: list[np.ndarray] = []
-    for rows in model.blocks.levels[:0:-1]:
-        Z = columns[:, start : (start := start + rows.stop - rows.start)]
-        shares.insert(0, np.tensordot(Z.T @ Z / fit.n_rows, covariances[rows, rows]))
-    ratios = (np.cumsum(shares, 0) if cumulative else shares) / (noise + sum(shares))
+    if not fit.n_groups:
+        raise InputError("This model has no groups.")
+    Z = by_level((np.asarray(model.data.pooled) @ fit._task.mix).T, model.blocks.widths)[0]
+    squares = model.blocks.pooled([z @ z.T / fit.n_rows for z in Z])[: len(fit.n_groups)]
+    pairs = zip(squares, model.blocks.levels[1:], strict=False)
+    shares = [np.tensordot(square, covariances[rows, rows]) for square, rows in pairs]
+    held = (fit._recipe.through(k) if cumulative else [k] for k in range(len(shares)))
+    parts = [sum(shares[k] for k in levels if k < len(shares)) for levels in held]
+    ratios = np.array(parts) / (noise + sum(shares))
     return pd.DataFrame(
         marginals.weighted(ratios, weights, at), list(fit.n_groups), marginals.COLUMNS
     )

@@ -34,18 +34,21 @@ def to_arviz(fit: "Fit", n: int, seed: int, with_effects: bool) -> Any:
         "beta": (draws.beta, {"coefficient": fit._fixed})
     }
     for level, effects in itertools.zip_longest(fit._levels, draws.effects):
-        name, sds, correlations = level.name.replace("/", "_"), dict[str, Any](), dict[str, Any]()
-        for terms in level.blocks:
+        name = level.name.replace("/", "_") if level.labels else "smooths"
+        sds, correlations = dict[str, Any](), dict[str, Any]()
+        for terms in level.variances:
             sds |= {term: next(values) for term in terms}
             correlations |= {f"{a},{b}": next(values) for a, b in itertools.combinations(terms, 2)}
         for kind, axis, found in (("sd", "term", sds), ("cor", "pair", correlations)):
             if found:
                 stacked = np.stack(list(found.values()), -1)
                 variables[f"{kind}_{name}"] = stacked, {f"{name}_{axis}": list(found)}
-        if effects is not None:
+        names = {f"{name}_{'effect' if any(level.shared) else 'term'}": level.effects}
+        if effects is not None and level.labels:
             taken = name in ("chain", "draw", "coefficient", "beta", *fit._last_rows)
-            axes = {name + "_label" * taken: group_names(level), f"{name}_term": list(sds)}
-            variables[f"u_{name}"] = effects, axes
+            variables[f"u_{name}"] = effects, {name + "_label" * taken: group_names(level)} | names
+        elif effects is not None:
+            variables[f"u_{name}"] = effects[..., 0, :], names
     variables |= {name: (next(values), {}) for name in fit._last_rows}
 
     posterior = {name: array for name, (array, _) in variables.items()}

@@ -22,15 +22,18 @@ def _ends(observed: Family) -> np.ndarray:
     return 1.0 * observed.has_trials * (observed.y == observed.trials) - (observed.y == 0)
 
 
-def cautions(rows: Generalised, solved: Solution, problem: Problem, level: Level) -> Iterator[str]:
-    """`level` is the innermost."""
+def cautions(
+    rows: Generalised, solved: Solution, problem: Problem, levels: list[Level]
+) -> Iterator[str]:
     groups = solved.task.groups
     likelihood = jax.tree.map(lambda a: a[: groups.n_rows], rows.likelihood)
     variances = np.linalg.eigvalsh(solved.population.beta.cov)
     if variances.max(initial=0) > _VAGUE**2:
         X = rows.columns[:, : groups.n_rows].T @ problem.mix[:-1, -len(variances) - 1 : -1]
         yield from _separation(likelihood.family, X, problem.fixed, problem.units.beta)
-    yield from _thin_groups(likelihood.family, likelihood.weights, level, groups._leaves())
+    for k, (level, codes) in enumerate(zip(levels, groups._host_codes(), strict=True)):
+        if level.labels and k >= len(groups.parents) - 1:
+            yield from _thin_groups(likelihood.family, likelihood.weights, level, codes)
 
 
 def _separation(

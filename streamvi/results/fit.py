@@ -15,7 +15,7 @@ from streamvi import progress
 from streamvi.errors import InputError
 from streamvi.inference import families, loop
 from streamvi.inference.coordinates import Matrices
-from streamvi.inference.moments import Moments, average
+from streamvi.inference.moments import Moments
 from streamvi.inference.posterior import Draws, Posterior
 from streamvi.inference.task import Means, Task
 from streamvi.inference.units import Units
@@ -35,6 +35,25 @@ class Level:
     blocks: list[list[str]]
     """The names of the effects, by block of correlated ones."""
     size: int
+    shared: list[Any]
+    """For each block, the name of its one variance if it is a smooth's, and otherwise None."""
+
+    @property
+    def effects(self) -> list[str]:
+        return [name for block in self.blocks for name in block]
+
+    @property
+    def variances(self) -> list[list[str]]:
+        """The names of the rows of each block's covariance."""
+        return [
+            [one] if one else block for block, one in zip(self.blocks, self.shared, strict=True)
+        ]
+
+    @property
+    def copies(self) -> list[int]:
+        """How many effects each of those rows describes."""
+        pairs = zip(self.blocks, self.variances, strict=True)
+        return [len(block) // len(rows) for block, rows in pairs for _ in rows]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,8 +142,8 @@ class Fit(abc.ABC):
 
     @property
     def n_groups(self) -> dict[str, int]:
-        """The number of groups at each level, outermost first."""
-        return {level.name: level.size for level in self._levels}
+        """The number of groups at each level: nested ones, outermost first, then crossed ones."""
+        return {level.name: level.size for level in self._levels if level.labels}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means, standard deviations and central intervals, one row a parameter.
@@ -139,9 +158,10 @@ class Fit(abc.ABC):
     def _names(self) -> list[str]:
         names = list(self._fixed)
         for level in self._levels:
-            for terms in level.blocks:
-                names += [f"sd({term}|{level.name})" for term in terms]
-                names += [f"cor({a},{b}|{level.name})" for a, b in itertools.combinations(terms, 2)]
+            where = f"|{level.name}" * bool(level.labels)
+            for terms in level.variances:
+                names += [f"sd({term}{where})" for term in terms]
+                names += [f"cor({a},{b}{where})" for a, b in itertools.combinations(terms, 2)]
         return names + self._last_rows
 
     def _variance_parameters(self, levels: Sequence[np.ndarray], noise: Any) -> list[Any]:
@@ -149,7 +169,7 @@ class Fit(abc.ABC):
         columns = []
         for level, covariance in zip(self._levels, levels, strict=True):
             sd, start = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)), 0
-            for terms in level.blocks:
+            for terms in level.variances:
                 rows = range(start, start := start + len(terms))
                 columns += [sd[..., k] for k in rows]
                 pairs = itertools.combinations(rows, 2)
@@ -184,9 +204,7 @@ class Fit(abc.ABC):
     @functools.cached_property
     def _moments(self) -> Moments:
         progress.report("solving for the groups")
-        roots, betas = self._components()
-        gaussians = map(self._task.gaussian, np.moveaxis(roots, -1, 0), betas)
-        return Moments(average(gaussians, self._recipe.parents), self._mean_variances())
+        return Moments.of(self._task, *self._components(), self._mean_variances())
 
     @abc.abstractmethod
     def _draws(self, n: int, seed: int, effects: bool) -> Draws:
@@ -213,7 +231,7 @@ class Fit(abc.ABC):
         at, index = marginals.probabilities(level), self._find(group)
         with progress.shown():
             found, values = self._levels[index], self._effect_rows(index, at)
-        terms = [term for block in found.blocks for term in block]
+        terms = found.effects
         table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), found.size)]}
         table |= zip(marginals.COLUMNS, values.T, strict=True)
         labels = {
@@ -244,7 +262,7 @@ class Fit(abc.ABC):
                 predictor. They are the same in the Gaussian family.
             groups: "given" uses the effects of the labels that the fit saw, and treats others as
                 new. "new" treats all as new. "none" gives the population alone.
-            through: the innermost level to include. The default is all of them.
+            through: include only this level and those that hold it. The default is every level.
             weights: of new observations, or a binomial's numbers of trials. The default is the
                 column that weighted the fit, if any.
         """
@@ -291,8 +309,8 @@ class Fit(abc.ABC):
 
     @property
     def plot(self) -> "Plots":
-        """`fit.plot()` is an overview. It also has `groups`, `coefficients`, `effects`, `residuals`
-        and `elbo`."""
+        """`fit.plot()` is an overview. It also has `groups`, `smooths`, `coefficients`, `effects`,
+        `residuals` and `elbo`."""
         from streamvi.results.plots import Plots
 
         return Plots(self)
@@ -337,7 +355,8 @@ class Fit(abc.ABC):
         return report.as_html(self)
 
     def _find(self, group: str | None) -> int:
-        names = [level.name for level in self._levels]
+        if not (names := list(self.n_groups)):
+            raise InputError("This model has no groups.")
         if group is None and len(names) == 1:
             return 0
         if group is None:

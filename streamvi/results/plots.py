@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from streamvi.errors import InputError
-from streamvi.results import curves, export, marginals, prediction
+from streamvi.results import curves, export, marginals, prediction, smooths
 from streamvi.results.canvas import INK, MARK, POINTS, evenly, panels, plain_text, short
 
 if TYPE_CHECKING:
@@ -47,11 +47,14 @@ class Plots:
 
     @plain_text
     def __call__(self, *, level: float = 0.95) -> Any:
-        """The coefficients, the first effect of the outermost groups, and any residuals."""
+        """The coefficients, the outermost groups' first effect (or a smooth), and any residuals."""
         has_rows = self._fit._training is not None
         figure, axes = panels(6, 3, 4.4, 3.6) if has_rows else panels(4, 2, 4.4, 3.6)
         self._coefficients(axes[:3], level)
-        self._effects(axes[3:4], self._fit._levels[0].name, level)
+        if self._fit.n_groups:
+            self._effects(axes[3:4], self._fit._levels[0].name, level)
+        else:
+            smooths.draw(self._fit, axes[3:4], level)
         if has_rows:
             self._residuals(axes[4:])
         return figure
@@ -85,7 +88,7 @@ class Plots:
         """A caterpillar plot of one level's effects. Many groups are thinned, evenly by rank."""
         found = self._fit._levels[self._fit._find(group)]
         height = 1.4 + 0.17 * found.size if found.size <= _NAMED else 4.5
-        figure, axes = panels(sum(map(len, found.blocks)), 4, 3.8, height)
+        figure, axes = panels(len(found.effects), 4, 3.8, height)
         self._effects(axes, found.name, level)
         return figure
 
@@ -95,7 +98,7 @@ class Plots:
             self._fit._levels[index],
             self._fit._effect_rows(index, marginals.probabilities(level)),
         )
-        terms = [term for block in found.blocks for term in block]
+        terms = found.effects
         for k, (panel, term) in enumerate(zip(axes, terms, strict=False)):
             table = pd.DataFrame(rows[k :: len(terms)], columns=marginals.COLUMNS)
             table = table.sort_values("median", ascending=False)
@@ -106,6 +109,16 @@ class Plots:
                 xlabel=f"median and {100 * level:g}% interval",
             )
             panel.tick_params(axis="y", labelsize=6 if len(names) > 20 else 9)
+
+    @plain_text
+    def smooths(self, *, level: float = 0.95) -> Any:
+        """Each of the population's curves on the link scale, with its pointwise band.
+
+        Other columns are held at their means. A numeric `by` shows its varying coefficient.
+        """
+        figure, axes = panels(len(smooths.listed(self._fit)), 3, 4.2, 3.2)
+        smooths.draw(self._fit, axes, level)
+        return figure
 
     @plain_text
     def residuals(self) -> Any:

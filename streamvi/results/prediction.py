@@ -1,6 +1,7 @@
 """Predictions, fitted values and leave-one-out densities, all at a cost linear in rows."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -101,17 +102,21 @@ def predict(
         raise InputError("An observation has no link scale. Leave out one of kind and scale.")
     choose("groups", groups, "given", "new", "none")
     at, noisy, recipe = marginals.probabilities(level), kind == "observation", fit._recipe
-    depth = len(recipe.labels) if through is None else fit._find(through) + 1
-    depth *= groups != "none"
+    levels: Sequence[int] = (
+        range(len(recipe.labels)) if through is None else recipe.through(fit._find(through))
+    )
+    levels = recipe.population if groups == "none" else levels
     if weights is not None and (data is None or not noisy):
         raise InputError("weights are those of new observations: give data and kind='observation'.")
     if data is None:
         rows = training_rows(fit)
-        codes = [code if groups == "given" else np.full_like(code, -1) for code in rows.codes]
-        rows = replace(rows, codes=codes[:depth])
+        codes = [code if k in levels else None for k, code in enumerate(rows.codes)]
+        rows = replace(
+            rows, codes=recipe.unlabelled(levels, len(rows.weight)) if groups == "new" else codes
+        )
     else:
         rows = recipe.rows(
-            data, depth, groups == "given", _weights(fit, weights) if noisy else None
+            data, levels, groups == "given", _weights(fit, weights) if noisy else None
         )
         if fit._kind:
             where = rows.index if rows.kept is None else rows.index[rows.kept]
@@ -180,7 +185,7 @@ def leave_one_out(fit: "Fit") -> pd.Series:
 def _without_sites(fit: "Fit", rows: Rows) -> np.ndarray:
     """The variances stay at their fixed point."""
     root, training = fit._solution.root, fit._training
-    given = moments(fit, rows, Moments(fit._task.gaussian(root), 0 * root))
+    given = moments(fit, rows, Moments.of(fit._task, root[..., None], [None], 0 * root))
     theta = root[0, 0] ** 2 if fit._kind.has_theta else None
     return counts.left_out(_observed(fit), training.outcomes.weights, *given, theta)  # type: ignore[union-attr]
 
@@ -191,7 +196,9 @@ def _without_rows(fit: "Fit", rows: Rows) -> np.ndarray:
     roots, _ = fit._components(max(_LOO_WORK // len(y), 16))
     for k, root in enumerate(np.moveaxis(roots, -1, 0)):
         progress.report(f"leaving rows out: draw {k + 1} of {roots.shape[-1]}")
-        mean, variance = moments(fit, rows, Moments(fit._task.gaussian(root), 0 * root))
+        mean, variance = moments(
+            fit, rows, Moments.of(fit._task, root[..., None], [None], 0 * root)
+        )
         noise = (root[0, 0] * fit._task.mix[-1, -1]) ** -2 / rows.weight
         left = np.maximum(1 - variance / noise, 1e-14)
         surprise = np.log(2 * np.pi * noise / left) + (y - mean) ** 2 / (noise * left)

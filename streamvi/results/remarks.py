@@ -17,15 +17,16 @@ _EVIDENCE = 6.0  # on the scale of a likelihood-ratio statistic with one degree 
 
 def confounded(levels: Sequence[Level], design: Design) -> Iterator[str]:
     """Warn of variances that only the prior can tell apart."""
+    levels = levels[: len(design.recipe.parents)]
     for outer, inner in zip(levels, levels[1:], strict=False):
-        if outer.size == inner.size and _terms(outer) & _terms(inner):
+        if outer.size == inner.size and set(outer.effects) & set(inner.effects):
             yield (
                 f"{outer.name!r} and {inner.name!r} form the same groups, so the data cannot tell "
                 "their variances apart."
             )
     family = families.named(design.recipe.family)
     other = "sigma" if not family else "theta" * family.has_theta
-    if other and levels[-1].size == design.n_rows and "Intercept" in _terms(levels[-1]):
+    if other and levels and levels[-1].size == design.n_rows and "Intercept" in levels[-1].effects:
         yield (
             f"Every group of {levels[-1].name!r} has one row, so the data can hardly tell its "
             f"variance from {other}."
@@ -45,10 +46,6 @@ def doubtful_intervals(mixture: Mixture) -> Iterator[str]:
         yield f"The intervals are rough: the draws of the variances have {size}. {advice}"
 
 
-def _terms(level: Level) -> set[str]:
-    return {term for block in level.blocks for term in block}
-
-
 def weak_variances(levels: Sequence[Level], shrinkage: np.ndarray) -> Iterator[str]:
     """Note variances that rest on few groups or on little evidence.
 
@@ -56,12 +53,12 @@ def weak_variances(levels: Sequence[Level], shrinkage: np.ndarray) -> Iterator[s
     groups. For balanced groups it gives the likelihood-ratio statistic against a variance of zero.
     """
     ratios = iter(shrinkage)
-    for level in levels:
-        terms = [(term, next(ratios)) for block in level.blocks for term in block]
+    for level in (level for level in levels if level.labels):
+        terms = [(term, next(ratios)) for block in level.variances for term in block]
         if level.size < _FEW_GROUPS:
             yield f"{level.name!r} has only {level.size} groups, so the prior matters."
             continue
-        for term, ratio in terms:
+        for term, ratio in (pair for pair in terms if pair[0] not in level.shared):
             if level.size * (1 / ratio - 1 + np.log(ratio)) < _EVIDENCE:
                 yield (
                     f"sd({term}|{level.name}) may be zero: the groups differ by little more than "

@@ -27,10 +27,14 @@ def _facts(fit: "Fit", level: float) -> tuple[str, dict[str, str]]:
     """The title, and the lines below it."""
     method, progress = fit._provenance()
     family = fit._kind.title if fit._kind else "Gaussian"
+    groups = [
+        f"{name} {count:,}" + " (crossed)" * (k >= len(fit._recipe.parents))
+        for k, (name, count) in enumerate(fit.n_groups.items())
+    ]
     return f"{family} mixed model, by streamlined {method}", {
         "Formula": fit.formula,
         "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
-        "Groups": ", ".join(f"{name} {count:,}" for name, count in fit.n_groups.items()),
+        "Groups": ", ".join(groups) or "none",
         "Fit": progress,
         "Intervals": f"{100 * level:g}% credible, {fit.intervals} ({fit._interval_details()})",
     }
@@ -43,7 +47,9 @@ def _sections(fit: "Fit", level: float) -> dict[str, list[list[str]]]:
         len(fit._fixed),
     )
     end, last = len(rows) - len(fit._last_rows), "Dispersion" if fit._kind else "Residual"
-    parts = {"Fixed effects": rows[:p], "Groups": rows[p:end], last: rows[end:]}
+    middle = end - sum(len(fit._levels[k].blocks) for k in fit._recipe.population)
+    parts = {"Fixed effects": rows[:p], "Groups": rows[p:middle], "Smooths": rows[middle:end]}
+    parts[last] = rows[end:]
     return {title: part for title, part in parts.items() if part}
 
 

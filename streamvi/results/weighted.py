@@ -49,7 +49,7 @@ class WeightedFit(MeanFieldFit):
 
     def _variance_rows(self, at: np.ndarray) -> np.ndarray:
         first = [self._units.noise] * self._task.model.blocks.first
-        whole = self._mixture.covariances(block_diag(*first, *self._units.levels)).T
+        whole = self._mixture.covariances(block_diag(*first, *self._units.variances)).T
         levels = [whole[:, rows, rows] for rows in self._task.model.blocks.levels[1:]]
         draws = np.array(self._variance_parameters(levels, whole[:, 0, 0]))
         return marginals.weighted(draws, self._mixture.weights, at)

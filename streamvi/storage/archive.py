@@ -108,6 +108,11 @@ def _array(content: bytes) -> np.ndarray:
     )
 
 
+def require(condition: Any, what: str) -> None:
+    if not condition:
+        raise ValueError(f"its {what} are not consistent")
+
+
 def checked(value: Any, *shape: int | None, kind: str = "f") -> Any:
     """A finite array of this shape, where None is any length. Floats must be 64-bit."""
     if not (

@@ -19,24 +19,21 @@ from streamvi.inference.loop import Status, Trace, whole_number
 from streamvi.inference.moments import Moments
 from streamvi.inference.posterior import Draws, from_blocks
 from streamvi.inference.solution import Solution
-from streamvi.inference.sweep import Model
 from streamvi.inference.task import Task
 from streamvi.inference.units import Units
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.blocks import Blocks, LevelBlocks
-from streamvi.nested.groups import Groups
-from streamvi.nested.layout import lineages
-from streamvi.nested.reduction import Reduced
 from streamvi.results.fit import Fit, Level
 from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
-from streamvi.storage import archive, indexes
-from streamvi.storage.archive import checked, typed
+from streamvi.storage import archive, indexes, models
+from streamvi.storage.archive import checked, require, typed
 from streamvi.storage.upgrades import upgraded
 from streamvi.tables.cases import Memory
 from streamvi.tables.columns import Column
-from streamvi.tables.design import MAX_ALL_EFFECTS
+from streamvi.tables.design import MAX_ALL_EFFECTS, MAX_SMOOTHS
 from streamvi.tables.formula import read_formula
+from streamvi.tables.nesting import level_name
 from streamvi.tables.outcomes import Outcomes
 from streamvi.tables.recipe import Recipe, Training
 
@@ -79,23 +76,12 @@ def load(file: str | os.PathLike | IO[bytes]) -> Fit:
 load.__module__ = "streamvi"
 
 
-def _require(condition: Any, what: str) -> None:
-    if not condition:
-        raise ValueError(f"its {what} are not consistent")
-
-
 def _fit(document: dict[str, Any]) -> Fit:
     facts, answer = document["fit"], document["answer"]
     recipe = _recipe(document["recipe"], facts["formula"])
-    fixed, names = typed(facts["fixed"], list, str), typed(facts["levels"], list, list, list, str)
-    levels = [
-        Level(":".join(labels), labels, blocks, len(parents))
-        for labels, blocks, parents in zip(recipe.labels, names, recipe.parents, strict=True)
-    ]
-    _require(all(level and all(level) for level in names), "effects")
-    _require(sum(len(block) for level in names for block in level) <= MAX_ALL_EFFECTS, "effects")
-    task = _task(document["model"], recipe, len(fixed), levels, document["rows"])
-    sizes = len(fixed), [(level.size, sum(map(len, level.blocks))) for level in levels]
+    fixed, levels = typed(facts["fixed"], list, str), _levels(facts, recipe)
+    task = models.decode(document["model"], recipe, len(fixed), levels, document["rows"])
+    blocks, sizes = task.model.blocks, (len(fixed), [(a.size, len(a.effects)) for a in levels])
     fields = {
         "formula": facts["formula"],
         "method": facts["method"],
@@ -105,32 +91,47 @@ def _fit(document: dict[str, Any]) -> Fit:
         "notes": tuple(typed(facts["notes"], list, str)),
         "_fixed": fixed,
         "_levels": levels,
-        "_units": _units(document["units"], *sizes),
+        "_units": _units(document["units"], blocks, len(fixed)),
         "_task": task,
         "_recipe": recipe,
         "_training": None
         if document["rows"] is None
         else _training(document["rows"], task, recipe),
     }
-    _require(facts["method"] in ("mfvb", "vmp", "gibbs"), "method and version")
-    _require(facts["method"] != "gibbs" or recipe.family == "gaussian", "method and family")
+    require(facts["method"] in ("mfvb", "vmp", "gibbs"), "method and version")
+    require(facts["method"] != "gibbs" or recipe.family == "gaussian", "method and family")
     fit: Fit
     if facts["method"] == "gibbs":
         from streamvi.results.sampled import SampledFit
 
-        fit = SampledFit(**fields, _solution=_chains(answer, *sizes))
+        fit = SampledFit(**fields, _solution=_chains(answer, *sizes, blocks))
     elif answer["mixture"] is None:
         fit = MeanFieldFit(**fields, _solution=_solution(answer, task))
     else:
         mixture = _mixture(answer["mixture"], task)
         fit = WeightedFit(**fields, _solution=_solution(answer, task), _mixture=mixture)
-    vars(fit)["_moments"] = _moments(document["moments"], *sizes, len(task.model.blocks.df))
+    if task.model.data.crossed is None:
+        vars(fit)["_moments"] = _moments(document["moments"], *sizes, blocks)
     return fit
+
+
+def _levels(facts: dict[str, Any], recipe: Recipe) -> list[Level]:
+    names, levels = typed(facts["levels"], list, list, list, str), []
+    for labels, blocks, shared in zip(recipe.labels, names, facts["shared"], strict=True):
+        require(blocks and all(blocks) and len(typed(shared, list)) == len(blocks), "effects")
+        require(all(isinstance(name, str | None) for name in shared), "effects")
+        require(labels or (all(shared) and len(blocks) <= MAX_SMOOTHS), "smooths")
+        size = max(map(len, labels.values()), default=1)
+        levels.append(Level(level_name(labels), labels, blocks, size, shared))
+    require(
+        sum(len(level.effects) for level in levels if level.labels) <= MAX_ALL_EFFECTS, "effects"
+    )
+    return levels
 
 
 def _named(pairs: Any) -> dict[str, pd.Index]:
     named = {typed(name, str): indexes.decode(record) for name, record in typed(pairs, list)}
-    _require(all(map(len, named.values())), "labels")
+    require(all(map(len, named.values())), "labels")
     return named
 
 
@@ -140,80 +141,56 @@ def _recipe(record: dict[str, Any], text: str) -> Recipe:
     memory = Memory(_named(record["labels"]), _named(record["factors"]), transforms)
     used = (formula.variables[name] for name in formula.used_variables)
     for node in (node for whole in (*used, *formula.offsets) for node in whole.walk()):
-        _require(memory.covers(node), "formula and transforms")
+        require(memory.covers(node), "formula and transforms")
     stored = [
         Column(typed(name, str), frozenset(map(tuple, factors)), typed(indicator, bool))
         for name, factors, indicator in record["columns"]
     ]
     for variable, index in (factor for column in stored for factor in column.factors):
-        _require(
+        require(
             variable in formula.used_variables and (index is None or typed(index, int) >= 0),
             "columns",
         )
-    _require(stored and not stored[0].factors and all(c.factors for c in stored[1:]), "columns")
+    require(stored and not stored[0].factors and all(c.factors for c in stored[1:]), "columns")
     labels, parts = list(map(_named, record["groups"])), typed(record["parts"], list, list, int)
-    _require(labels and len(parts) == len(labels) + 1, "levels")
-    _require(all(0 <= k < len(stored) for part in parts for k in part), "columns")
+    require(labels and len(parts) == len(labels) + 1, "levels")
+    require(all(0 <= k < len(stored) for part in parts for k in part), "columns")
     parents = tuple(checked(parent, None, kind="i") for parent in record["parents"])
-    for level, parent, above in zip(labels, parents, [1, *map(len, parents[:-1])], strict=True):
-        _require(level and all(len(values) == len(parent) for values in level.values()), "labels")
-        _require(not pd.DataFrame(level).duplicated().any(), "labels")
-        _require(np.array_equal(np.unique(parent), np.arange(above)), "groups")
-    _require(isinstance(record["weights"], str | bool), "weights")
+    require(all(labels[:-1]) and bool(parents) == bool(labels[0]), "levels")
+    for level in labels:
+        require(len(set(map(len, level.values()))) <= 1, "labels")
+        require(not pd.DataFrame(level).duplicated().any(), "labels")
+    for k, parent in enumerate(parents):
+        require({len(values) for values in labels[k].values()} == {len(parent)}, "labels")
+        require(
+            np.array_equal(np.unique(parent), np.arange(len(parents[k - 1]) if k else 1)), "groups"
+        )
+    require(isinstance(record["weights"], str | bool), "weights")
     shifts = checked(record["shifts"], len(stored) + 1)
-    _require(record["family"] in families.NAMES, "family and version")
+    require(record["family"] in families.NAMES, "family and version")
     rest = record["weights"], record["family"]
     return Recipe(formula, memory, stored, shifts, parts, labels, parents, *rest)
 
 
-def _task(record: dict[str, Any], recipe: Recipe, p: int, levels: list[Level], rows: Any) -> Task:
-    n_rows, m, width = typed(record["n_rows"], int), levels[-1].size, len(recipe.shifts)
-    leaves = np.arange(m) if rows is None else checked(rows["groups"], n_rows, kind="i")
-    _require(np.array_equal(np.unique(leaves), np.arange(m)) and m <= n_rows < 2**53, "groups")
-    groups = Groups(*(index[leaves] for index in lineages(recipe.parents)[-1]))
-    tree, by_label = groups._layout.tree, checked(record["grouped"], m, None, width)
-    _require(0 < by_label.shape[1] < width, "reduced rows")
-    grouped: Any = np.zeros((len(tree.counts[0]), *by_label.shape[1:], tree.slots[-1]))
-    block, slot = divmod(groups._places[-1], tree.slots[-1])
-    grouped[block, ..., slot] = by_label
-    data = Reduced(
-        grouped, checked(record["shared"], None, width), checked(record["pooled"], width, width)
-    )
-
-    family, count, squares = families.named(recipe.family), float(n_rows), None
-    if family and family.has_theta:
-        count, squares = checked(record["dispersion"], 2)
-        _require(count > 0 and squares > 0, "dispersion")
-    first = (1,) * (not family or family.has_theta)
-    sizes = (first, *(tuple(map(len, level.blocks)) for level in levels))
-    counts = np.repeat([count, *groups.sizes], list(map(sum, sizes)))
-    df, scale = (checked(record[name], len(counts)) for name in ("df", "scale"))
-    _require((df > 0).all() and (scale > 0).all(), "priors")
-    blocks = VarianceBlocks(df, scale, counts, sizes)
-    model = Model(data, tree, checked(record["beta_rows"], p, p + 1), blocks, dispersion=squares)
-    return Task(
-        model, checked(record["mix"], width, len(counts) - len(first) + p + 1), groups, n_rows
-    )
-
-
 def _training(record: dict[str, Any], task: Task, recipe: Recipe) -> Training:
     n, kept = task.n_rows, record["kept"]
-    _require(kept is None or checked(kept, None, kind="b").sum() == n, "rows")
+    require(kept is None or checked(kept, None, kind="b").sum() == n, "rows")
     every = pd.RangeIndex(n if kept is None else len(kept))
     index = every if record["index"] is None else indexes.decode(record["index"])
-    _require(len(index) == len(every), "rows")
+    require(len(index) == len(every), "rows")
     offset = None if record["offset"] is None else checked(record["offset"], n)
     outcomes = None if recipe.family == "gaussian" else Outcomes(*checked(record["outcomes"], 3, n))
     return Training(checked(record["matrix"], len(task.mix), n), offset, kept, index, outcomes)
 
 
-def _units(record: dict[str, Any], p: int, levels: list[tuple[int, int]]) -> Units:
-    pairs = zip(record["levels"], levels, strict=True)
-    return Units(
-        checked(record["beta"], p, p),
-        checked(record["beta_shift"], p),
-        tuple(checked(matrix, q, q) for matrix, (_, q) in pairs),
-        *(float(checked(np.array(record[name]))) for name in ("noise", "log_jacobian")),
+def _units(record: dict[str, Any], blocks: VarianceBlocks, p: int) -> Units:
+    pairs = zip(record["levels"], blocks.widths, strict=True)
+    return Units.of(
+        blocks,
+        beta=checked(record["beta"], p, p),
+        beta_shift=checked(record["beta_shift"], p),
+        levels=tuple(checked(matrix, q, q) for matrix, q in pairs),
+        **{name: float(checked(np.array(record[name]))) for name in ("noise", "log_jacobian")},
     )
 
 
@@ -241,7 +218,7 @@ def _curvature(record: dict[str, Any], task: Task) -> Curvature:
 
 def _mixture(record: dict[str, Any], task: Task) -> Mixture:
     free, weights = task.model.blocks.same_block, checked(record["weights"], None)
-    _require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-9, "importance weights")
+    require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-9, "importance weights")
     points = checked(record["points"], int(np.triu(free).sum()), len(weights))
     beta = checked(record["beta"], 2, len(task.model.beta_rows), len(weights))
     k_hat, evidence = (None, None) if record["exact"] is None else map(float, record["exact"])
@@ -250,17 +227,19 @@ def _mixture(record: dict[str, Any], task: Task) -> Mixture:
     )
 
 
-def _chains(record: dict[str, Any], p: int, levels: list[tuple[int, int]]) -> Any:
+def _chains(
+    record: dict[str, Any], p: int, levels: list[tuple[int, int]], blocks: VarianceBlocks
+) -> Any:
     from streamvi.inference.gibbs import Chains, EffectMoments
 
     noise, kept = checked(record["noise"], None, None), typed(record["effects"], list)
-    _require(len(noise) > 0 and noise.shape[1] >= 4, "chains")
-    pairs = zip(record["covariances"], levels, strict=True)
+    require(len(noise) > 0 and noise.shape[1] >= 4, "chains")
+    pairs = zip(record["covariances"], map(sum, blocks.sizes[1:]), strict=True)
     draws = Draws(
         checked(record["beta"], *noise.shape, p),
         tuple(checked(u, *noise.shape, *size) for u, size in zip(kept, levels, strict=bool(kept))),
         noise,
-        tuple(checked(matrix, *noise.shape, q, q) for matrix, (_, q) in pairs),
+        tuple(checked(matrix, *noise.shape, q, q) for matrix, q in pairs),
     )
     moments: Any = (
         EffectMoments(checked(mean, m, q), checked(cov, m, q, q))
@@ -269,12 +248,14 @@ def _chains(record: dict[str, Any], p: int, levels: list[tuple[int, int]]) -> An
     return Chains(draws, tuple(moments))
 
 
-def _moments(record: dict[str, Any], p: int, levels: list[tuple[int, int]], size: int) -> Moments:
-    widths, blocks = [q for _, q in levels], []
+def _moments(
+    record: dict[str, Any], p: int, levels: list[tuple[int, int]], blocks: VarianceBlocks
+) -> Moments:
+    widths, size, parts = blocks.widths, len(blocks.df), []
     for k, ((mean, *crossed), (m, q)) in enumerate(zip(record["levels"], levels, strict=True)):
         pairs = zip(crossed, [q, p, *widths[:k]], strict=True)
         own, top, *above = (checked(block, m, q, width) for block, width in pairs)
-        blocks.append(LevelBlocks(checked(mean, m, q), own, top, tuple(above)))
+        parts.append(LevelBlocks(checked(mean, m, q), own, top, tuple(above)))
     mean, cov = record["beta"]
-    effects = Blocks(checked(mean, p), checked(cov, p, p), tuple(blocks))
-    return Moments(effects, checked(record["variances"], size, size))
+    effects = Blocks(checked(mean, p), checked(cov, p, p), tuple(parts))
+    return Moments(effects, checked(record["variances"], size, size), blocks)

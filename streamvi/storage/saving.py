@@ -1,4 +1,4 @@
-"""A fit, to the document of the current format. It holds no layout of any device."""
+"""A fit, to the document of the current format."""
 
 import contextlib
 import os
@@ -9,9 +9,8 @@ import pandas as pd
 
 from streamvi.errors import InputError
 from streamvi.inference.posterior import scales_of
-from streamvi.nested.inverse import in_label_order
 from streamvi.results.fit import Fit
-from streamvi.storage import archive, indexes
+from streamvi.storage import archive, indexes, models
 
 
 def save(fit: Fit, file: str | os.PathLike | IO[bytes], rows: bool) -> None:
@@ -20,10 +19,10 @@ def save(fit: Fit, file: str | os.PathLike | IO[bytes], rows: bool) -> None:
     document = {
         "fit": _facts(fit),
         "recipe": _recipe(fit),
-        "model": _model(fit),
-        "units": vars(fit._units),
+        "model": models.encode(fit._task),
+        "units": {name: value for name, value in vars(fit._units).items() if name != "variances"},
         "answer": _chains(fit) if fit.method == "gibbs" else _variational(fit),
-        "moments": _moments(fit),
+        "moments": None if fit._task.model.data.crossed else _moments(fit),
         "rows": _rows(fit) if rows and fit._training else None,
     }
     if isinstance(file, str | os.PathLike):
@@ -39,6 +38,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "dropped_rows": list(fit.dropped_rows.items()),
         "fixed": fit._fixed,
         "levels": [level.blocks for level in fit._levels],
+        "shared": [level.shared for level in fit._levels],
     }
 
 
@@ -60,23 +60,6 @@ def _recipe(fit: Fit) -> dict[str, Any]:
         "transforms": list(recipe.memory.transforms.items()),
         "groups": list(map(_named, recipe.labels)),
         "parents": recipe.parents,
-    }
-
-
-def _model(fit: Fit) -> dict[str, Any]:
-    task, model = fit._task, fit._task.model
-    return {
-        "n_rows": fit.n_rows,
-        "grouped": in_label_order([model.data.grouped], task.groups._places[-1:])[0],
-        "shared": model.data.shared,
-        "pooled": model.data.pooled,
-        "mix": task.mix,
-        "beta_rows": model.beta_rows,
-        "df": model.blocks.df,
-        "scale": model.blocks.scale,
-        "dispersion": None
-        if model.dispersion is None
-        else np.array([model.blocks.count[0], model.dispersion]),
     }
 
 
@@ -129,4 +112,6 @@ def _rows(fit: Fit) -> dict[str, Any]:
     outcomes = training.outcomes and np.stack(
         [training.outcomes.y, training.outcomes.trials, training.outcomes.weights]
     )
-    return rows | {"outcomes": outcomes, "index": index, "groups": fit._task.groups._leaves()}
+    codes, depth = fit._task.groups._host_codes(), len(fit._recipe.parents)
+    groups = {"groups": codes[depth - 1] if depth else None, "crossed": codes[depth:]}
+    return rows | {"outcomes": outcomes, "index": index} | groups

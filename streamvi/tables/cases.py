@@ -74,7 +74,7 @@ def computing(node: Node) -> Iterator[None]:
     except (IndexError, TypeError, ValueError) as error:
         # Python's own complaints about arguments start with the name of a private function.
         reason = str(error).split("() ", 1)[-1] if isinstance(error, TypeError) else error
-        raise InputError(f"Cannot compute {node}: {reason}.") from error
+        raise InputError(f"Cannot compute {node}: {str(reason).removesuffix('.')}.") from error
 
 
 def no_rows(dropped: dict[str, int]) -> InputError:

@@ -13,14 +13,25 @@ from streamvi.inference import families
 from streamvi.tables import columns
 from streamvi.tables.cases import Cases, Memory, read_cases
 from streamvi.tables.columns import INTERCEPT, Column
-from streamvi.tables.formula import Formula, Term, is_pair, read_formula
-from streamvi.tables.nesting import Grouping, Nesting, nest
+from streamvi.tables.formula import Formula, RandomTerm, Term, is_pair, read_formula
+from streamvi.tables.nesting import Grouping, Nesting, level_name, nest
 from streamvi.tables.outcomes import Outcomes, read_outcomes
 from streamvi.tables.recipe import Recipe, Training
 
 MAX_FIXED = 2_000
 MAX_EFFECTS = 40
 MAX_ALL_EFFECTS = 64  # the Hessian of the variances grows as the fourth power of this
+MAX_SMOOTHS, MAX_SMOOTH_COLUMNS = 24, 1_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Effects with a covariance of their own."""
+
+    grouping: Grouping
+    columns: list[Column]
+    shared: str | None = None
+    """The name of their one variance, if they are a smooth's."""
 
 
 @dataclass(frozen=True)
@@ -28,33 +39,45 @@ class Outline:
     """The model's columns. One that several terms share is stored and reduced only once."""
 
     fixed: list[Column]
-    blocks: list[tuple[Grouping, list[Column]]]
-    """Each block of correlated effects, with its grouping."""
+    blocks: list[Block]
     stored: list[Column]
     n_random: int
-    """How many of `stored` are needed to span the random-effects columns."""
+    """How many of `stored` are needed to span the columns of the groups' effects."""
 
     @classmethod
     def of(cls, formula: Formula, variables: Mapping[str, Any]) -> "Outline":
         fixed = _columns(formula.fixed, variables, None)
-        blocks = [(r.grouping, _columns(r.terms, variables, r.grouping)) for r in formula.random]
-        spanning = dict.fromkeys([INTERCEPT, *(column for _, block in blocks for column in block)])
-        outline = cls(fixed, blocks, list(spanning | dict.fromkeys(fixed)), len(spanning))
-        for grouping, _ in blocks:
-            _check_effects(sum(outline.level(grouping), []), ":".join(grouping))
-        if (total := sum(len(block) for _, block in blocks)) > MAX_ALL_EFFECTS:
+        blocks = [block for term in formula.random for block in _blocks(term, variables)]
+        grouped = [column for block in blocks if block.grouping for column in block.columns]
+        smooths = [column for block in blocks if not block.grouping for column in block.columns]
+        stored = list(dict.fromkeys([INTERCEPT, *grouped, *fixed, *smooths]))
+        outline = cls(fixed, blocks, stored, len({INTERCEPT, *grouped}))
+        _check_smooths(len(outline.level(())), len(smooths))
+        for grouping in filter(None, outline.widths):
+            _check_effects(outline.effects(grouping), level_name(grouping))
+        if (total := len(grouped)) > MAX_ALL_EFFECTS:
             raise InputError(
                 f"The levels have {total} effects in all, and the limit is {MAX_ALL_EFFECTS}."
             )
         return outline
 
-    def level(self, grouping: Grouping) -> list[list[Column]]:
-        return [block for own, block in self.blocks if set(own) == set(grouping)]
+    def level(self, grouping: Grouping) -> list[Block]:
+        return [block for block in self.blocks if set(block.grouping) == set(grouping)]
+
+    def effects(self, grouping: Grouping) -> list[Column]:
+        return [column for block in self.level(grouping) for column in block.columns]
+
+    @property
+    def widths(self) -> dict[Grouping, int]:
+        """Each level's number of effects, under the first spelling of its grouping."""
+        return {
+            self.level(b.grouping)[0].grouping: len(self.effects(b.grouping)) for b in self.blocks
+        }
 
     def parts(self, nesting: Nesting) -> list[list[int]]:
         """As `Recipe.parts`."""
         position = {column: k for k, column in enumerate(self.stored)}
-        random = (sum(self.level(grouping), []) for grouping in nesting.groupings)
+        random = map(self.effects, nesting.groupings)
         return [[position[column] for column in part] for part in (self.fixed, *random)]
 
 
@@ -101,8 +124,7 @@ class Design:
         return self.outline.fixed
 
     @property
-    def random(self) -> list[list[list[Column]]]:
-        """For each level, its blocks of correlated effects."""
+    def random(self) -> list[list[Block]]:
         return list(map(self.outline.level, self.nesting.groupings))
 
     @property
@@ -115,7 +137,7 @@ class Design:
 
     @property
     def level_names(self) -> list[str]:
-        return [":".join(grouping) for grouping in self.nesting.groupings]
+        return list(map(level_name, self.nesting.groupings))
 
 
 def build_design(
@@ -130,7 +152,7 @@ def build_design(
         tally = replace(tally, log_weights=0.0, notes=tally.notes + outcomes.notes)
     response, offset, variables = evaluate(formula, cases, outcomes)
     outline = Outline.of(formula, variables)
-    nesting = nest([grouping for grouping, _ in outline.blocks], cases, device)
+    nesting = nest(outline.widths, cases, device)
     length = nesting.groups._layout.padded_rows(len(cases))
     matrix, shifts = columns.build_matrix(outline.stored, variables, response, weight, length)
     recipe = recipe_for(formula, cases.memory, outline, nesting, shifts, weights)
@@ -173,6 +195,27 @@ def _variables(formula: Formula, cases: Cases) -> dict[str, Any]:
                 f"The terms up to {name} make more than the limit of {MAX_FIXED:,} columns."
             )
     return variables
+
+
+def _blocks(term: RandomTerm, variables: Mapping[str, Any]) -> list[Block]:
+    """A smooth has a block for each level of its `by`."""
+    if term.smooth is None:
+        return [Block(term.grouping, _columns(term.terms, variables, term.grouping))]
+    coding, size = tuple((name, False) for name in term.terms[0]), term.smooth.k - 2
+    _check_smooths((count := columns.count(coding, variables)) // size, count)
+    every, start = columns.expand(coding, variables), len(f"{term.smooth.basis}[1]")
+    return [
+        Block(term.grouping, every[k : k + size], term.smooth.name + every[k].name[start:])
+        for k in range(0, count, size)
+    ]
+
+
+def _check_smooths(curves: int, width: int) -> None:
+    if curves > MAX_SMOOTHS or width > MAX_SMOOTH_COLUMNS:
+        raise InputError(
+            f"The smooths make {curves:,} curves of {width:,} columns in all, and the limits are "
+            f"{MAX_SMOOTHS} and {MAX_SMOOTH_COLUMNS:,}. For many groups, write (s(x) | group)."
+        )
 
 
 def _columns(

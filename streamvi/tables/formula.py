@@ -8,11 +8,12 @@ import functools
 import math
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamvi.errors import InputError
 from streamvi.tables import syntax
 from streamvi.tables.functions import FACTOR_FUNCTIONS, FUNCTIONS
+from streamvi.tables.smooths import GROUP_K, POPULATION_K, Smooth, is_smooth
 from streamvi.tables.syntax import Node
 
 MAX_TERMS = 2_000
@@ -21,6 +22,7 @@ MAX_LEVELS = 16
 
 Term = tuple[str, ...]
 """A product of variables, by their spelling. The empty product is the intercept."""
+Summands = list[tuple[str, Node]]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class RandomTerm:
 
     terms: tuple[Term, ...]
     grouping: tuple[str, ...]
+    """Empty for a smooth of the population."""
+    smooth: Smooth | None = None
+    """If given, the effects are its penalised ones, which are independent with one variance."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,10 @@ class Formula:
         used = (self.variables[v] for v in self.used_variables)
         names = column_names(self.response, *self.offsets, *used)
         return list(dict.fromkeys([*names, *(name for r in self.random for name in r.grouping)]))
+
+    @property
+    def has_smooths(self) -> bool:
+        return any(term.smooth for term in self.random)
 
     @property
     def used_variables(self) -> list[str]:
@@ -113,7 +122,8 @@ class _Reader:
                 offsets.append(self.allow(part.parts[0]))
             else:
                 ordinary.append((sign, part))
-        fixed = self.terms(ordinary, right)
+        ordinary, smooths = self.smooths(ordinary, POPULATION_K)
+        fixed, random = self.terms(ordinary, right), random + smooths
         if not random:
             message = "The formula has no random term. Add one such as + (1 | group) here."
             raise syntax.located(message, self.text, len(self.text))
@@ -122,13 +132,29 @@ class _Reader:
     def random_terms(self, bar: Node) -> list[RandomTerm]:
         if len(bar.parts) != 2:
             raise self.error("A random term has one bar, as in (1 + x | group).", bar.parts[2])
-        terms = self.terms(list(_summands(bar.parts[0])), bar)
-        if not terms:
+        ordinary, smooths = self.smooths(list(_summands(bar.parts[0])), GROUP_K)
+        if not (terms := self.terms(ordinary, bar)):
             raise self.error("This random term has no effects.", bar)
         blocks = [terms] if bar.joins("|") else [(term,) for term in terms]
-        return [
-            RandomTerm(b, grouping) for grouping in self.groupings(bar.parts[1]) for b in blocks
-        ]
+        every = [*(RandomTerm(block, ()) for block in blocks), *smooths]
+        return [replace(a, grouping=g) for g in self.groupings(bar.parts[1]) for a in every]
+
+    def smooths(self, summands: Summands, k: int) -> tuple[Summands, list[RandomTerm]]:
+        """Put its linear part in the place of each smooth, and return the penalised parts."""
+        ordinary: Summands = []
+        penalised: dict[tuple[str, str], RandomTerm] = {}
+        for sign, part in summands:
+            if sign == "-" or not is_smooth(part):
+                ordinary.append((sign, part))
+                continue
+            smooth = Smooth.read(part, k, self.error)
+            if (key := (smooth.name, str(smooth.by))) in penalised:
+                raise self.error(f"{smooth.name} is there twice.", part)
+            ordinary += [(sign, node) for node in smooth.linear]
+            self.variables.setdefault(str(smooth.basis), smooth.basis)
+            term = tuple(map(str, filter(None, (smooth.basis, smooth.by))))
+            penalised[key] = RandomTerm((term,), (), smooth)
+        return ordinary, list(penalised.values())
 
     def groupings(self, node: Node) -> list[tuple[str, ...]]:
         """Expand a/b/c to a, a:b and a:b:c."""
@@ -148,7 +174,7 @@ class _Reader:
                 raise self.error(f"This has more than the limit of {MAX_LEVELS} levels.", node)
         return found
 
-    def terms(self, summands: list[tuple[str, Node]], whole: Node) -> tuple[Term, ...]:
+    def terms(self, summands: Summands, whole: Node) -> tuple[Term, ...]:
         """Expand a sum of ordinary terms. It has an intercept unless it says otherwise."""
         intercept, algebra, count = True, "1", 0
         for sign, part in summands:
@@ -209,6 +235,11 @@ class _Reader:
                 raise self.error("offset() takes one value, and is added as a fixed term.", node)
             if node.kind == "call" and node.value == "cbind":
                 raise self.error("cbind(successes, failures) can only be the response.", node)
+            if is_smooth(node):
+                message = (
+                    "A smooth can only be added. For a curve in each level, write s(x, by = f)."
+                )
+                raise self.error(message, node)
             if node.kind == "call" and node.value not in FUNCTIONS:
                 hint = suggestion(node.value, FUNCTIONS) or f" Known: {', '.join(FUNCTIONS)}."
                 raise self.error(f"The function {node.value!r} is not allowed.{hint}", node)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
+from streamvi.inference.splines import Spline
 from streamvi.tables.samples import Lesson, Sample
 from streamvi.tables.values import level_name
 
@@ -113,13 +114,29 @@ def _poly(state: np.ndarray, x: Any, degree: Any = 1, raw: Any = False) -> Any:
     return np.asarray(transforms.poly(_scale(unit, x), degree=int(degree), _state=learned))
 
 
+def _learn_spline(x: Any, k: Any) -> Lesson:
+    def learn(sample: Sample) -> np.ndarray:
+        found = Spline.of(sample.points, int(k))
+        return np.append(found._knots, found._coefficients)
+
+    return Lesson(Sample(_one_column(x)), 0, learn)
+
+
+def spline(state: np.ndarray, k: int) -> Spline:
+    return Spline(state[: k + 4], state[k + 4 :].reshape(k, k - 2))
+
+
 def _relevel(factor: pd.Categorical, ref: Any) -> pd.Categorical:
     first = _level_index(factor, ref)
     order = [first, *(k for k in range(len(factor.categories)) if k != first)]
     return factor.reorder_categories(factor.categories[order])
 
 
-LEARNERS: dict[str, Callable[..., Lesson]] = {"scale": _learn_scale, "poly": _learn_poly}
+LEARNERS: dict[str, Callable[..., Lesson]] = {
+    "scale": _learn_scale,
+    "poly": _learn_poly,
+    "s": _learn_spline,
+}
 """These functions depend on all the rows of a fit. What they learn is their first argument."""
 
 FACTOR_FUNCTIONS = ("factor", "as.factor", "C")
@@ -140,6 +157,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.numeric": number,
     "scale": _scale,
     "poly": _poly,
+    "s": lambda state, x, k: spline(state, int(k))(number(x)),
     **dict.fromkeys(FACTOR_FUNCTIONS, lambda factor: factor),
     "relevel": _relevel,
 }

@@ -37,7 +37,6 @@ def generalised(design: Design, problem: Problem) -> Generalised:
     family = kind(padded(outcomes.y), padded(outcomes.trials))
     offset = np.zeros(n) if training.offset is None else training.offset
     likelihood = Likelihood(family, padded(offset), padded(outcomes.weights))
-    rows = design.matrix[:-1], problem.mix, layout, padded(layout.row_slots(n)).astype(np.int32)
-    return Generalised(
-        *rows, likelihood, problem.beta_rows, problem.blocks, design.outline.n_random
-    )
+    slots, crossing = padded(layout.row_slots(n)).astype(np.int32), design.nesting.groups._crossing
+    rows = design.matrix[:-1], problem.mix, layout, crossing, slots, likelihood
+    return Generalised(*rows, problem.beta_rows, problem.blocks, design.outline.n_random)

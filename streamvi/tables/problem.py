@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
 from streamvi.inference import families, priors
-from streamvi.inference.priors import BlockPrior, HuangWand, LevelPrior, Prior
+from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior
 from streamvi.inference.units import Units
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.tables.columns import Column
-from streamvi.tables.design import Design
+from streamvi.tables.design import Block, Design
 from streamvi.tables.formula import suggestion
+from streamvi.tables.nesting import level_name
 from streamvi.tables.standardise import Basis, Moments
 
 
@@ -64,27 +64,27 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
     spread, first = response.spread, priors.first_block(prior, not family or family.has_theta)
     noise_unit = spread * response.mean_weight**0.5
 
-    rows = [_rows(block, np.array([noise_unit]), design.n_rows) for block in first]
+    rows = [_rows(block, np.array([noise_unit]), design.n_rows, 1) for block in first]
     random: list[list[Basis]] = []
-    for name, level, given, count in zip(
+    sizes = [(1,) * len(first)]
+    levels = (
         design.level_names,
         design.random,
         _by_level(prior, design),
         design.nesting.groups.sizes,
-        strict=True,
-    ):
-        random.append([])
-        for columns, block in zip(level, _by_block(given, level, name), strict=True):
-            # A scale in the data's units describes the effects as they are, not centred.
-            basis = moments.basis(columns, centre=block.scale is None)
-            if not basis.columns:
-                raise InputError(f"The random effect {columns[0].name} of {name!r} is always zero.")
-            priors.check_block(block, len(basis.columns), f"The random term for {name!r}")
-            rows.append(_rows(block, spread * np.diagonal(basis.transform), count))
-            random[-1].append(basis)
-    sizes = ((1,) * len(first), *(tuple(len(basis.columns) for basis in level) for level in random))
+    )
+    for name, level, given, count in zip(*levels, strict=True):
+        pairs = list(zip(level, _by_block(given, level, name), strict=True))
+        random.append([_basis(moments, *pair, name) for pair in pairs])
+        for (block, own), basis in zip(pairs, random[-1], strict=True):
+            copies = len(block.columns) if block.shared else 1
+            rows.append(_rows(own, spread * np.diagonal(basis.transform)[::copies], count, copies))
+        sizes.append(tuple(part.shape[1] for part in rows[-len(level) :]))
+    df, scale, counts, copies = np.hstack(rows)
+    blocks = VarianceBlocks(df, scale, counts, tuple(sizes), tuple(map(int, copies)))
 
-    units = Units(
+    units = Units.of(
+        blocks,
         beta=spread * fixed.transform,
         beta_shift=fixed.constant * response.centre,
         levels=tuple(
@@ -94,16 +94,28 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
         log_jacobian=design.tally.log_weights / 2 - design.n_rows * np.log(noise_unit),
     )
     parts = [*(basis.mix for level in random[::-1] for basis in level), fixed.mix, response.mix]
-    df, scale, counts = np.hstack(rows)
     return Problem(
         np.column_stack(parts) / response.mean_weight**0.5,
         _beta_rows(prior, units, response.beta_sd),
-        VarianceBlocks(df, scale, counts, sizes),
+        blocks,
         units,
         fixed.names,
         [[basis.names for basis in level] for level in random],
         tuple(_dropped_columns(design, fixed, random)),
     )
+
+
+def _basis(moments: Moments, block: Block, prior: BlockPrior, level: str) -> Basis:
+    if getattr(prior, "shared", 1) > 1:
+        raise InputError("A formula says which effects share a variance. Leave out shared.")
+    # A scale in the data's units describes the effects as they are, not centred.
+    columns, centre = block.columns, prior.scale is None
+    basis = moments.alike(columns) if block.shared else moments.basis(columns, centre)
+    if not basis.columns:
+        raise InputError(f"The random effect {columns[0].name} of {level!r} is always zero.")
+    size = 1 if block.shared else len(basis.columns)
+    priors.check_block(prior, size, f"The random term for {level!r}")
+    return basis
 
 
 def _dropped_columns(design: Design, fixed: Basis, random: list[list[Basis]]) -> Iterator[str]:
@@ -118,10 +130,11 @@ def _dropped_columns(design: Design, fixed: Basis, random: list[list[Basis]]) ->
             )
 
 
-def _rows(block: BlockPrior, unit: np.ndarray, count: int) -> np.ndarray:
-    """The degrees of freedom, standardised scale and count for each effect of a block."""
+def _rows(block: BlockPrior, unit: np.ndarray, groups: int, copies: int) -> np.ndarray:
+    """The degrees of freedom, standardised scale, count and copies for each row of a block."""
     scale = priors.SCALE if block.scale is None else block.scale / unit
-    return np.stack([np.full(unit.shape, value, float) for value in (block.df, scale, count)])
+    values = block.df, scale, groups * copies, copies
+    return np.stack([np.full(unit.shape, value, float) for value in values])
 
 
 def _beta_rows(prior: Prior, units: Units, default_sd: float) -> np.ndarray:
@@ -135,24 +148,28 @@ def _beta_rows(prior: Prior, units: Units, default_sd: float) -> np.ndarray:
 
 
 def _by_level(prior: Prior, design: Design) -> Sequence[LevelPrior]:
-    names = design.level_names
-    if not isinstance(prior.levels, dict):
-        return priors.by_level(prior, len(names))
-    for name in prior.levels:
-        if name not in names:
-            hint = suggestion(str(name), names) or f" The levels are: {', '.join(names)}."
-            raise InputError(f"The prior names a level {name!r} that the model lacks.{hint}")
-    return [prior.levels.get(name) for name in names]
+    """The population's smooths have priors only by name."""
+    names, given = [level_name(g) for g in design.nesting.groupings if g], prior.levels
+    smooths = [str(block.shared) for block in design.outline.level(())]
+    if not isinstance(given, dict):
+        given = dict(zip(names, priors.by_level(prior, len(names)), strict=True))
+    for name in (name for name in given if name not in names + smooths):
+        hint = suggestion(str(name), names + smooths) or f" It has: {', '.join(names + smooths)}."
+        raise InputError(f"The prior names a level {name!r} that the model lacks.{hint}")
+    for name in (name for name in smooths if isinstance(given.get(name), Sequence)):
+        raise InputError(f"The prior of {name} must be one HalfT.")
+    return [*map(given.get, names), *[tuple(map(given.get, smooths))] * bool(smooths)]
 
 
-def _by_block(given: LevelPrior, blocks: list[list[Column]], level: str) -> list[BlockPrior]:
+def _by_block(given: LevelPrior, blocks: list[Block], level: str) -> list[BlockPrior]:
     """One prior for each of a level's terms. A single prior is shared out among them."""
-    if isinstance(given, Sequence):
-        if len(given) != len(blocks):
-            raise InputError(f"{level!r} has {len(blocks)} random terms, but {len(given)} priors.")
-        return [block or HuangWand() for block in given]
-    if given is None or len(blocks) == 1 or np.ndim(given.scale) == 0:
-        return [given or HuangWand()] * len(blocks)
-    edges = np.cumsum([len(block) for block in blocks])
-    priors.check_block(given, int(edges[-1]), repr(level))
-    return [HuangWand(df=given.df, scale=scale) for scale in np.split(given.scale, edges[:-1])]
+    if not isinstance(given, Sequence):
+        if given is None or len(blocks) == 1 or np.ndim(given.scale) == 0:
+            return _by_block([given] * len(blocks), blocks, level)
+        edges = np.cumsum([1 if block.shared else len(block.columns) for block in blocks])
+        priors.check_block(given, int(edges[-1]), repr(level))
+        return [HuangWand(df=given.df, scale=scale) for scale in np.split(given.scale, edges[:-1])]
+    if len(given) != len(blocks):
+        raise InputError(f"{level!r} has {len(blocks)} random terms, but {len(given)} priors.")
+    pairs = zip(given, blocks, strict=True)
+    return [own or (HalfT() if block.shared else HuangWand()) for own, block in pairs]

@@ -1,5 +1,6 @@
 """How a fit turned a table into columns and groups, so that it can do the same to another."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,6 @@ import pandas as pd
 
 from streamvi.errors import InputError
 from streamvi.nested.groups import Groups
-from streamvi.nested.layout import lineages
 from streamvi.tables import labels
 from streamvi.tables.cases import Cases, Memory, read_cases
 from streamvi.tables.columns import Column, build_matrix
@@ -25,8 +25,8 @@ class Rows:
     offset: np.ndarray
     weight: np.ndarray
     """The precision of each observation, or its number of trials."""
-    codes: list[np.ndarray]
-    """For each level that is used, every row's group, or -1 for a new one."""
+    codes: list[Any]
+    """For each level, every row's group, or -1 for a new one. None for a level that is left out."""
     kept: np.ndarray | None
     """Which of the table's rows these are, unless they are all of them."""
     index: pd.Index
@@ -52,9 +52,8 @@ class Training:
     outcomes: Outcomes | None = None
 
     def rows(self, groups: Groups) -> Rows:
-        root, leaves = self.matrix[0], groups._leaves()
+        root, codes = self.matrix[0], groups._host_codes()
         offset = np.zeros(len(root)) if self.offset is None else self.offset
-        codes = [index[leaves] for index in lineages(groups.parents)[-1]]
         weight = self.outcomes.trials.clip(1) if self.outcomes else root**2
         return Rows(self.matrix / root, offset, weight, codes, self.kept, self.index)
 
@@ -64,43 +63,55 @@ class Recipe:
     formula: Formula
     memory: Memory
     stored: list[Column]
-    """The intercept, the other random-effects columns, then the other fixed ones."""
+    """The intercept, the other columns of the groups' effects, the other fixed ones, and smooths."""
     shifts: np.ndarray
     parts: list[list[int]]
     """Which of `stored` make up the fixed effects, and then each level's random ones."""
     labels: list[dict[str, pd.Index]]
-    """For each level, every group's label in each grouping column."""
+    """For each level, every group's label in each grouping column. The smooths' has none."""
     parents: tuple[np.ndarray, ...]
+    """Those of the nested levels, which come first."""
     weights: str | bool
     """The name of the column of weights, or else whether there were any."""
     family: str = "gaussian"
 
-    def columns(self, depth: int, grouped: bool) -> list[str]:
-        """The table's columns that the fixed effects and the outer `depth` levels need."""
-        nodes = [self.formula.variables[name] for name in self._variables(depth)]
-        groupings = [name for level in self.labels[: depth * grouped] for name in level]
+    @property
+    def population(self) -> list[int]:
+        """The level of the population's smooths, if there is one."""
+        return [k for k, level in enumerate(self.labels) if not level]
+
+    def through(self, index: int) -> list[int]:
+        """A level, those that hold it by nesting or by their names, and the population's."""
+        named = [k for k, level in enumerate(self.labels) if set(level) <= set(self.labels[index])]
+        innermost = max((k for k in named if k < len(self.parents)), default=0)
+        return sorted({*named, *range(innermost)})
+
+    def columns(self, levels: Sequence[int], grouped: bool) -> list[str]:
+        """The table's columns that the fixed effects and some levels need."""
+        nodes = [self.formula.variables[name] for name in self._variables(levels)]
+        groupings = [name for k in levels if grouped for name in self.labels[k]]
         return list(dict.fromkeys([*column_names(*self.formula.offsets, *nodes), *groupings]))
 
-    def _used(self, depth: int) -> set[int]:
-        return {k for part in self.parts[: depth + 1] for k in part}
+    def _used(self, levels: Sequence[int]) -> set[int]:
+        return {k for level in (-1, *levels) for k in self.parts[level + 1]}
 
-    def _variables(self, depth: int) -> list[str]:
-        return sorted({name for k in self._used(depth) for name, _ in self.stored[k].factors})
+    def _variables(self, levels: Sequence[int]) -> list[str]:
+        return sorted({name for k in self._used(levels) for name, _ in self.stored[k].factors})
 
     def text_columns(self) -> set[str]:
         """The columns whose labels were text, however numeric a file makes them look."""
         return labels.text_columns(self.memory.labels, *self.labels)
 
-    def rows(self, data: Any, depth: int, grouped: bool, weights: Any = None) -> Rows:
-        """Read new data for the outer `depth` levels. Unless `grouped`, every group is new."""
-        names = self.columns(depth, grouped)
+    def rows(self, data: Any, levels: Sequence[int], grouped: bool, weights: Any = None) -> Rows:
+        """Read new data for some levels. Unless `grouped`, every group is new."""
+        names = self.columns(levels, grouped)
         cases, weight = read_cases(data, names, weights, self.memory, self.text_columns())
-        n, used = len(cases), self._used(depth)
+        n, used = len(cases), self._used(levels)
         matrix, offset = np.zeros((len(self.shifts), n)), np.zeros(n)
-        codes = [np.full(n, -1)] * depth
+        codes = self.unlabelled(levels, n)
         if n:
             nodes = self.formula.variables
-            variables = {name: cases.variable(nodes[name]) for name in self._variables(depth)}
+            variables = {name: cases.variable(nodes[name]) for name in self._variables(levels)}
             wanted = [column if k in used else None for k, column in enumerate(self.stored)]
             for column in (c for c in wanted if c and not c.suits(variables)):
                 raise InputError(f"These data cannot make the fit's column {column.name}.")
@@ -110,23 +121,28 @@ class Recipe:
                     f"The values of {self.stored[k].name} are too large to compute with."
                 )
             offset += sum(cases.numbers(node, "The offset") for node in self.formula.offsets)
-            codes = self.codes(cases, depth) if grouped else codes
+            codes = self.codes(cases, levels) if grouped else codes
         weight = np.ones(n) if weight is None else weight
         return Rows(matrix, offset, weight, codes, cases.kept, cases.table.row_labels())
 
-    def codes(self, cases: Cases, depth: int) -> list[np.ndarray]:
-        """Each case's group at each of the outer `depth` levels, or -1 for a new one."""
-        codes: list[np.ndarray] = []
-        for level, parent in zip(self.labels[:depth], self.parents, strict=False):
+    def unlabelled(self, levels: Sequence[int], n: int) -> list[Any]:
+        """`Rows.codes` for rows whose groups are all new."""
+        every = enumerate(self.labels)
+        return [np.full(n, -bool(level)) if k in levels else None for k, level in every]
+
+    def codes(self, cases: Cases, levels: Sequence[int]) -> list[Any]:
+        """`Rows.codes` for the cases' labels."""
+        codes = self.unlabelled(levels, len(cases))
+        for k in (k for k in levels if self.labels[k]):
             known, given = [], []
-            for name, values in level.items():
+            for name, values in self.labels[k].items():
                 own, distinct = pd.factorize(values)
                 known.append(own)
                 given.append(cases.positions(name, distinct))
             code = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given))
-            if codes and (moved := (code >= 0) & (parent[code] != codes[-1])).any():
-                inner, outer = (":".join(self.labels[len(codes) - k]) for k in (0, 1))
+            nested, codes[k] = 0 < k < len(self.parents), code
+            if nested and (moved := (code >= 0) & (self.parents[k][code] != codes[k - 1])).any():
+                inner, outer = (":".join(self.labels[j]) for j in (k, k - 1))
                 row = cases.where(moved.argmax())
                 raise InputError(f"The {inner} of {row} was in another {outer} in the fit.")
-            codes.append(code)
         return codes

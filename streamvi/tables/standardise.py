@@ -82,6 +82,12 @@ class Moments:
             [column.name for column, keep in zip(columns, kept, strict=True) if not keep],
         )
 
+    def alike(self, columns: list[Column]) -> Basis:
+        """Scale the columns by one number, so that their effects may share a variance."""
+        mix = np.column_stack([self.combination(self.index[column], False) for column in columns])
+        size, n = np.linalg.norm(self.root @ mix) or 1.0, len(columns)
+        return Basis(columns, np.eye(n) / size, mix / size, np.zeros(n), [])
+
     def _constant(self, columns: list[Column]) -> np.ndarray:
         """Mark the first indicators that sum to one: an intercept, or all a factor's levels."""
         for start in range(len(columns)):

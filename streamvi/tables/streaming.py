@@ -17,7 +17,7 @@ from streamvi.tables.cases import Cases, Memory, no_rows
 from streamvi.tables.design import Design, Outline, Tally, evaluate, recipe_for
 from streamvi.tables.distinct import Distinct
 from streamvi.tables.formula import Formula, read_formula
-from streamvi.tables.nesting import nest
+from streamvi.tables.nesting import level_name, nest
 from streamvi.tables.recipe import Recipe
 from streamvi.tables.survey import cases_of, survey
 from streamvi.tables.table import Origin, Table, concat
@@ -49,8 +49,7 @@ class _Reducer:
     shifts: np.ndarray
 
     def digest(self, batches: Batches) -> Digest:
-        groupings = [grouping for grouping, _ in self.outline.blocks]
-        names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
+        names = list(dict.fromkeys(name for grouping in self.outline.widths for name in grouping))
         stored, width = self.outline.stored, len(self.shifts)
         size = min(readers.BATCH, 2 ** (_BATCH_NUMBERS // width).bit_length() // 2)
         distinct, tally = Distinct(names), Tally()
@@ -71,9 +70,8 @@ class _Reducer:
         shared = np.vstack([digest.shared for digest in digests])
         repeats = np.full(len(groups), self.outline.n_random)
         repeats[-1] += len(shared)
-        groupings = [grouping for grouping, _ in self.outline.blocks]
         tally = sum((digest.tally for digest in digests), Tally())
-        nesting = nest(groupings, Cases(groups, None), device, repeats, tally.n_rows)
+        nesting = nest(self.outline.widths, Cases(groups, None), device, repeats, tally.n_rows)
         used, layout = nesting.groups.n_rows, nesting.groups._layout
         matrix, start = columns.padded_matrix(len(self.shifts), used, layout.padded_rows(used)), 0
         for rows in (*(digest.grouped.reshape(-1, len(matrix)) for digest in digests), shared):
@@ -147,7 +145,7 @@ def extend_design(
     matched = {name: _as_known(new, name, column) for name, column in known.columns.items()}
     groups = concat([replace(new.table, columns=matched, spellings={}), known])
     design = reducer.design([*digests, old], groups, recipe.weights or weights, device)
-    if design.level_names != [":".join(level) for level in recipe.labels]:
+    if design.level_names[: len(design.recipe.parents)] != list(map(level_name, recipe.labels)):
         raise InputError("With these rows, the levels no longer nest as they did in the fit.")
     return design
 

@@ -50,7 +50,7 @@ def test_values_and_gradients_match_the_dense_gaussian_even_for_singular_covaria
 
 @pytest.mark.parametrize(
     "reference",
-    [fit for fit in FITS if fit["data"] != "Penicillin.csv"],
+    [fit for fit in FITS if fit["family"] == "gaussian" and fit["data"] != "Penicillin.csv"],
     ids=lambda fit: fit["formula"],
 )
 def test_a_flat_prior_gives_lme4s_reml_criterion(reference):

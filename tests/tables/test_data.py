@@ -161,10 +161,8 @@ def test_reused_labels_are_nested_only_when_the_formula_says_so():
         school=lambda d: np.array(list("ABC"))[d.g % 3], **{"class": lambda d: d.g % 2 + 1}
     )
     assert sv.fit("y ~ (1 | school/class)", data).n_groups == {"school": 3, "school:class": 6}
-    with pytest.raises(sv.InputError, match="crossed, not nested"):
-        sv.fit("y ~ (1 | school) + (1 | class)", data)
-    with pytest.raises(sv.InputError, match="crossed, not nested"):
-        sv.fit("diameter ~ (1 | plate) + (1 | sample)", public("Penicillin"))
+    design = build_design("y ~ (1 | school) + (1 | class)", data, None)
+    assert (design.nesting.groups.sizes, len(design.recipe.parents)) == ((3, 2), 1)
 
 
 @pytest.mark.parametrize("terms", ["(1 | h) + (1 | g)", "(1 | g) + (1 | h)", "(1 | g:h) + (1 | h)"])

@@ -44,7 +44,7 @@ def streamed(formula, data, weights=None):
 
 def cross_products(design):
     """Of the unshifted columns: the random ones' within each innermost group, and all in all."""
-    leaves = design.nesting.groups._leaves()
+    leaves = design.nesting.groups._host_codes()[-1]
     rows = design.matrix[:, : len(leaves)]
     rows = (rows + np.outer(design.recipe.shifts, rows[0])).T
     grouped = np.zeros((leaves.max() + 1, design.outline.n_random, rows.shape[1]))
@@ -164,7 +164,6 @@ def test_quoted_cells_survive_the_cuts_between_pieces(tmp_path_factory, cells, c
         ("x", np.inf, "'x' is infinite in row 131 {}"),
         ("x", "ten", "'x' looks numeric, but row 131 {}.* holds 'ten'"),
         ("w", -1.0, "weight in row 131 {}.* is negative"),
-        ("h", 77, "crossed, not nested: the g of row .* {}"),
     ],
 )
 def test_errors_name_the_file_and_row(column, cell, message, tmp_path):
@@ -181,7 +180,7 @@ def test_errors_name_the_file_and_row(column, cell, message, tmp_path):
         data.to_parquet(tmp_path / "all" / "1.parquet")
         sources["of all/1.parquet"] = tmp_path / "all"
     for place, source in sources.items():
-        with pytest.raises(sv.InputError, match=message.format("" if column == "h" else place)):
+        with pytest.raises(sv.InputError, match=message.format(place)):
             streamed(formula, source, "w")
 
 

@@ -1,0 +1,74 @@
+"""Penalised splines in mixed-model form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from streamvi.errors import InputError
+from streamvi.inference.loop import whole_number
+
+LEAST_K, MOST_K = 4, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """The penalised columns of a cubic O'Sullivan spline. Make one with `Spline.of(x)`.
+
+    Calling it on n values gives a matrix of shape (n, k - 2), which is linear beyond the range of
+    x. With 1 and x those columns span k B-splines, and independent coefficients of one variance
+    penalise the integral of the squared second derivative.
+    """
+
+    _knots: Float[np.ndarray, " k+4"]
+    _coefficients: Float[np.ndarray, "k k-2"]
+
+    @classmethod
+    def of(cls, x: Any, k: int = 20) -> "Spline":
+        """Knots lie at the quantiles of the distinct values. Over the values, the columns are
+        orthogonal to 1 and x, and their squares sum to one on average."""
+        from scipy.interpolate import BSpline
+
+        k, x = whole_number(k, "k", LEAST_K, MOST_K), _values(x)
+        if len(distinct := np.unique(x)) < 3:
+            raise InputError("A spline needs at least three distinct values.")
+        breaks = np.quantile(distinct, np.linspace(0, 1, k - 2))
+        knots = np.pad(breaks, 3, "edge")
+        with np.errstate(over="ignore", invalid="ignore"):
+            unit = (knots - knots[0]) / (knots[-1] - knots[0])
+        if not np.diff(unit[3:-3]).min() > 1e-9:
+            raise InputError("The values are too unevenly spread for a spline. Transform them.")
+
+        # The second derivatives are linear between knots, so two Gauss nodes integrate exactly.
+        widths = np.diff(unit[3:-3])[:, None]
+        nodes = unit[3:-4, None] + widths * (1 + np.array([-1, 1]) / 3**0.5) / 2
+        bends = BSpline(unit, np.eye(k), 3)(nodes, nu=2) * np.sqrt(widths / 2)[..., None]
+        _, sizes, vectors = np.linalg.svd(bends.reshape(-1, k))
+        coefficients = (vectors[: k - 2].T / sizes[: k - 2])[:, ::-1]
+
+        B = BSpline.design_matrix((x - knots[0]) / (knots[-1] - knots[0]), unit, 3)
+        gram = (B.T @ B).toarray() / len(x)
+        lines = np.column_stack([np.ones(k), np.convolve(unit[1:-1], np.ones(3) / 3, "valid")])
+        coefficients -= lines @ np.linalg.solve(
+            lines.T @ gram @ lines, lines.T @ gram @ coefficients
+        )
+        # A singular vector may take either sign, and a seed's draws should not depend on which.
+        coefficients *= np.where(coefficients[0] < 0, -1, 1)
+        return cls(knots, coefficients / np.sqrt((gram @ coefficients * coefficients).sum()))
+
+    def __call__(self, x: Any) -> Float[np.ndarray, "n k-2"]:
+        from scipy.interpolate import BSpline
+
+        x, curve = _values(x), BSpline(self._knots, self._coefficients, 3)
+        columns = curve(inside := x.clip(self._knots[0], self._knots[-1]))
+        beyond = x != inside
+        columns[beyond] += curve(inside[beyond], nu=1) * (x - inside)[beyond, None]
+        return columns
+
+
+def _values(x: Any) -> np.ndarray:
+    array = np.asarray(x)
+    if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise InputError("A spline needs one column of finite numbers.")
+    return array.astype(float, copy=False)

@@ -1,0 +1,218 @@
+"""Sparse matrices between nested groups and crossed ones: their layout, and their products.
+
+A *cell* is a pair of a nested group and a crossed group that share a row. The values of cells have
+the shape (q, effects, width, tiles): q rows of the nested group, on the crossed group's effects.
+The top block's columns run by crossed factor, then by effect, and then by group.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from streamvi.nested import coding, kernels
+from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.layout import round_up
+
+_DENSE = 8  # keep every pair once at least one in so many is a cell
+_CHUNK = 2**18  # pairs of cells multiplied at once
+_LARGE = 2**23  # numbers
+
+
+class Cells(eqx.Module):
+    """Those of one level and one crossed factor, in tiles that each have one nested group."""
+
+    owner: Int[AnyArray, " tiles"]
+    members: Int[AnyArray, "width tiles"]
+    """The crossed group of each cell."""
+    filled: Bool[AnyArray, "width tiles"]
+    """False for padding, where values are zero."""
+    above: Int[AnyArray, "width tiles"] | None
+    """The same crossed group's cell with the owner's parent, counted along that level's cells."""
+    slots: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    """The number of crossed groups."""
+    dense: bool = eqx.field(static=True)
+    """Whether tile i holds slot i with every crossed group."""
+
+    def multiply(self, matrices: Float[Array, "i q slots"], values: Array) -> Array:
+        """Each group's matrix times its rows."""
+        own = matrices if self.dense else kernels.take(matrices, self.owner)
+        return kernels.product(own, _flat(values)).reshape(len(matrices), *values.shape[1:])
+
+    def outer(self, a: Array, b: Array) -> Float[Array, "i j slots"]:
+        """Each group's rows of `a` times the transpose of its rows of `b`."""
+        products = kernels.outer(_flat(a), _flat(b))
+        return products if self.dense else kernels.sum_by(products, self.owner, self.slots)
+
+    def times(self, values: Array, top: Float[Array, "j effects size"]) -> Array:
+        """The matrix times j vectors on the top block: shape (j, q, slots)."""
+        if self.dense:
+            return kernels.einsum("qewt,jew->jqt", values, top)
+        return _in_turn(lambda a: self.outer(kernels.take(a, self.members), values), top, values)
+
+    def transposed(self, values: Array, rows: Float[Array, "j q slots"]) -> Array:
+        """Its transpose times j vectors on the groups' rows: shape (j, effects, size)."""
+        if self.dense:
+            return kernels.einsum("qewt,jqt->jew", values, rows)
+        return _in_turn(
+            lambda a: _sum(self.multiply(a, values), self.members, self.size), rows, values
+        )
+
+    def sum_into(self, parent: "Cells", values: Array) -> Array:
+        """Add up the values that belong to each of the level above's cells."""
+        return _sum(values, self.above, parent.members.size).reshape(
+            *values.shape[:2], *parent.members.shape
+        )
+
+    def inherit(self, values: Array) -> Array:
+        """For each cell, the value of the one above it."""
+        return kernels.take(values.reshape(*values.shape[:2], -1), self.above)
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(len(values), values.shape[1] * values.shape[2], values.shape[3])
+
+
+def _sum(values: Array, index: AnyArray, size: int) -> Array:
+    flat = values.reshape(len(values) * values.shape[1], index.size)
+    return kernels.sum_by(flat, index.ravel(), size).reshape(*values.shape[:2], size)
+
+
+def _in_turn(function: Callable[[Array], Array], vectors: Array, values: Array) -> Array:
+    """A function of several vectors, one at a time if each needs much memory."""
+    if len(vectors) * values.size < _LARGE:
+        return function(vectors)
+    return lax.map(lambda one: function(one[None])[0], vectors)
+
+
+class Table(eqx.Module):
+    """One level's cells with every crossed factor. A list of values for each makes a matrix G."""
+
+    cells: tuple[Cells, ...]
+    pairs: dict[tuple[int, int], Int[AnyArray, "chunks 3 size"]]
+    """For two sparse factors: the tiles of each that share an owner, and how often they count."""
+
+    def gram(self, values: Sequence[Array]) -> Float[Array, "top top"]:
+        """GᵀG."""
+        blocks: dict[tuple[int, int], Array] = {}
+        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
+            if (a, b) in self.pairs:
+                block = self._by_pairs(a, b, values[a], values[b])
+            else:
+                dense, other = (a, b) if self.cells[a].dense else (b, a)
+                rows = _flat(values[dense]).swapaxes(0, 1)
+                block = self.cells[other].transposed(values[other], rows).reshape(len(rows), -1)
+                block = block if dense == a else block.T
+            blocks[b, a], blocks[a, b] = block.T, block
+        return jnp.block([[blocks[a, b] for b in range(len(values))] for a in range(len(values))])
+
+    def _by_pairs(self, a: int, b: int, left: Array, right: Array) -> Array:
+        first, second = self.cells[a], self.cells[b]
+        (e, w), (f, v), size = left.shape[1:3], right.shape[1:3], first.size * second.size
+
+        def chunk(total: Array, pairs: Array) -> tuple[Array, None]:
+            i, j, count = pairs
+            ours = kernels.take(_flat(left), i) * count.astype(total.dtype)
+            products = kernels.product(ours, kernels.take(_flat(right), j), flip_a=True)
+            products = products.reshape(e, w, f, v, -1).swapaxes(1, 2).reshape(e * f, -1)
+            index = kernels.take(first.members, i)[:, None] * second.size
+            index += kernels.take(second.members, j)
+            at = total.at[:, index.ravel()]
+            return at.add(products, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+        total = lax.scan(chunk, jnp.zeros((e * f, size), left.dtype), self.pairs[a, b])[0]
+        block = total.reshape(e, f, first.size, -1).swapaxes(1, 2).reshape(e * first.size, -1)
+        return (block + block.T) / 2 if a == b else block
+
+    def within(self, values: Sequence[Array], top: Float[Array, "top top"]) -> list[Array]:
+        """G times a symmetric matrix, at the cells alone."""
+        return jax.grad(lambda G: (self.gram(G) * top).sum() / 2)(list(values))
+
+
+class Crossing(eqx.Module):
+    """Where the crossed groups meet each nested level, outermost first, and the rows."""
+
+    levels: tuple[Table, ...]
+    rows: Table
+    """Each row is taken as a group, whose parent is its innermost group."""
+
+
+def plan_crossing(
+    leaves: np.ndarray,
+    parents: Sequence[np.ndarray],
+    slots: Sequence[int],
+    crossed: Sequence[np.ndarray],
+) -> Crossing:
+    """From each row's innermost group and crossed groups. Each group's slot must be its index."""
+    by_factor = []
+    for members in crossed:
+        n, size, owners = len(members), int(members.max()) + 1, leaves
+        every, filled = np.arange(n, dtype=np.int32), np.ones((1, n), bool)
+        found = [Cells(every, members[None].astype(np.int32), filled, None, n, size, size == 1)]
+        place = every
+        for parent, count in zip(parents[::-1], slots[::-1], strict=False):
+            keys, which = coding.encode(owners.astype(np.int64) * size + members)
+            owners, members = divmod(keys, size)
+            cells, new = _tiled(owners, members, count, size)
+            found[0] = replace(found[0], above=_placed(new[which], place, found[0].members.shape))
+            found, place, owners = [cells, *found], new, parent[owners]
+        by_factor.append(found)
+    *levels, rows = (_table(cells) for cells in zip(*by_factor, strict=True))
+    return Crossing(tuple(levels), rows)
+
+
+def _placed(values: np.ndarray, place: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    padded = np.zeros(shape, np.int32)
+    padded.reshape(-1)[place] = values
+    return padded
+
+
+def _ranks(counts: np.ndarray) -> np.ndarray:
+    """0, 1, ... within each of some consecutive runs."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _tiled(
+    owners: np.ndarray, members: np.ndarray, slots: int, size: int
+) -> tuple[Cells, AnyArray]:
+    """The layout of sorted cells, and the place of each."""
+    if dense := size == 1 or slots * size <= _DENSE * len(owners):
+        place, (every, owner) = members * slots + owners, np.indices((size, slots), np.int32)
+        owner = owner[0]
+    else:
+        counts = np.bincount(owners)
+        width = min(
+            (2**k for k in range(6)), key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3)
+        )
+        lanes = _ranks(counts) % width
+        tile = np.cumsum(lanes == 0) - 1
+        tiles = round_up(int(tile[-1]) + 1)
+        place = lanes * tiles + tile
+        owner, every = _placed(owners, tile, (tiles,)), _placed(members, place, (width, tiles))
+    filled = _placed(np.ones_like(place), place, every.shape) > 0
+    return Cells(owner, every, filled, None, slots, size, bool(dense)), place
+
+
+def _table(cells: tuple[Cells, ...]) -> Table:
+    sparse = [k for k, factor in enumerate(cells) if not factor.dense]
+    pairs = itertools.combinations_with_replacement(sparse, 2)
+    return Table(cells, {(a, b): _pairs(cells[a], cells[b], a == b) for a, b in pairs})
+
+
+def _pairs(first: Cells, second: Cells, same: bool) -> np.ndarray:
+    """Within one factor, a pair stands for its mirror image too."""
+    ours, theirs = (cells.owner[cells.filled[0]] for cells in (first, second))
+    start = np.arange(len(ours)) if same else theirs.searchsorted(ours)
+    counts = theirs.searchsorted(ours, "right") - start
+    i, j = np.arange(len(ours)).repeat(counts), start.repeat(counts) + _ranks(counts)
+    chunks = -(-len(i) * len(first.members) * len(second.members) // _CHUNK)
+    pairs = np.zeros((3, chunks * round_up(-(-len(i) // chunks))), np.int32)
+    pairs[:, : len(i)] = i, j, 1 + (same & (i != j))
+    return pairs.reshape(3, chunks, -1).swapaxes(0, 1)
