@@ -211,13 +211,24 @@ def streaming(options: argparse.Namespace) -> None:
         row(name, f"{len(data):,}", groups, *times, ratio, peak)
 
 
+def split(options: argparse.Namespace) -> None:
+    command = [sys.executable, HERE / "time_split.py", *options.workloads]
+    subprocess.run(command, check=True, env=ENVIRONMENT)
+
+
 def costs(options: argparse.Namespace) -> None:
     subprocess.run([sys.executable, HERE / "sweep_costs.py"], check=True, env=ENVIRONMENT)
 
 
 def main() -> None:
     parts = {"peers": against_peers, "first": first_fit, "scaling": scaling, "gradients": gradients}
-    parts |= {"binary": binary, "crossed": crossed, "stream": streaming, "costs": costs}
+    parts |= {
+        "binary": binary,
+        "crossed": crossed,
+        "stream": streaming,
+        "split": split,
+        "costs": costs,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from streamvi.inference.vmp import vmp
     from streamvi.results.comparison import compare
     from streamvi.results.fit import Fit
-    from streamvi.storage.loading import load
+    from streamvi.results.storage.loading import load
     from streamvi.tables.files import File
 
 __version__ = "0.1.0"
@@ -59,7 +59,7 @@ _MODULES = {
     "Fit": "results.fit",
     "File": "tables.files",
     "compare": "results.comparison",
-    "load": "storage.loading",
+    "load": "results.storage.loading",
     **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),
     **{name: f"inference.{name}" for name in ("mfvb", "vmp", "gibbs")},
 }

@@ -103,7 +103,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _plot(fit: Any, options: argparse.Namespace) -> None:
-    from streamvi.storage.archive import replacing
+    from streamvi.results.storage.archive import replacing
 
     figure = fit.plot(level=options.level)
     with replacing(options.plot) as file:

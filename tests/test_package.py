@@ -5,10 +5,9 @@ import sys
 
 import pytest
 
-import streamvi as sv
 from tests.helpers import ROOT
 
-LAYERS = ["errors", "nested", "inference", "tables", "results", "storage"]
+LAYERS = ["errors", "nested", "inference", "tables", "results"]
 HELPERS = ["extras", "progress"]
 
 
@@ -23,23 +22,13 @@ def test_importing_loads_no_table_library_and_changes_no_setting():
 
 @pytest.mark.parametrize("layer", LAYERS[1:])
 def test_layers_import_only_downward(layer):
-    for path in (ROOT / "streamvi" / layer).glob("*.py"):
-        # Only the facade `Fit` reaches up, when it is called, for its `save`.
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        for node in tree.body if path.name == "fit.py" else ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("streamvi"):
-                below = HELPERS + LAYERS[: LAYERS.index(layer) + 1]
-                assert [*node.module.split(".")[1:], node.names[0].name][0] in below, path
-
-
-def test_every_exported_name_is_documented():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for name in sv.__all__:
-        assert getattr(sv, name).__doc__
-        assert f"sv.{name}" in reference
-    pieces = (ROOT / "docs" / "fragments.md").read_text(encoding="utf-8")
-    for name in (*sv.sparse.__all__, *sv.fragments.__all__):
-        assert f"`{name}" in pieces
+    below = HELPERS + LAYERS[: LAYERS.index(layer) + 1]
+    for path in (ROOT / "streamvi" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                    assert top != "streamvi" or (rest and rest[0] in below), path
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_the_formula_is_the_dense_model_and_predicts_as_it_does():
 
     def terms(d):
         one, line = np.ones((len(d), 1)), np.c_[np.ones(len(d)), d.x]
-        small, large = (sv.Spline.of(data.x, k)(d.x) for k in (4, 6))
+        small, large = (sv.Spline(data.x, k)(d.x) for k in (4, 6))
         pairs = [(one, d.h), (line, d.g), (small, d.g), (np.c_[one, d.z], d.item), (large, 0 * d.g)]
         return line, [(z, code.to_numpy()) for z, code in pairs]
 
@@ -82,7 +82,7 @@ def test_intervals_and_predictions_agree_with_sampling():
     draws = exact.to_arviz(draws=3000).posterior
     assert list(draws["sd_smooths"].coords["smooths_term"].values) == ["s(x)"]
     new = rows()[:1].assign(x=4.0, z=1.0, item=3)
-    small, large = (sv.Spline.of(rows().x, k)([4.0])[0] for k in (4, 6))
+    small, large = (sv.Spline(rows().x, k)([4.0])[0] for k in (4, 6))
     beta, h, g, item, smooth = (
         draws[n].values[0] for n in ("beta", "u_h", "u_h:g", "u_item", "u_smooths")
     )

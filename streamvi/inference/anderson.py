@@ -1,5 +1,7 @@
 """Anderson mixing: guess a fixed point as the mix of recent updates with the least residual."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -13,25 +15,31 @@ class History(eqx.Module):
 
     updates: Float[Array, "depth n"]
     residuals: Float[Array, "depth m"]
+    gram: Float[Array, "depth depth"]
+    """That of the residuals."""
     count: Int[Array, ""]
 
     @classmethod
     def empty(cls, update: Array, residual: Array, depth: int) -> "History":
         updates, residuals = (jnp.zeros((depth, len(a)), a.dtype) for a in (update, residual))
-        return cls(updates, residuals, jnp.zeros((), jnp.int32))
+        return cls(
+            updates, residuals, jnp.zeros((depth, depth), update.dtype), jnp.zeros((), jnp.int32)
+        )
 
     def add(self, update: Array, residual: Array) -> "History":
         place = self.count % len(self.updates)
-        updates, residuals = self.updates.at[place], self.residuals.at[place]
-        return History(updates.set(update), residuals.set(residual), self.count + 1)
+        residuals = self.residuals.at[place].set(residual)
+        products = jnp.matmul(residuals, residual, precision=lax.Precision.HIGHEST)
+        gram = self.gram.at[place].set(products).at[:, place].set(products)
+        return History(self.updates.at[place].set(update), residuals, gram, self.count + 1)
 
     def cleared(self, flag: ArrayLike) -> "History":
-        return History(self.updates, self.residuals, jnp.where(flag, 0, self.count))
+        return replace(self, count=jnp.where(flag, 0, self.count))
 
     def mixed(self) -> Float[Array, " n"]:
         depth, limits = len(self.updates), jnp.finfo(self.updates.dtype)
         used = jnp.arange(depth) < self.count
-        gram = jnp.where(used & used[:, None], kernels.gram(self.residuals), 0)
+        gram = jnp.where(used & used[:, None], self.gram, 0)
         unit = lax.rsqrt(kernels.diagonal(gram) + limits.tiny) * used
         ridge = limits.eps**0.6 * jnp.eye(depth, dtype=gram.dtype)
         share = unit / unit.max()

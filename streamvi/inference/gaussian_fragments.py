@@ -25,11 +25,11 @@ _LOG_2PI = math.log(2 * math.pi)
 class GaussianLikelihood(Fragment):
     """p(y | β, u, σ²), by the paper's Algorithms 3 and 7. Build it with `from_rows`."""
 
-    products: GaussianMessage
+    _products: GaussianMessage
     """The weighted CᵀC and Cᵀy, which are all that a sweep needs of the rows."""
-    squares: Float[Array, ""]
-    count: Float[Array, ""]
-    log_weights: Float[Array, ""]
+    _squares: Float[Array, ""]
+    _count: Float[Array, ""]
+    _log_weights: Float[Array, ""]
     effects: str = eqx.field(static=True, default="effects")
     noise: str = eqx.field(static=True, default="noise")
 
@@ -41,12 +41,13 @@ class GaussianLikelihood(Fragment):
         Z: Any,
         groups: Groups,
         *,
+        offset: Any = None,
         weights: Any = None,
         effects: str = "effects",
         noise: str = "noise",
     ) -> "GaussianLikelihood":
         """The arrays are those of `streamvi.mfvb`. `effects` and `noise` name the nodes."""
-        y, X, Z, weights, _ = rows.checked(y, X, Z, groups, weights)
+        y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset).gaussian
         products = GaussianMessage.from_rows(y, X, Z, groups, weights)
         w = jnp.ones_like(y) if weights is None else weights
         log_weights = jnp.log(jnp.where(w > 0, w, 1)).sum()
@@ -55,22 +56,22 @@ class GaussianLikelihood(Fragment):
         )
 
     def _to_noise(self, q: Densities) -> WishartMessage:
-        half_residuals = self.squares / 2 - q[self.effects].expected_log(self.products)
-        return WishartMessage(-self.count / 2, -half_residuals[None, None])
+        half_residuals = self._squares / 2 - q[self.effects].expected_log(self._products)
+        return WishartMessage(-self._count / 2, -half_residuals[None, None])
 
     def messages(self, q: Densities) -> dict[str, Any]:
         precision = q[self.noise].mean_inverse()[0, 0]
-        return {self.effects: self.products * precision, self.noise: self._to_noise(q)}
+        return {self.effects: self._products * precision, self.noise: self._to_noise(q)}
 
     def expected_log(self, q: Densities) -> Array:
-        constant = (self.log_weights - self.count * _LOG_2PI) / 2
+        constant = (self._log_weights - self._count * _LOG_2PI) / 2
         return constant + self._to_noise(q).expected_log(q[self.noise])
 
 
 class GaussianPenalization(Fragment):
     """p(β, u | Σ₁, ..., Σ_L), by the paper's Algorithms 4 and 8. Build it with `from_prior`."""
 
-    beta_rows: Float[Array, "p p+1"]
+    _beta_rows: Float[Array, "p p+1"]
     """[W | W mean] for an upper triangular W, where WᵀW is the prior precision of β."""
     covariances: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     effects: str = eqx.field(static=True, default="effects")
@@ -93,7 +94,7 @@ class GaussianPenalization(Fragment):
         effects = q[self.effects]
         messages: dict[str, WishartMessage] = {}
         sizes = [sum(len(q[name].scale) for name in names) for names in self.covariances]
-        ours = (len(self.beta_rows), sizes)
+        ours = (len(self._beta_rows), sizes)
         theirs = (len(effects.moments.vector), [u.vector.shape[1] for u in effects.moments.levels])
         if ours != theirs:
             raise InputError(
@@ -116,13 +117,13 @@ class GaussianPenalization(Fragment):
             precision = block_diag(*(q[name].mean_inverse() for name in names))
             return eqx.tree_at(lambda blocks: blocks.own, zeros, zeros.own + precision)
 
-        top = matmul(self.beta_rows[:, :-1].T, self.beta_rows).astype(moments.own.dtype)
+        top = matmul(self._beta_rows[:, :-1].T, self._beta_rows).astype(moments.own.dtype)
         levels = tuple(map(level, moments.levels, self.covariances))
         return {self.effects: GaussianMessage(top[:, -1], top[:, :-1], levels), **to_covariances}
 
     def expected_log(self, q: Densities) -> Array:
         moments = q[self.effects].moments
-        beta_rows = self.beta_rows.astype(moments.own.dtype)
+        beta_rows = self._beta_rows.astype(moments.own.dtype)
         root, size = beta_rows[:, :-1], len(beta_rows) + sum(u.vector.size for u in moments.levels)
         departure = (root * moments.vector).sum(1) - beta_rows[:, -1]
         squares = (departure**2).sum() + (matmul(root, moments.own) * root).sum()

@@ -66,18 +66,19 @@ def gibbs(
     prior: Prior | None = None,
     *,
     key: PRNGKeyArray,
+    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 500,
     keep_effects: bool = False,
 ) -> Chains:
-    """Sample the exact posterior of the model of `streamvi.mfvb`, with chains under `vmap`.
+    """Sample the exact posterior of `streamvi.mfvb`'s Gaussian model, with chains under `vmap`.
 
     Each chain starts near the variational fit and keeps `draws` draws after `warmup`. The groups'
     effects are only summed, so memory does not grow with draws times groups, unless `keep_effects`.
     """
-    y, X, matrices, weights, _ = rows.checked(y, X, Z, groups, weights, crossed=True)
+    y, X, matrices, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
     prior, plan = (
         priors.checked(prior, X.shape[1]),
         Plan.checked(chains, draws, warmup, keep_effects),
@@ -110,7 +111,7 @@ def _draw_effects(model: Model, root: Array, keys: Any) -> tuple[Array, list[Arr
 
     def block(part: tuple[Any, Any, PRNGKeyArray], tree: Tree) -> tuple[list[Array], Any]:
         levels, shifts, key = part
-        noises, effects, squares = [], [], 0.0
+        noises, effects, squares = [], [], jnp.zeros((), root.dtype)
         for k, (*spread, mean) in enumerate(loadings(levels, beta[:, None], tree, noise)):
             own = jax.random.normal(jax.random.fold_in(key, k), mean.shape, mean.dtype)
             squares += (own**2 * tree.occupied(k)).sum()

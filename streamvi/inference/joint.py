@@ -17,7 +17,7 @@ from streamvi.inference.coordinates import Matrices
 from streamvi.inference.posterior import Effects
 from streamvi.inference.task import Means, Task
 from streamvi.nested.coupling import Coupling
-from streamvi.nested.crossed import by_factor
+from streamvi.nested.crossed import positions
 
 _CHUNK = 2**9  # rows
 
@@ -52,7 +52,8 @@ class Joint:
 
     def predictor(self, X: np.ndarray, terms: dict[int, Any]) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and variance. `terms` has the Z and the codes of some levels."""
-        shared, own = X @ self.shared[0][0], dict.fromkeys(terms, np.zeros(()))
+        own: dict[int, Any] = dict.fromkeys(terms, 0.0)
+        shared = X @ self.shared[0][0]
         for k, (z, code) in terms.items():
             shared += np.einsum("nq,nqj->nj", z, self.shared[k + 1][code])
             loadings = self.effects[k]._loadings[1:]
@@ -90,10 +91,10 @@ class Joint:
 
 def _on_top(coupling: Coupling, effects: Sequence[Effects]) -> Any:
     size = len(coupling.inverse)
-    positions, parts = [a[0] for a in by_factor(np.arange(size)[None], coupling.shapes)], []
+    places, parts = positions(coupling.shapes), []
     for table, rows, u in zip(coupling.tables, coupling.rows, effects, strict=False):
         parts.append(sparse.csr_array((u.mean.size, size)))
-        for cells, G, at in zip(table.cells, rows, positions, strict=True):
+        for cells, G, at in zip(table.cells, rows, places, strict=True):
             lane, tile = cells.filled.nonzero()
             row = cells.owner[tile] * len(G) + np.arange(len(G))[:, None, None]
             row, column = (
@@ -103,4 +104,4 @@ def _on_top(coupling: Coupling, effects: Sequence[Effects]) -> Any:
                 (G[:, :, lane, tile].ravel(), (row, column)), parts[-1].shape
             )
     identity = sparse.eye_array(size, format="csr")
-    return sparse.vstack([*parts, *(identity[at.T.ravel()] for at in positions)], format="csr")
+    return sparse.vstack([*parts, *(identity[at.T.ravel()] for at in places)], format="csr")

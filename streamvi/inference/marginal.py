@@ -36,10 +36,11 @@ class MarginalLikelihood(eqx.Module):
         groups: Groups,
         prior: Prior | None = None,
         *,
+        offset: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         flat_beta: bool = False,
     ):
-        y, X, matrices, weights, _ = rows.checked(y, X, Z, groups, weights)
+        y, X, matrices, weights = rows.checked(y, X, Z, groups, weights, offset).gaussian
         prior = priors.checked(prior, X.shape[1])
         if flat_beta and not (prior.beta_mean is None and prior.beta_cov is None):
             raise InputError("flat_beta=True contradicts the prior's beta_mean and beta_cov.")
@@ -104,17 +105,20 @@ def log_marginal(
     covariances: Sequence[ArrayLike],
     prior: Prior | None = None,
     *,
+    offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     flat_beta: bool = False,
 ) -> Float[Array, ""]:
     """The exact log p(y | σ, Σ), with β and u integrated out. It is differentiable in all it takes.
 
     Args:
-        y, X, Z, groups, weights: as for `streamvi.mfvb`.
+        y, X, Z, groups, offset, weights: as for `streamvi.mfvb`.
         sigma: the residual standard deviation.
         covariances: each level's Σ, outermost first, of shape (q, q). It may be singular.
         prior: only its part for β matters. The default is that of `streamvi.mfvb`.
         flat_beta: give β the density 1. Minus twice the result is then lme4's REML criterion.
     """
-    likelihood = MarginalLikelihood(y, X, Z, groups, prior, weights=weights, flat_beta=flat_beta)
+    likelihood = MarginalLikelihood(
+        y, X, Z, groups, prior, offset=offset, weights=weights, flat_beta=flat_beta
+    )
     return likelihood(sigma, covariances)

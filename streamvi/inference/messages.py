@@ -86,7 +86,7 @@ class GaussianMessage(Blocks):
         cls, y: Any, X: Any, Z: Any, groups: Groups, weights: Any = None
     ) -> "GaussianMessage":
         """The message of a Gaussian likelihood in which each row has the precision `weights`."""
-        y, X, Z, weights, _ = rows.checked(y, X, Z, groups, weights)
+        y, X, Z, weights = rows.checked(y, X, Z, groups, weights).gaussian
         return cls.of(cross_products(y, X, Z, groups.codes, groups.sizes, weights))
 
     def density(self, groups: Groups) -> "SparseGaussian":

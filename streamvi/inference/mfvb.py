@@ -83,9 +83,8 @@ def fit_arrays(
     """
     kind = families.named(family)
     if kind is None:
-        y, X, Z, weights, offset = rows.checked(y, X, Z, groups, weights, offset, crossed=True)
+        y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
         fit, rest = gaussian, (weights, *[accelerate] * (accelerate is not None))
-        y = y if offset is None else y - offset
     else:
         from streamvi.inference import family_arrays
 

@@ -1,7 +1,6 @@
 """The variational posterior q(β, u) q(σ²) Π q(Σ), as a pytree."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -147,7 +146,7 @@ def group_effects(
     """Name what the pass down gave, once it is in label order. Crossed levels have no lineage."""
     return tuple(
         Effects(b.vector, b.own, b.top, b.ancestors, tuple(loadings[::-1]), tuple(lineage))
-        for (b, loadings), lineage in itertools.zip_longest(levels, lineages, fillvalue=())
+        for (b, loadings), lineage in zip(levels, [*lineages, *[()] * len(levels)], strict=False)
     )
 
 

@@ -1,6 +1,5 @@
 """Penalised splines in mixed-model form."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,21 @@ from streamvi.inference.loop import whole_number
 LEAST_K, MOST_K = 4, 200
 
 
-@dataclass(frozen=True, eq=False)
 class Spline:
-    """The penalised columns of a cubic O'Sullivan spline. Make one with `Spline.of(x)`.
+    """The penalised columns of a cubic O'Sullivan spline, from k B-splines that suit the values x.
 
     Calling it on n values gives a matrix of shape (n, k - 2), which is linear beyond the range of
-    x. With 1 and x those columns span k B-splines, and independent coefficients of one variance
+    x. With 1 and x those columns span the B-splines, and independent coefficients of one variance
     penalise the integral of the squared second derivative.
+
+    Knots lie at the quantiles of the distinct values. Over x, the columns are orthogonal to 1 and
+    x, and their squares sum to one on average.
     """
 
     _knots: Float[np.ndarray, " k+4"]
     _coefficients: Float[np.ndarray, "k k-2"]
 
-    @classmethod
-    def of(cls, x: Any, k: int = 20) -> "Spline":
-        """Knots lie at the quantiles of the distinct values. Over the values, the columns are
-        orthogonal to 1 and x, and their squares sum to one on average."""
+    def __init__(self, x: Any, k: int = 20):
         from scipy.interpolate import BSpline
 
         k, x = whole_number(k, "k", LEAST_K, MOST_K), _values(x)
@@ -55,7 +53,17 @@ class Spline:
         )
         # A singular vector may take either sign, and a seed's draws should not depend on which.
         coefficients *= np.where(coefficients[0] < 0, -1, 1)
-        return cls(knots, coefficients / np.sqrt((gram @ coefficients * coefficients).sum()))
+        self._knots = knots
+        self._coefficients = coefficients / np.sqrt((gram @ coefficients * coefficients).sum())
+
+    def _state(self) -> np.ndarray:
+        return np.append(self._knots, self._coefficients)
+
+    @classmethod
+    def _from_state(cls, state: np.ndarray, k: int) -> "Spline":
+        spline = object.__new__(cls)
+        spline._knots, spline._coefficients = state[: k + 4], state[k + 4 :].reshape(k, k - 2)
+        return spline
 
     def __call__(self, x: Any) -> Float[np.ndarray, "n k-2"]:
         from scipy.interpolate import BSpline

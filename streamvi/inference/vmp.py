@@ -104,8 +104,7 @@ def mixed_model(
     if not isinstance(start, Posterior | None):
         raise InputError(f"start must be a streamvi.Posterior, not {type(start).__name__}.")
     if family == "gaussian":
-        y, X, Z, weights, offset = rows.checked(y, X, Z, groups, weights, offset)
-        y = y if offset is None else y - offset
+        y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset).gaussian
         return _mixed_model(y, X, Z, groups, priors.checked(prior, X.shape[1]), weights, start)
     rest: Any = {"family": family, "offset": offset, "weights": weights}
     fragment = FamilyLikelihood.from_rows(y, X, Z, groups, **rest)
@@ -130,7 +129,7 @@ def _family_model(fragment: FamilyLikelihood, groups: Groups, prior: Prior, star
     model = problem.stored(first.sites)
     root = first.root if start is None else _root_of(start, model)
     (guess, penalization, *others), q = _graph(model, groups, root)
-    message = guess.products + penalization.messages(q)["effects"]  # type: ignore[attr-defined]
+    message = guess._products + penalization.messages(q)["effects"]  # type: ignore[attr-defined]
     return [fragment, penalization, *others], q | {"effects": message.density(groups)}
 
 
@@ -179,7 +178,7 @@ def _graph(model: Model, groups: Groups, root: Array) -> Graph:
         for level in zip(names, list(blocks.spans())[1:], strict=True)
     )
     fragments: list[Fragment] = [likelihood, GaussianPenalization(model.beta_rows, repeated)]
-    start: dict[str, Any] = {"effects": SparseGaussian.at_zero(likelihood.products, groups)}
+    start: dict[str, Any] = {"effects": SparseGaussian.at_zero(likelihood._products, groups)}
     spans = (span for spans in blocks.spans() for span in spans)
     nodes = ["noise"] * blocks.first + [name for level in names for name in level]
     for name, span in zip(nodes, spans, strict=True):

@@ -12,13 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, lapack
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.cells import Table
-from streamvi.nested.crossed import by_factor, joined
+from streamvi.nested.crossed import by_factor, joined, positions
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, with_response
 from streamvi.nested.reduction import Reduced
@@ -66,8 +65,7 @@ class Coupling(eqx.Module):
 
     def diagonal_blocks(self) -> list[Float[Array, "effects effects size"]]:
         """Each crossed group's own block of S⁻¹."""
-        positions = by_factor(np.arange(len(self.inverse))[None], self.shapes)
-        return [self.inverse[at.swapaxes(0, 1), at] for at in positions]
+        return [self.inverse[at[:, None], at] for at in positions(self.shapes)]
 
 
 def _times(table: Table, rows: Sequence[Array], top: Sequence[Array]) -> Array:
@@ -82,11 +80,10 @@ def couple(nested: Factor, data: Any, penalties: Sequence[Float[Array, "q q"]]) 
     crossed, p = data.crossed, len(nested.top)
     kept = [kernels.stacked(jax.tree.map(lambda a: a[0], rows)) for rows in nested.levels]
     grouped, pooled = _mixed(data, sum(map(len, kept)))
-    blocks = (
-        jnp.kron(kernels.matmul(U.T, U), jnp.eye(size, dtype=U.dtype))
-        for U, (_, size) in zip(penalties, crossed.shapes, strict=True)
-    )
-    schur, rows = crossed.own + block_diag(*blocks), []
+    rows: list[list[Array]] = []
+    schur = jnp.asarray(crossed.own)
+    for U, at in zip(penalties, positions(crossed.shapes), strict=True):
+        schur = schur.at[at[:, None], at].add(kernels.matmul(U.T, U)[..., None])
     for level in reversed(range(len(kept))):
         table, q, R = crossed.tables[level], len(kept[level]), kept[level].swapaxes(0, 1)
         unit = kernels.invert_upper(kept[level]).swapaxes(0, 1)
@@ -136,7 +133,7 @@ def _mixed(data: Reduced, q: int) -> tuple[list[Array], Float[Array, "p+1 top"]]
 @jax.custom_jvp
 def _eliminate(S: Array, E: Array) -> tuple[Array, Array, Array, Array]:
     """log |S|, S⁻¹, S⁻¹E and EᵀS⁻¹E. Their derivatives need no further factorisation."""
-    lower = lapack.cholesky(S)
+    lower = lapack.cholesky(S.T)  # which is already in LAPACK's order
     half, unit = lapack.solve_lower(lower, E), lapack.invert_upper(lower.T)
     log_det, inverse = 2 * jnp.log(jnp.diagonal(lower)).sum(), kernels.matmul(unit, unit.T)
     return log_det, inverse, lapack.solve_upper(lower.T, half), kernels.matmul(half.T, half)

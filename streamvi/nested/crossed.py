@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from streamvi.errors import InputError
 from streamvi.nested.arraytypes import AnyArray
@@ -73,6 +74,12 @@ def by_factor(top: Float[AnyArray, "j top"], shapes: Sequence[tuple[int, int]]) 
         part = top[:, start : (start := start + effects * size)]
         parts.append(part.reshape(len(top), effects, size))
     return parts
+
+
+def positions(shapes: Sequence[tuple[int, int]]) -> list[Int[np.ndarray, "effects size"]]:
+    """Those of each factor's effects in the top block."""
+    every = np.arange(sum(effects * size for effects, size in shapes))
+    return [part[0] for part in by_factor(every[None], shapes)]
 
 
 def joined(parts: Sequence[Array]) -> Float[Array, "j top"]:

@@ -103,7 +103,7 @@ def invert_upper(R: Rows) -> Float[Array, "q q groups"]:
         triangle = stacked(R, 0, q)
 
         def substitute(inverse: Array, i: Array) -> tuple[Array, None]:
-            row = jnp.asarray(identity)[i, :, None] - (triangle[i, :, None] * inverse).sum(0)
+            row = jnp.asarray(identity)[i, :, None] - sum_products(triangle[i, :, None], inverse)
             return inverse.at[i].set(row / triangle[i, i]), None
 
         return lax.scan(substitute, jnp.zeros_like(triangle), jnp.arange(q), reverse=True)[0]

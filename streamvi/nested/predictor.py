@@ -24,7 +24,7 @@ def by_row(
 ) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     """Under the precision RᵀR. `Z` has every level's columns, and `slots` the innermost groups."""
     depth, shared = len(factor.levels), kernels.matmul(top.T, X)
-    own, extra = shared[:0], 0.0
+    own, extra = shared[:0], jnp.zeros((), top.dtype)
     if depth:
         loaded = _times(_by_leaf(factor, top, tree), slots, jnp.concatenate(Z[:depth]))
         own, shared = loaded[: -len(shared)], shared + loaded[-len(shared) :]

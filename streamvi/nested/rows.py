@@ -21,6 +21,11 @@ class Checked(NamedTuple):
     weights: Array | None
     offset: Array | None
 
+    @property
+    def gaussian(self) -> tuple[Array, Array, tuple[Array, ...], Array | None]:
+        """y less its offset, X, Z and the weights."""
+        return self.y if self.offset is None else self.y - self.offset, self.X, self.Z, self.weights
+
 
 def checked(
     y: Any,

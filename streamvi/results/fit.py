@@ -330,7 +330,7 @@ class Fit(abc.ABC):
         kind of intervals. `data`, `weights` and the options are those of `streamvi.fit`, apart from
         `family`, `prior` and `stream`. Like a streamed fit, the result holds no rows.
         """
-        from streamvi.updating import update
+        from streamvi.results.updating import update
 
         return update(self, data, weights, options)
 
@@ -339,14 +339,14 @@ class Fit(abc.ABC):
 
         Without its `rows` the file is smaller, but has no fitted values, residuals or `loo`.
         """
-        from streamvi.storage.saving import save
+        from streamvi.results.storage.saving import save
 
         with progress.shown():
             save(self, file, rows)
 
     def __reduce__(self) -> Any:
         """A pickle holds the saved file, so that it too opens in later releases."""
-        from streamvi.storage.loading import load
+        from streamvi.results.storage.loading import load
 
         self.save(file := io.BytesIO())
         return load, (io.BytesIO(file.getvalue()),)

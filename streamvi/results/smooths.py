@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
+from streamvi.inference.splines import Spline
 from streamvi.results import marginals, prediction
 from streamvi.results.canvas import INK, short
-from streamvi.tables import functions
 from streamvi.tables.recipe import Rows
 from streamvi.tables.smooths import Smooth
 
@@ -45,7 +45,7 @@ def _rows(fit: "Fit", smooth: Smooth, grid: np.ndarray, by: Any) -> Rows:
     for other in (term.smooth for term in recipe.formula.random if term.smooth):
         if str(other.x) == str(smooth.x):
             state = recipe.memory.transforms[str(other.basis)]
-            variables[str(other.basis)] = functions.spline(state, other.k)(grid)
+            variables[str(other.basis)] = Spline._from_state(state, other.k)(grid)
     matrix = np.repeat(pooled[0, :, None] / pooled[0, 0], len(grid), axis=1)
     for k, column in enumerate(recipe.stored):
         if column.factors and {name for name, _ in column.factors} <= set(variables):
@@ -57,12 +57,12 @@ def _rows(fit: "Fit", smooth: Smooth, grid: np.ndarray, by: Any) -> Rows:
 def draw(fit: "Fit", axes: Any, level: float) -> None:
     recipe, at = fit._recipe, marginals.probabilities(level)
     for panel, (name, smooth, index) in zip(axes, listed(fit), strict=False):
-        knots = functions.spline(recipe.memory.transforms[str(smooth.basis)], smooth.k)._knots
+        knots = Spline._from_state(recipe.memory.transforms[str(smooth.basis)], smooth.k)._knots
         grid, label = np.linspace(knots[0], knots[-1], _POINTS), str(recipe.formula.response)
         by = 1 + 0 * grid
         if index is not None:
             by = pd.Categorical.from_codes(np.full(_POINTS, index), range(index + 1))
-        rows, origin = _rows(fit, smooth, grid, by), 0.0
+        rows, origin = _rows(fit, smooth, grid, by), 0 * grid
         if smooth.by is not None and index is None:
             rows = replace(rows, matrix=rows.matrix - _rows(fit, smooth, grid, 0 * grid).matrix)
             origin = prediction.moments(fit, replace(rows, matrix=0 * rows.matrix), fit._moments)[0]

@@ -115,15 +115,8 @@ def _poly(state: np.ndarray, x: Any, degree: Any = 1, raw: Any = False) -> Any:
 
 
 def _learn_spline(x: Any, k: Any) -> Lesson:
-    def learn(sample: Sample) -> np.ndarray:
-        found = Spline.of(sample.points, int(k))
-        return np.append(found._knots, found._coefficients)
-
-    return Lesson(Sample(_one_column(x)), 0, learn)
-
-
-def spline(state: np.ndarray, k: int) -> Spline:
-    return Spline(state[: k + 4], state[k + 4 :].reshape(k, k - 2))
+    """No condensed sample would do, so a smooth cannot be streamed."""
+    return Lesson(Sample(_one_column(x)), 0, lambda sample: Spline(sample.points, int(k))._state())
 
 
 def _relevel(factor: pd.Categorical, ref: Any) -> pd.Categorical:
@@ -157,7 +150,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.numeric": number,
     "scale": _scale,
     "poly": _poly,
-    "s": lambda state, x, k: spline(state, int(k))(number(x)),
+    "s": lambda state, x, k: Spline._from_state(state, int(k))(number(x)),
     **dict.fromkeys(FACTOR_FUNCTIONS, lambda factor: factor),
     "relevel": _relevel,
 }

@@ -43,8 +43,9 @@ def nest(
     consecutive reduced rows, of `n_rows` in all."""
     if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
         raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
-    read = {name: cases.labels(name) for grouping in ordered for name in grouping}
-    codes, depth, by_group = [integers for integers, _ in read.values()], len(ordered), []
+    read: dict[str, Any] = {name: cases.labels(name) for grouping in ordered for name in grouping}
+    codes, depth = [integers for integers, _ in read.values()], len(ordered)
+    by_group: list[dict[str, np.ndarray]] = []
     if len(read) > 1:
         ordered, depth, codes, by_group = _arranged(widths, dict(zip(read, codes, strict=True)))
     if () in widths:

@@ -63,7 +63,7 @@ class Recipe:
     formula: Formula
     memory: Memory
     stored: list[Column]
-    """The intercept, the other columns of the groups' effects, the other fixed ones, and smooths."""
+    """The intercept, the groups' other columns, the other fixed ones, and smooths."""
     shifts: np.ndarray
     parts: list[list[int]]
     """Which of `stored` make up the fixed effects, and then each level's random ones."""

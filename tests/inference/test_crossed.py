@@ -29,7 +29,7 @@ class Everything:
         rng = np.random.default_rng(0)
         g, a, b = (rng.permutation(np.arange(n) % size) for size in (30, 45, 26))
         x, one, zero = rng.uniform(-1, 1, n), np.ones((n, 1)), np.zeros(n, int)
-        self.X, spline = np.c_[one, x], sv.Spline.of(x, 4)(x)
+        self.X, spline = np.c_[one, x], sv.Spline(x, 4)(x)
         self.terms = [
             (self.X, g // 3), (one, g), (spline, g), (self.X, a), (one, b), (spline, zero)
         ]  # fmt: skip
@@ -195,7 +195,7 @@ def test_a_large_triangle_is_inverted_in_halves():
 
 def test_a_splines_columns_penalise_its_curvature():
     x = 1e4 + 3 * np.random.default_rng(0).beta(1, 3, 500)
-    spline, grid = sv.Spline.of(x, 9), np.linspace(x.min(), x.max(), 4001)
+    spline, grid = sv.Spline(x, 9), np.linspace(x.min(), x.max(), 4001)
     Z, bends = spline(x), np.diff(spline(grid), 2, axis=0)
     assert_allclose(bends.T @ bends / (bends[:, 0] ** 2).sum(), np.eye(7), atol=5e-3)
     assert_allclose(np.c_[np.ones(500), x - x.mean()].T @ Z, 0, atol=1e-8)

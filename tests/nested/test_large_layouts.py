@@ -56,7 +56,7 @@ def test_many_blocks_equal_the_dense_reference(order):
         assert_allclose(gradient @ change, (above - below) / 2e-4, rtol=1e-5)
     if order == "tall tiles":
         assert_matches_dense(sv.vmp(*case.arguments, tol=1e-10), dense, case.codes)
-        chains = sv.gibbs(*case.arguments, key=jax.random.key(0), chains=2, draws=500, warmup=50)
+        chains = sv.gibbs(*case.arguments, key=jax.random.key(0), chains=2, draws=2000, warmup=50)
         sd = np.sqrt(np.diagonal(dense["u_cov"][1], axis1=1, axis2=2))
         assert (abs(chains.effects[1].mean - dense["u_mean"][1]) < 0.3 * sd).all()
 

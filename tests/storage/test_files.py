@@ -20,7 +20,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 import streamvi as sv
-from streamvi.storage import archive, indexes
+from streamvi.results.storage import archive, indexes
+from tests import test_families, test_smooths
 from tests.helpers import ROOT, table
 
 KEPT = Path(__file__).parent / "version1"
@@ -79,6 +80,21 @@ def test_files_of_version_1_still_open(name):
     """These files are never written again: they stand for what users have saved."""
     expected = json.loads((KEPT / "results.json").read_text(encoding="utf-8"))[name]
     for part, found in results(sv.load(KEPT / f"{name}.svi")).items():
+        assert_allclose(found, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
+
+
+def later_results(fit, new):
+    return {"summary": fit.summary(), "predictions": fit.predict(new[:6], kind="observation")}
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("counts", test_families.rows), ("crossed", test_smooths.rows)]
+)
+def test_files_of_version_2_still_open(name, rows):
+    """A negative binomial fit; and crossed factors, curves and a smooth, saved without rows."""
+    folder = KEPT.with_name("version2")
+    expected = json.loads((folder / "results.json").read_text(encoding="utf-8"))[name]
+    for part, found in later_results(sv.load(folder / f"{name}.svi"), rows(1)).items():
         assert_allclose(found, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
 
 

@@ -100,10 +100,13 @@ class Family(eqx.Module):
             raise InputError(f"{subject} must be {wanted}, but is {found}.{advice * binary}")
 
 
-def by_quadrature(kernel: Callable[[Any], Any], mean: Any, variance: Any) -> tuple[Any, Any, Any]:
-    """As `Family.expected`, by the Gauss-Hermite rule."""
+def by_quadrature(
+    kernel: Callable[[Any], Any], mean: Any, variance: Any, least: float = 0
+) -> tuple[Any, Any, Any]:
+    """As `Family.expected`, by the nodes of the Gauss-Hermite rule that weigh over `least`."""
     sd = jnp.sqrt(jnp.maximum(variance, jnp.finfo(mean.dtype).eps ** (2 / 3)))
-    nodes, weights = (a.astype(mean.dtype) for a in (NODES, WEIGHTS))
+    kept = least < WEIGHTS
+    nodes, weights = (a[kept].astype(mean.dtype) for a in (NODES, WEIGHTS / WEIGHTS[kept].sum()))
     values, slopes = kernel(mean + sd * nodes[:, None])
     slope, spread = matmul(np.stack([weights, weights * nodes]), slopes)
     return matmul(weights[None], values)[0], slope, -spread / sd

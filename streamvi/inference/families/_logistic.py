@@ -46,7 +46,8 @@ def expected(successes: Array, failures: Array, mean: Array, variance: Array) ->
 
 
 def _expected(successes: Array, failures: Array, mean: Array, variance: Array) -> Any:
-    narrow = by_quadrature(lambda eta: kernel(successes, failures, eta), mean, variance)
+    # The kernel grows only linearly, so the outermost nodes add nothing.
+    narrow = by_quadrature(lambda eta: kernel(successes, failures, eta), mean, variance, 1e-9)
 
     def blended() -> Any:
         wide = _wide(successes, failures, mean, variance.clip(_NARROW))

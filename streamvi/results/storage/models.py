@@ -16,7 +16,7 @@ from streamvi.nested.inverse import in_label_order
 from streamvi.nested.layout import lineages
 from streamvi.nested.reduction import Reduced
 from streamvi.results.fit import Level
-from streamvi.storage.archive import checked, require, typed
+from streamvi.results.storage.archive import checked, require, typed
 from streamvi.tables.recipe import Recipe
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamvi import fitting
 from streamvi.errors import InputError
+from streamvi.inference.options import Options
 from streamvi.nested.inverse import in_label_order
-from streamvi.options import Options
 from streamvi.results.fit import Fit
+from streamvi.results.solving import solve
 from streamvi.tables.design import Design, Tally
 from streamvi.tables.problem import Problem, pose
 from streamvi.tables.streaming import Digest, extend_design
@@ -35,7 +35,7 @@ def update(fit: Fit, data: Any, weights: Any, given: dict[str, Any]) -> Fit:
     old = Digest(None, grouped, reduced.shared, Tally(fit.n_rows, 0.0, fit.dropped_rows))
     with options.running():
         design = extend_design(recipe, old, data, weights, options.device, options.gather)
-        return fitting.solve(design, options, lambda pooled: _problem(fit, design, pooled))
+        return solve(design, options, lambda pooled: _problem(fit, design, pooled))
 
 
 def _inherited(fit: Fit, method: str | None) -> dict[str, Any]:

@@ -25,10 +25,10 @@ from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.blocks import Blocks, LevelBlocks
 from streamvi.results.fit import Fit, Level
 from streamvi.results.meanfield import MeanFieldFit
+from streamvi.results.storage import archive, indexes, models
+from streamvi.results.storage.archive import checked, require, typed
+from streamvi.results.storage.upgrades import upgraded
 from streamvi.results.weighted import WeightedFit
-from streamvi.storage import archive, indexes, models
-from streamvi.storage.archive import checked, require, typed
-from streamvi.storage.upgrades import upgraded
 from streamvi.tables.cases import Memory
 from streamvi.tables.columns import Column
 from streamvi.tables.design import MAX_ALL_EFFECTS, MAX_SMOOTHS

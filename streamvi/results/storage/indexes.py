@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from streamvi.errors import InputError
-from streamvi.storage.archive import typed
+from streamvi.results.storage.archive import typed
 from streamvi.tables.labels import native
 
 _WRITTEN: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {

@@ -10,7 +10,7 @@ import pandas as pd
 from streamvi.errors import InputError
 from streamvi.inference.posterior import scales_of
 from streamvi.results.fit import Fit
-from streamvi.storage import archive, indexes, models
+from streamvi.results.storage import archive, indexes, models
 
 
 def save(fit: Fit, file: str | os.PathLike | IO[bytes], rows: bool) -> None:
