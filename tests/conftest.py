@@ -13,7 +13,8 @@ from hypothesis import settings
 _QUICK_FLAGS = """
 from streamvi.inference.compiled import quick_options
 options = quick_options() | {"xla_cpu_parallel_codegen_split_count": 1}
-del options["xla_backend_optimization_level"]
+for name in ("xla_backend_optimization_level", "xla_disable_hlo_passes"):
+    options.pop(name, None)
 print(*(f"--{name}={str(value).lower()}" for name, value in options.items()))
 """
 if "PYTEST_XDIST_WORKER" not in os.environ:

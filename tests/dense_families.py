@@ -41,6 +41,8 @@ def dense_family(family, y, trials, offset, weights, X, terms, beta_mean, beta_c
     edges = np.cumsum([p] + [w.shape[1] for w in wide])
     spans = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
     precision, shift, message, mean = np.ones(N), np.zeros(N), np.array([N, N], float), 0
+    if family == "poisson":
+        precision, shift = y + 0.5, (y + 0.5) * (np.log(y + 0.5) - offset)
     dispersion = Variance(N, *noise) if family == "negative_binomial" else None
     for _ in range(5000):
         A, a = C.T * (weights * precision) @ C, C.T @ (weights * shift)

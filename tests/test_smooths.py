@@ -104,6 +104,15 @@ def test_gibbs_agrees_on_crossed_data():
     assert fit.icc().equals(fit.icc(cumulative=False))
 
 
+@pytest.mark.parametrize("sigma", [1e-2, 1e-3, 1e-4])
+def test_crossed_data_with_little_noise_converge(sigma):
+    data, rng = public("Penicillin"), np.random.default_rng(0)
+    effects = (rng.normal(size=24)[pd.factorize(data[name])[0]] for name in ("plate", "sample"))
+    fit = sv.fit(PENICILLIN, data.assign(diameter=sum(effects) + rng.normal(0, sigma, 144)))
+    assert fit.iterations < 40
+    assert fit.summary().lower["sigma"] < sigma < fit.summary().upper["sigma"]
+
+
 def test_bands_cover_a_simulated_curve():
     covered, grid = [], np.linspace(0.01, 0.99, 50)
     for seed in range(40):

@@ -65,6 +65,7 @@ def step(
     radius = jnp.where(
         kept, jnp.minimum(state.radius * jnp.where(state.safe, 1, 2), _RADIUS), reach / 4
     )
+    radius = jnp.maximum(radius, eps**0.25)
     elbo = jnp.where(kept, swept.elbo, state.elbo)
     state = State(jnp.where(leap, proposal, fallback), safe, fallback, elbo, radius)
     return state, swept.estimate, elbo, jnp.where(kept, distance, jnp.inf)

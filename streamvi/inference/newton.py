@@ -64,7 +64,7 @@ def prior_derivatives(blocks: VarianceBlocks, root: AnyArray) -> Derivatives:
     """Of what the priors add to F."""
     basis = blocks.basis
     kappa = np.eye(len(root), dtype=basis.dtype) * (blocks.df + blocks.q - 1)
-    parts = namespace(root).stack([kappa, blocks.prior_scale(root)]) / 2
+    parts = namespace(root, blocks.scale).stack([kappa, blocks.prior_scale(root)]) / 2
     pull = (matmul(basis, root) * root).sum(1) * blocks.auxiliary(root)
     hyperprior = matmul(pull, (pull / (2 * (blocks.df + blocks.q))).T)
     curvatures = paired(basis, parts) - np.array([0, 1], basis.dtype)[:, None, None] * hyperprior

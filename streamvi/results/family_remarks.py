@@ -11,7 +11,7 @@ from streamvi.inference.solution import Solution
 from streamvi.results.fit import Level
 from streamvi.tables.problem import Problem
 
-_VAGUE = 0.5  # a standardised coefficient's posterior sd, from which separation is looked for
+_VAGUE = 0.5  # the posterior sd of a row's Xβ, from which separation is looked for
 _SAMPLE = 2_000
 _FEW_TRIALS = 5
 _OVERDISPERSED = 2.0
@@ -27,9 +27,9 @@ def cautions(
 ) -> Iterator[str]:
     groups = solved.task.groups
     likelihood = jax.tree.map(lambda a: a[: groups.n_rows], rows.likelihood)
-    variances = np.linalg.eigvalsh(solved.population.beta.cov)
-    if variances.max(initial=0) > _VAGUE**2:
-        X = rows.columns[:, : groups.n_rows].T @ problem.mix[:-1, -len(variances) - 1 : -1]
+    cov = solved.population.beta.cov
+    X = rows.columns[:, : groups.n_rows].T @ problem.mix[:-1, -len(cov) - 1 : -1]
+    if (X @ cov * X).sum(1).max() > _VAGUE**2:
         yield from _separation(likelihood.family, X, problem.fixed, problem.units.beta)
     for k, (level, codes) in enumerate(zip(levels, groups._host_codes(), strict=True)):
         if level.labels and k >= len(groups.parents) - 1:

@@ -17,6 +17,10 @@ from streamvi.tables.formula import suggestion
 from streamvi.tables.nesting import level_name
 from streamvi.tables.standardise import Basis, Moments
 
+_FLAG_SD = 50.0
+"""The most for a column of zeros and ones. Standardising a rare one would give it a prior sd in the
+hundreds, and if it separates the outcomes the fit would crawl that far."""
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -37,7 +41,7 @@ class _Response:
     centre: float
     spread: float
     mean_weight: float
-    beta_sd: float
+    beta_sd: Any
 
 
 def _standardised(design: Design, moments: Moments, fixed: Basis) -> _Response:
@@ -50,9 +54,13 @@ def _standardised(design: Design, moments: Moments, fixed: Basis) -> _Response:
     return _Response(mix, moments.mean[-1], spread, moments.total_weight / design.n_rows, beta_sd)
 
 
-def _on_link_scale(moments: Moments) -> _Response:
+def _on_link_scale(moments: Moments, fixed: Basis) -> _Response:
     """A linear predictor has no units to remove."""
-    return _Response(np.eye(len(moments.mean))[-1], 0.0, 1.0, 1.0, priors.LINK_BETA_SD)
+    index = [moments.index[column] for column in fixed.columns]
+    is_flag = np.isclose(moments.sd**2, moments.mean * (1 - moments.mean), atol=0)[index]
+    most = np.where(is_flag, _FLAG_SD / np.diagonal(fixed.transform), np.inf)
+    beta_sd = np.minimum(priors.LINK_BETA_SD, most)
+    return _Response(np.eye(len(moments.mean))[-1], 0.0, 1.0, 1.0, beta_sd)
 
 
 def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
@@ -60,7 +68,7 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
     moments, family = Moments(design, pooled), families.named(design.recipe.family)
     fixed = moments.basis(design.fixed)
     prior = priors.checked(prior, len(fixed.columns))
-    response = _on_link_scale(moments) if family else _standardised(design, moments, fixed)
+    response = _on_link_scale(moments, fixed) if family else _standardised(design, moments, fixed)
     spread, first = response.spread, priors.first_block(prior, not family or family.has_theta)
     noise_unit = spread * response.mean_weight**0.5
 
@@ -137,7 +145,7 @@ def _rows(block: BlockPrior, unit: np.ndarray, groups: int, copies: int) -> np.n
     return np.stack([np.full(unit.shape, value, float) for value in values])
 
 
-def _beta_rows(prior: Prior, units: Units, default_sd: float) -> np.ndarray:
+def _beta_rows(prior: Prior, units: Units, default_sd: Any) -> np.ndarray:
     p = len(units.beta)
     mean = (0.0 if prior.beta_mean is None else np.asarray(prior.beta_mean)) - units.beta_shift
     if prior.beta_cov is None:

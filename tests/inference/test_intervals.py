@@ -97,7 +97,8 @@ def test_the_response_has_the_derivatives_of_the_exact_likelihood_and_coefficien
 
 def test_the_prior_in_free_coordinates_is_huang_and_wands():
     """It integrates to one, with half-t standard deviations and uniform correlations."""
-    blocks = VarianceBlocks(np.array([1.0, 2, 2, 2]), np.array([3.0, 1, 2, 4]), None, ((1,), (3,)))
+    df, scale = np.array([[1.0, 2, 2, 2], [3, 1, 2, 4]])
+    blocks = VarianceBlocks(df, scale, None, ((1,), (3,)), (1,) * 4)
 
     def log_density(points):
         factors, log_jacobian = coordinates.to_factors(points, blocks.same_block)

@@ -65,8 +65,8 @@ def test_a_flat_prior_gives_lme4s_reml_criterion(reference):
         for v in reference["variance"]
     }
     Z, covariances = [], []
-    for grouping, blocks in zip(design.nesting.groupings, design.random, strict=True):
-        columns, level = sum(blocks, []), frozenset(grouping)
+    for grouping in design.nesting.groupings:
+        columns, level = design.outline.effects(grouping), frozenset(grouping)
         terms = [column.name.replace("Intercept", "(Intercept)") for column in columns]
         sd = np.array([found[level, term, None] for term in terms])
         upper = np.array([[found.get((level, a, b), 0) for b in terms] for a in terms])

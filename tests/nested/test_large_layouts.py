@@ -6,10 +6,13 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import streamvi as sv
 from scripts import workloads
+from streamvi.inference import arrays, gibbs
 from streamvi.nested import kernels, layout, qr, scatter, staging
+from streamvi.nested.inverse import in_label_order
 from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes, simulate
 
 
@@ -56,9 +59,15 @@ def test_many_blocks_equal_the_dense_reference(order):
         assert_allclose(gradient @ change, (above - below) / 2e-4, rtol=1e-5)
     if order == "tall tiles":
         assert_matches_dense(sv.vmp(*case.arguments, tol=1e-10), dense, case.codes)
-        chains = sv.gibbs(*case.arguments, key=jax.random.key(0), chains=2, draws=2000, warmup=50)
+        # Given the fixed point's variances, Gibbs draws the effects from q.
+        model = jax.jit(arrays.build_model)(*case.arguments, None)
+        root = np.linalg.cholesky(block_diag(dense["noise"].M, *(v.M for v in dense["levels"]))).T
+        keys = jax.random.split(jax.random.key(0), 2000)
+        drawn = jax.lax.map(lambda key: gibbs.step(model, root, key)[1].effects[1], keys)
+        (u,) = in_label_order([np.moveaxis(drawn, 0, 1)], case.arguments[3]._places[1:])
         sd = np.sqrt(np.diagonal(dense["u_cov"][1], axis1=1, axis2=2))
-        assert (abs(chains.effects[1].mean - dense["u_mean"][1]) < 0.3 * sd).all()
+        assert_allclose((u.mean(1) - dense["u_mean"][1]) / sd, 0, atol=0.1)
+        assert_allclose(u.std(1), sd, rtol=0.07)
 
 
 @pytest.mark.parametrize(

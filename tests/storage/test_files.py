@@ -17,7 +17,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal, assert_index_equal
+from pandas.testing import assert_frame_equal
 
 import streamvi as sv
 from streamvi.results.storage import archive, indexes
@@ -156,7 +156,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_labels_keep_their_types(labels):
     archive.write(file := io.BytesIO(), {"labels": indexes.encode(labels)})
     found = indexes.decode(archive.read(io.BytesIO(file.getvalue()))["labels"])
-    assert_index_equal(found, labels, exact=labels.dtype != object, check_freq=False)
+    assert found.equals(labels)
+    assert list(map(type, found)) == list(map(type, labels))
+    assert labels.dtype in (object, found.dtype)
 
 
 def rewritten(change=lambda document: None, compression=zipfile.ZIP_STORED, **members):
