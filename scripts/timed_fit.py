@@ -53,7 +53,7 @@ def gpboost(library: Any, _: str, data: pd.DataFrame, __: str) -> dict[str, Any]
     slope = {"group_rand_coef_data": data[["x"]].to_numpy(), "ind_effect_group_rand_coef": [1]}
     model = library.GPModel(group_data=data.g.to_numpy(), likelihood="bernoulli_logit", **slope)
     model.fit(data.y.to_numpy(), data.assign(one=1.0)[["one", "x"]].to_numpy())
-    return {"converged": model._get_num_optim_iter() < model.params["maxit"]}
+    return {"converged": model._get_num_optim_iter() < 1000}  # its default limit
 
 
 def peak_megabytes() -> float:

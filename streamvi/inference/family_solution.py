@@ -17,7 +17,7 @@ from streamvi.inference.task import Task
 from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
 
-_FOLLOWED = 0.02  # the share of their response to a probe that the sites may still lack
+_FOLLOWED = 0.05  # the share of their response to a probe that the sites may still lack
 _SETTLED = 1e-5  # the distance from which differences can be taken
 
 

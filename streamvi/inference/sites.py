@@ -52,7 +52,10 @@ class Likelihood(eqx.Module):
         eta, precision = self.family.guess()
         xp = namespace(eta)
         dispersion = xp.full(2, self.weights.sum()) if self.family.has_theta else None
-        return Sites(_positive(precision), xp.zeros_like(eta), eta - self.offset, dispersion)
+        slope = self.family.kernel(eta, xp.ones((), eta.dtype) if self.family.has_theta else None)[
+            1
+        ]
+        return Sites(_positive(precision), slope, eta - self.offset, dispersion)
 
     def constant(self) -> Any:
         """What `sites` leaves out of the expected log likelihood."""

@@ -104,10 +104,8 @@ def _nested_factor(model: Model, root: Array) -> tuple[Factor, list[Array]]:
     # Scaling the penalties by σ, not the data by 1/σ, saves a pass over the groups.
     penalties = [U * noise for U in model.blocks.by_effect(root)]
     depth = len(crossed.tables) if crossed else len(penalties)
-    data = replace(model.data, crossed=None)
-    return factorise(data, model.tree, penalties[:depth], model.beta_rows * noise), penalties[
-        depth:
-    ]
+    data, top_rows = replace(model.data, crossed=None), model.beta_rows * noise
+    return factorise(data, model.tree, penalties[:depth], top_rows), penalties[depth:]
 
 
 def factor_for(model: Model, root: Float[Array, "size size"]) -> Factor:

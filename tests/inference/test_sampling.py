@@ -1,13 +1,18 @@
+"""Run this file as a module to draw NUTS's quantiles afresh, which takes a few minutes."""
+
+import json
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from scripts.nuts_model import nuts
 from tests.helpers import public, ragged_codes, simulate, table
 
 KEY = jax.random.key(0)
+NUTS, PROBABILITIES = Path(__file__).with_name("nuts_quantiles.json"), (0.1, 0.5, 0.9)
 
 
 def make():
@@ -48,15 +53,15 @@ def test_draws_from_a_formula_fit_are_float64_in_the_datas_units():
 def test_gibbs_agrees_with_nuts():
     case = make()
     chains = sv.gibbs(*case.arguments, key=KEY, draws=5000, keep_effects=True)
-    theirs = nuts(case.y, case.X, case.Z, case.codes, case.prior, draws=6000, warmup=1000)
+    theirs = json.loads(NUTS.read_text())
     draws = jax.tree.map(lambda a: np.asarray(a).reshape(-1, *a.shape[2:]), chains.draws)
     ours = {"beta": draws.beta, "sigma": draws.noise**0.5}
     for k in range(2):
         ours |= {f"u{k}": draws.effects[k], f"Sigma{k}": draws.covariances[k]}
     for name, values in ours.items():
         # Each of NUTS's quantiles must cut our draws at the same probability.
-        for probability in (0.1, 0.5, 0.9):
-            below = (values < np.quantile(theirs[name], probability, axis=0)).mean(0)
+        for probability, quantile in zip(PROBABILITIES, theirs[name], strict=True):
+            below = (values < np.array(quantile)).mean(0)
             assert_allclose(below, probability, atol=0.04, err_msg=name)
     assert_allclose(chains.effects[1].mean, draws.effects[1].mean(0), atol=1e-10)
     assert_allclose(chains.effects[1].cov[2], np.cov(draws.effects[1][:, 2].T), atol=1e-10)
@@ -96,3 +101,14 @@ def test_short_chains_warn_and_can_keep_their_effects():
     assert_allclose(fit.random_effects()["median"], np.median(kept, axis=(0, 1)).ravel())
     with pytest.raises(sv.InputError, match="draws must be"):
         sv.fit("z ~ (x | g)", table(), method="gibbs", draws=0)
+
+
+if __name__ == "__main__":
+    from scripts.nuts_model import nuts
+
+    with jax.enable_x64(True):
+        case = make()
+        chain = nuts(case.y, case.X, case.Z, case.codes, case.prior, draws=6000, warmup=1000)
+    names = "beta", "sigma", "u0", "u1", "Sigma0", "Sigma1"
+    found = {name: np.quantile(chain[name], PROBABILITIES, 0).round(6).tolist() for name in names}
+    NUTS.write_text(json.dumps(found) + "\n")
