@@ -178,7 +178,7 @@ def scaling(options: argparse.Namespace) -> None:
     table("Ten times the groups", header)
     sizes = {"paper": 32_400, "skewed": 100_000, "perinatal": 44_708, "districts": 500}
     for name, groups in (
-        {name: sizes[name] for name in options.workloads} | {"curves": 1000}
+        {name: sizes[name] for name in options.workloads} | {"curves": 2500}
     ).items():
         calls = 2 if name == "curves" else options.repeats + 1
         small, large = (
@@ -232,7 +232,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument(
-        "--workloads", nargs="+", choices=workloads.WORKLOADS, default=workloads.WORKLOADS
+        "--workloads", nargs="*", choices=workloads.WORKLOADS, default=workloads.WORKLOADS
     )
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--limit", type=float, default=120, help="seconds for a fitter's calls")
