@@ -175,6 +175,8 @@ def test_programs_lower_for_cuda(name, monkeypatch):
     # Every counted loop is short, apart from that over sweeps.
     counts = set()
     for function in text.split("func.func"):
+        if function.startswith(" private @chlo.scan"):  # the portable form of JAX's own cumsum
+            continue
         constants = dict(re.findall(r"(%\w+) = stablehlo.constant dense<(\d+)>", function))
         for condition in re.findall(r"\bcond \{(.*?)\} do \{", function, re.DOTALL):
             counts.add(int(constants[re.search(r"compare +LT, %\w+, (%\w+)", condition)[1]]))
