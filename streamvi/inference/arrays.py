@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +45,8 @@ def build_model(
     beta_sd = priors.BETA_SD * _size(y, weights)
     rows, blocks, _ = complete(prior, X, Z, groups, weights, beta_sd, spread, noise)
     # A float64 prior must not promote a float32 fit.
-    chex.assert_type(jax.tree.leaves((data.grouped, rows, blocks)), y.dtype)
+    numbers = filter(eqx.is_inexact_array, jax.tree.leaves((data, rows, blocks)))
+    chex.assert_type(list(numbers), y.dtype)
     return Model(data, groups._layout.tree, rows, blocks, jnp.log(positive).sum() / 2)
 
 

@@ -56,23 +56,26 @@ class VarianceBlocks(eqx.Module):
         """How many effects a group of each level has."""
         return [sum(self.copies[rows]) for rows in self.levels[1:]]
 
+    def _effects(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For each level: its rows, the row of each effect, and which pairs of effects are not
+        two copies of one row."""
+        for rows in self.levels[1:]:
+            index = np.arange(rows.stop - rows.start).repeat(self.copies[rows])
+            yield rows, index, (index[:, None] != index) | np.eye(len(index), dtype=bool)
+
     def by_effect(self, matrix: AnyArray) -> list[AnyArray]:
         """Each level's part of a matrix on the last two axes, with a row for each effect."""
         parts = []
-        for rows in self.levels[1:]:
+        for rows, index, apart in self._effects():
             part = matrix[..., rows, rows]
-            index = np.arange(part.shape[-1]).repeat(self.copies[rows])
-            apart = (index[:, None] != index) | np.eye(len(index), dtype=bool)
             parts.append(part if apart.all() else part[..., index[:, None], index] * apart)
         return parts
 
     def pooled(self, levels: Sequence[AnyArray]) -> list[AnyArray]:
         """The reverse: sum each level's matrix over the copies of a block."""
         parts = []
-        for rows, part in zip(self.levels[1:], levels, strict=True):
-            index = np.arange(rows.stop - rows.start).repeat(self.copies[rows])
+        for (_, index, apart), part in zip(self._effects(), levels, strict=True):
             sums = np.eye(index[-1] + 1, dtype=part.dtype)[index]
-            apart = (index[:, None] != index) | np.eye(len(index), dtype=bool)
             parts.append(part if apart.all() else matmul(sums.T, matmul(part * apart, sums)))
         return parts
 

@@ -101,9 +101,7 @@ class Groups:
     @property
     def codes(self) -> tuple[Int[Array, " rows"], ...]:
         """For each level, the index of every row's group in `labels`. It works under `jit`."""
-        leaf = self._group_in_slot(len(self._places) - 1).ravel()[
-            self._layout.row_slots(self.n_rows)
-        ]
+        leaf = self._group_in_slot(-1).ravel()[self._layout.row_slots(self.n_rows)]
         above = (index[leaf] for index in self._lineages()[-1])
         return (*above, leaf, *map(jnp.asarray, self._members()))
 
