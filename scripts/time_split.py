@@ -11,7 +11,7 @@ import workloads
 
 import streamvi as sv
 from streamvi import fitting
-from streamvi.inference import solution
+from streamvi.inference.host import solution
 from streamvi.results import solving
 from streamvi.tables import design
 from streamvi.tables.formula import read_formula

@@ -19,7 +19,7 @@ from pyarrow.parquet import ParquetFile
 
 
 def arrow_alone(path: str) -> float:
-    from streamvi.tables.readers import BATCH
+    from streamvi.tables.files.readers import BATCH
 
     start = time.perf_counter()
     for _ in ParquetFile(path, pre_buffer=False, buffer_size=2**20).iter_batches(BATCH):

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from streamvi.inference.gibbs import gibbs
     from streamvi.inference.marginal import MarginalLikelihood, log_marginal
     from streamvi.inference.mfvb import mfvb
-    from streamvi.inference.vmp import vmp
+    from streamvi.inference.passing.vmp import vmp
     from streamvi.results.comparison import compare
     from streamvi.results.fit import Fit
     from streamvi.results.storage.loading import load
-    from streamvi.tables.files import File
+    from streamvi.tables.files.file import File
 
 __version__ = "0.1.0"
 __all__ = [
@@ -57,11 +57,13 @@ __all__ = [
 _MODULES = {
     "fit": "fitting",
     "Fit": "results.fit",
-    "File": "tables.files",
+    "File": "tables.files.file",
     "compare": "results.comparison",
     "load": "results.storage.loading",
     **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),
-    **{name: f"inference.{name}" for name in ("mfvb", "vmp", "gibbs")},
+    "mfvb": "inference.mfvb",
+    "vmp": "inference.passing.vmp",
+    "gibbs": "inference.gibbs",
 }
 
 

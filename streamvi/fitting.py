@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamvi.errors import InputError
-from streamvi.inference.options import Options
+from streamvi.inference.host.options import Options
 from streamvi.inference.priors import Prior
 from streamvi.results.fit import Fit
 from streamvi.results.solving import solve

@@ -11,7 +11,7 @@ from hypothesis import settings
 
 # The suite's time goes into tracing and compiling, not into running.
 _QUICK_FLAGS = """
-from streamvi.inference.compiled import quick_options
+from streamvi.inference.host.compiled import quick_options
 options = quick_options() | {"xla_cpu_parallel_codegen_split_count": 1}
 for name in ("xla_backend_optimization_level", "xla_disable_hlo_passes"):
     options.pop(name, None)

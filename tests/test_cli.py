@@ -57,10 +57,8 @@ def test_formats_agree_with_the_library(capsys):
 def test_exact_intervals_report_their_diagnostics(capsys):
     options = ["--no-cache", "--intervals", "exact", "--draws", "1024", "--format", "json"]
     assert cli.main(["fit", *SLEEP, *options]) == 0
-    record, fit = (
-        json.loads(capsys.readouterr().out),
-        sv.fit(SLEEP[1], SLEEP[0], intervals="exact", draws=1024),
-    )
+    record = json.loads(capsys.readouterr().out)
+    fit = sv.fit(SLEEP[1], SLEEP[0], intervals="exact", draws=1024)
     assert (record["k_hat"], record["log_evidence"]) == (fit.k_hat, fit.log_evidence)
 
 

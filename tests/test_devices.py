@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import streamvi as sv
 from streamvi.cli import main
 from streamvi.inference import arrays
+from streamvi.inference.host.task import Task
 from streamvi.inference.sweep import sweep
-from streamvi.inference.task import Task
 from streamvi.nested import layout
 from streamvi.nested.accumulator import absorb
 from streamvi.nested.reduction import reduce_rows

@@ -90,10 +90,8 @@ def test_calibration_follows_the_profile_of_the_elbo(x64):
     data = rows()
     fit = binary("flag", data, tol=1e-10)
     solution = fit._solution
-    X, root = (
-        np.c_[np.ones(360), (data.x - data.x.mean()) / data.x.std(ddof=0)],
-        solution.root[0, 0],
-    )
+    X = np.c_[np.ones(360), (data.x - data.x.mean()) / data.x.std(ddof=0)]
+    root = solution.root[0, 0]
     C = np.c_[X, np.eye(30)[data.g]]
     nodes, mass = np.polynomial.hermite_e.hermegauss(30)
     mass /= mass.sum()

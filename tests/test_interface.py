@@ -9,7 +9,7 @@ from pathlib import Path
 import streamvi as sv
 from streamvi import arguments
 from streamvi.inference import gibbs, posterior
-from streamvi.results.plots import Plots
+from streamvi.results.plots.figures import Plots
 from tests.helpers import ROOT
 
 RETURNED = [Plots, posterior.Gaussian, posterior.Effects, posterior.Draws]

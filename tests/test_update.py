@@ -64,6 +64,7 @@ def test_default_priors_are_kept_and_dropped_rows_add_up():
         (NEW.drop(columns="w"), {}, "no column 'w'"),
         (NEW[:0], {}, "no rows"),
         (NEW, {"prior": PRIOR}, "no option prior"),
+        (NEW, {"tolerance": 1}, "no option tolerance"),
     ],
 )
 def test_rows_that_do_not_suit_the_fit_are_refused(first, data, options, message):

@@ -79,10 +79,8 @@ def gibbs(
     effects are only summed, so memory does not grow with draws times groups, unless `keep_effects`.
     """
     y, X, matrices, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
-    prior, plan = (
-        priors.checked(prior, X.shape[1]),
-        Plan.checked(chains, draws, warmup, keep_effects),
-    )
+    prior = priors.checked(prior, X.shape[1])
+    plan = Plan.checked(chains, draws, warmup, keep_effects)
     return _gibbs(y, X, matrices, groups, prior, weights, key, plan)
 
 

@@ -58,7 +58,7 @@ def mfvb(
         ConvergenceWarning: if the fit did not converge. Under `jit`, check `converged` instead.
     """
     arguments = y, X, Z, groups, prior, family, offset, weights, tol, max_iter
-    posterior = fit_arrays(_mfvb, *arguments, accelerate)
+    posterior = fit_arrays(functools.partial(_mfvb, accelerate=accelerate), *arguments, accelerate)
     loop.warn_unless_converged(posterior.status, posterior.iterations, posterior.distance)
     return posterior
 
@@ -75,24 +75,19 @@ def fit_arrays(
     weights: Any,
     tol: Any,
     max_iter: Any,
-    accelerate: bool | None,
+    accelerate: bool,
 ) -> Posterior:
-    """Check the arguments, and fit by `gaussian` if the family is Gaussian.
-
-    If `accelerate` is None, that function takes plain sweeps, and other families are accelerated.
-    """
-    kind = families.named(family)
-    if kind is None:
-        y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
-        fit, rest = gaussian, (weights, *[accelerate] * (accelerate is not None))
-    else:
-        from streamvi.inference import family_arrays
+    """Check the arguments, and fit by `gaussian` if the family is Gaussian."""
+    if kind := families.named(family):
+        from streamvi.inference.nonconjugate import family_arrays
 
         y, X, Z = family_arrays.checked(kind, y, X, Z, groups, weights, offset)
-        accelerate = accelerate is None or accelerate
-        fit, rest = family_arrays.fit, (accelerate,)
+        fit = functools.partial(family_arrays.fit, accelerate=accelerate)
+    else:
+        y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
+        fit = functools.partial(gaussian, weights=weights)
     tol, max_iter = loop.limits(tol, max_iter, bool(accelerate), X.dtype, family)
-    return fit(y, X, Z, groups, priors.checked(prior, X.shape[1]), tol, *rest, max_iter=max_iter)
+    return fit(y, X, Z, groups, priors.checked(prior, X.shape[1]), tol, max_iter=max_iter)
 
 
 @functools.partial(jax.jit, static_argnames="max_iter")

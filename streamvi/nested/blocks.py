@@ -1,16 +1,17 @@
 """A multilevel sparse matrix and a vector, as blocks in the order of the groups' labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from streamvi.errors import InputError
 from streamvi.nested import kernels
-from streamvi.nested.arraytypes import AnyArray
+from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.groups import Groups
 
 
@@ -66,6 +67,23 @@ def check_shapes(blocks: Any, groups: Any) -> None:
     for name, (block, shape) in wanted.items():
         if jnp.shape(block) != shape:
             raise InputError(f"{name} has shape {jnp.shape(block)}, but should have {shape}.")
+
+
+def linear_predictor(
+    moments: Blocks, X: AnyArray, terms: Mapping[int, tuple[AnyArray, AnyArray]]
+) -> tuple[AnyArray, AnyArray]:
+    """Each row's mean and variance of Xβ + Σₗ Zₗuₗ, in NumPy or JAX.
+
+    `terms` has the Z and the codes of some levels, and with each level those of its ancestors.
+    """
+    einsum = np.einsum if namespace(X, moments.vector) is np else kernels.einsum
+    mean, variance = (X * moments.vector).sum(1), (kernels.matmul(X, moments.own) * X).sum(1)
+    for k, (z, code) in terms.items():
+        u, above = moments.levels[k], (terms[j][0] for j in range(k))
+        mean += (z * u.vector[code]).sum(1)
+        for cov, other in zip((u.own, u.top, *u.ancestors), (z / 2, X, *above), strict=True):
+            variance += 2 * einsum("ni,nij,nj->n", z, cov[code], other)
+    return mean, variance
 
 
 def cross_products(

@@ -66,11 +66,9 @@ class Groups:
         return groups
 
     def _build(self, levels: Sequence[Any], crossed: Sequence[Any], device: Any) -> None:
-        every, depth, mesh = (
-            _label_columns((*levels, *crossed)),
-            len(levels),
-            devices.mesh_of(device),
-        )
+        every = _label_columns((*levels, *crossed))
+        depth = len(levels)
+        mesh = devices.mesh_of(device)
         if crossed and mesh is not None and mesh.size > 1:
             raise InputError("Crossed factors and smooths cannot be shared out among devices.")
         self.n_rows = len(every[0])

@@ -59,10 +59,8 @@ def _coupled(
             cov + kernels.outer(pushed[:, -above.shape[1] :], kernels.take(above, index[0]))
             for cov, above, index in zip(u.ancestors, loaded, tree.ancestors[k], strict=False)
         )
-        yield (
-            LevelBlocks(u.vector, u.own + kernels.outer(pushed, loaded[k]), u.top, ancestors),
-            spread,
-        )
+        own = u.own + kernels.outer(pushed, loaded[k])
+        yield LevelBlocks(u.vector, own, u.top, ancestors), spread
     for given, on_beta in zip(coupling.diagonal_blocks(), coupling.loadings(top), strict=True):
         spread, unit = on_beta[:-1].swapaxes(0, 1), jnp.eye(len(given), dtype=top.dtype)
         own = noise**2 * given + kernels.outer(spread, spread)

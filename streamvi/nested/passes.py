@@ -73,9 +73,8 @@ def factorise(
         return tuple(levels[::-1]), (qr.pool(rows), kernels.add(logs))
 
     def merge(parts: tuple[Array, Array]) -> tuple[Array, Array]:
-        return devices.stack(qr.triangle(parts[0].reshape(-1, width))), devices.total(
-            parts[1].sum()
-        )
+        pooled, logs = parts
+        return devices.stack(qr.triangle(pooled.reshape(-1, width))), devices.total(logs.sum())
 
     width = top_rows.shape[1]
     levels, (pooled, logs) = devices.across(

@@ -1,5 +1,6 @@
 """A caller's row-wise arrays: checked, and set side by side."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -48,9 +49,8 @@ def checked(
         groups._require_nested()
     if not isinstance(Z, list | tuple) or len(Z) != len(groups.sizes):
         raise InputError(f"Z must be a tuple of one matrix for each of {len(groups.sizes)} levels.")
-    given = {names[0]: (y, 1), names[1]: (X, 2)} | {
-        f"Z[{level}]": (z, 2) for level, z in enumerate(Z)
-    }
+    given = {names[0]: (y, 1), names[1]: (X, 2)}
+    given |= {f"Z[{level}]": (z, 2) for level, z in enumerate(Z)}
     optional = {"weights": weights, "offset": offset}
     given |= {name: (array, 1) for name, array in optional.items() if array is not None}
     arrays = {name: _array(name, a, ndim, groups.n_rows) for name, (a, ndim) in given.items()}
@@ -89,6 +89,5 @@ def side_by_side(y: Array, X: Array, Z: Sequence[Array]) -> Float[Array, "column
 def by_level(columns: AnyArray, widths: Sequence[int]) -> tuple[list[AnyArray], AnyArray]:
     """Cut [Z_L ... Z_1 rest] along its first axis into each Z, outermost first, and the rest."""
     edges = np.cumsum([0, *widths[::-1]]).tolist()
-    return [columns[a:b] for a, b in zip(edges, edges[1:], strict=False)][::-1], columns[
-        edges[-1] :
-    ]
+    levels = [columns[a:b] for a, b in itertools.pairwise(edges)]
+    return levels[::-1], columns[edges[-1] :]

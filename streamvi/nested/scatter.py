@@ -38,9 +38,8 @@ class Scatter(eqx.Module):
 def departure_form(beta_rows: Float[Array, "p p+1"], top: Float[Array, "p p+1"]) -> Array:
     """The matrix of the sum of squares of some rows on β, as a form in that level's (ε, 1)."""
     p = len(top)
-    departure = kernels.matmul(beta_rows[:, :p], top) - jnp.where(
-        np.arange(p + 1) == p, beta_rows, 0
-    )
+    right = jnp.where(np.arange(p + 1) == p, beta_rows, 0)
+    departure = kernels.matmul(beta_rows[:, :p], top) - right
     return kernels.matmul(departure.T, departure)
 
 

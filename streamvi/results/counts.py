@@ -75,9 +75,8 @@ def left_out(
         slope, bend = slope + part, bend - z * part
     total = np.full(len(mean), -np.inf)
     for z, w in zip(NODES, WEIGHTS, strict=True):
-        beyond_site = weights * observed.kernel(mean + sd * z, theta)[0] - z * (
-            slope - bend * z / 2
-        )
+        site = z * (slope - bend * z / 2)
+        beyond_site = weights * observed.kernel(mean + sd * z, theta)[0] - site
         total = np.logaddexp(total, np.log(w) + beyond_site)
     left = np.maximum(1 - bend, 1e-14)
     return total + weights * observed.constant(theta) + (np.log(left) - slope**2 / left) / 2

@@ -11,7 +11,8 @@ from streamvi.tables.labels import native
 from streamvi.tables.values import level_name
 
 if TYPE_CHECKING:
-    from streamvi.results.fit import Fit, Level
+    from streamvi.results.fit import Fit
+    from streamvi.results.levels import Level
 
 
 def group_names(level: "Level") -> pd.Index:

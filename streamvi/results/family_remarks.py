@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from streamvi.inference.families import Family
-from streamvi.inference.generalised import Generalised
-from streamvi.inference.solution import Solution
-from streamvi.results.fit import Level
+from streamvi.inference.host.solution import Solution
+from streamvi.inference.nonconjugate.generalised import Generalised
+from streamvi.results.levels import Level
 from streamvi.tables.problem import Problem
 
 _VAGUE = 0.5  # the posterior sd of a row's Xβ, from which separation is looked for

@@ -3,7 +3,6 @@
 import abc
 import functools
 import io
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,46 +13,17 @@ import pandas as pd
 from streamvi import progress
 from streamvi.errors import InputError
 from streamvi.inference import families, loop
-from streamvi.inference.coordinates import Matrices
-from streamvi.inference.moments import Moments
+from streamvi.inference.host.coordinates import Matrices
+from streamvi.inference.host.moments import Moments
+from streamvi.inference.host.task import Means, Task
+from streamvi.inference.host.units import Units
 from streamvi.inference.posterior import Draws, Posterior
-from streamvi.inference.task import Means, Task
-from streamvi.inference.units import Units
 from streamvi.results import derived, export, marginals, prediction, report
-from streamvi.tables.formula import suggestion
+from streamvi.results.levels import Level, find_level
 from streamvi.tables.recipe import Recipe, Training
 
 if TYPE_CHECKING:
-    from streamvi.results.plots import Plots
-
-
-@dataclass(frozen=True)
-class Level:
-    name: str
-    labels: dict[str, pd.Index]
-    """Each group's label in each grouping column."""
-    blocks: list[list[str]]
-    """The names of the effects, by block of correlated ones."""
-    size: int
-    shared: list[Any]
-    """For each block, the name of its one variance if it is a smooth's, and otherwise None."""
-
-    @property
-    def effects(self) -> list[str]:
-        return [name for block in self.blocks for name in block]
-
-    @property
-    def variances(self) -> list[list[str]]:
-        """The names of the rows of each block's covariance."""
-        return [
-            [one] if one else block for block, one in zip(self.blocks, self.shared, strict=True)
-        ]
-
-    @property
-    def copies(self) -> list[int]:
-        """How many effects each of those rows describes."""
-        pairs = zip(self.blocks, self.variances, strict=True)
-        return [len(block) // len(rows) for block, rows in pairs for _ in rows]
+    from streamvi.results.plots.figures import Plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,24 +126,13 @@ class Fit(abc.ABC):
         return pd.DataFrame(rows, index=self._names(), columns=marginals.COLUMNS)
 
     def _names(self) -> list[str]:
-        names = list(self._fixed)
-        for level in self._levels:
-            where = f"|{level.name}" * bool(level.labels)
-            for terms in level.variances:
-                names += [f"sd({term}{where})" for term in terms]
-                names += [f"cor({a},{b}{where})" for a, b in itertools.combinations(terms, 2)]
-        return names + self._last_rows
+        variances = (name for level in self._levels for name in level.parameter_names())
+        return [*self._fixed, *variances, *self._last_rows]
 
     def _variance_parameters(self, levels: Sequence[np.ndarray], noise: Any) -> list[Any]:
         """The rows of `summary` after the fixed effects, for draws of each Σ and of σ² or 1/θ."""
-        columns = []
-        for level, covariance in zip(self._levels, levels, strict=True):
-            sd, start = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)), 0
-            for terms in level.variances:
-                rows = range(start, start := start + len(terms))
-                columns += [sd[..., k] for k in rows]
-                pairs = itertools.combinations(rows, 2)
-                columns += [covariance[..., i, j] / sd[..., i] / sd[..., j] for i, j in pairs]
+        pairs = zip(self._levels, levels, strict=True)
+        columns = [column for level, draws in pairs for column in level.parameters(draws)]
         return columns + [1 / noise if self._kind else np.sqrt(noise) for _ in self._last_rows]
 
     @abc.abstractmethod
@@ -311,7 +270,7 @@ class Fit(abc.ABC):
     def plot(self) -> "Plots":
         """`fit.plot()` is an overview. It also has `groups`, `smooths`, `coefficients`, `effects`,
         `residuals` and `elbo`."""
-        from streamvi.results.plots import Plots
+        from streamvi.results.plots.figures import Plots
 
         return Plots(self)
 
@@ -355,22 +314,7 @@ class Fit(abc.ABC):
         return report.as_html(self)
 
     def _find(self, group: str | None) -> int:
-        if not (names := list(self.n_groups)):
-            raise InputError("This model has no groups.")
-        if group is None and len(names) == 1:
-            return 0
-        if group is None:
-            raise InputError(f"Say which level's effects you want: {', '.join(names)}.")
-        wanted = {part.strip("` ") for part in str(group).split(":")}
-        columns = [set(level.labels) for level in self._levels]
-        added = [inner - outer for outer, inner in zip([set(), *columns], columns, strict=False)]
-        if group in names:
-            return names.index(group)
-        for candidates in (columns, added):
-            if wanted in candidates:
-                return candidates.index(wanted)
-        hint = suggestion(str(group), names) or f" The levels are: {', '.join(names)}."
-        raise InputError(f"There is no level {group!r}.{hint}")
+        return find_level(self._levels, group)
 
     def __repr__(self) -> str:
         return report.as_text(self)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from streamvi import progress
 from streamvi.errors import FitWarning, InputError, choose
-from streamvi.inference.moments import Moments
+from streamvi.inference.host.moments import Moments
 from streamvi.results import counts, marginals
 from streamvi.tables.formula import is_pair
 from streamvi.tables.recipe import Rows

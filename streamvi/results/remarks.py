@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from streamvi.inference import families
-from streamvi.inference.intervals import Mixture
-from streamvi.results.fit import Level
+from streamvi.inference.intervals.mixture import Mixture
+from streamvi.results.levels import Level
 from streamvi.tables.design import Design
 
 _MAX_K_HAT = 0.7

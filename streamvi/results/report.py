@@ -42,10 +42,8 @@ def _facts(fit: "Fit", level: float) -> tuple[str, dict[str, str]]:
 
 def _sections(fit: "Fit", level: float) -> dict[str, list[list[str]]]:
     """The summary's cells, under their headings."""
-    rows, p = (
-        [[name, *_digits(*a)] for name, *a in fit.summary(level).itertuples()],
-        len(fit._fixed),
-    )
+    rows = [[name, *_digits(*a)] for name, *a in fit.summary(level).itertuples()]
+    p = len(fit._fixed)
     end, last = len(rows) - len(fit._last_rows), "Dispersion" if fit._kind else "Residual"
     middle = end - sum(len(fit._levels[k].blocks) for k in fit._recipe.population)
     parts = {"Fixed effects": rows[:p], "Groups": rows[p:middle], "Smooths": rows[middle:end]}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from arviz_stats.base import array_stats
 
-from streamvi.inference.coordinates import Matrices, precision_roots
+from streamvi.inference.host.coordinates import Matrices, precision_roots
 from streamvi.inference.posterior import Draws, as_blocks
 from streamvi.results.fit import Fit
 

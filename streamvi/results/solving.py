@@ -9,19 +9,21 @@ import numpy as np
 
 from streamvi import progress as display
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
-from streamvi.inference import loop, solution
-from streamvi.inference.compiled import run
-from streamvi.inference.intervals import calibrated, exact
-from streamvi.inference.options import Options
-from streamvi.inference.solution import Solution
+from streamvi.inference import loop
+from streamvi.inference.host import solution
+from streamvi.inference.host.compiled import run
+from streamvi.inference.host.options import Options
+from streamvi.inference.host.solution import Solution
+from streamvi.inference.host.task import Task
+from streamvi.inference.intervals.mixture import calibrated, exact
 from streamvi.inference.sweep import Model
-from streamvi.inference.task import Task
 from streamvi.nested.crossed import Crossed, cross
 from streamvi.nested.devices import on_host
 from streamvi.nested.reduction import Reduced, reduce_rows
 from streamvi.nested.rows import by_level
 from streamvi.results import remarks
-from streamvi.results.fit import Fit, Level
+from streamvi.results.fit import Fit
+from streamvi.results.levels import Level
 from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
 from streamvi.tables.design import Design
@@ -76,7 +78,7 @@ def _crossed(design: Design, problem: Problem, options: Options) -> Crossed:
 
 
 def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
-    from streamvi.inference.family_solution import Settled
+    from streamvi.inference.host.family_solution import Settled
     from streamvi.results import family_remarks
     from streamvi.tables.generalised import generalised, pooled_rows
 

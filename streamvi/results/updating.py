@@ -1,12 +1,13 @@
 """Add rows to a fit. Its reduced rows stand in for the old ones, exactly."""
 
+import inspect
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamvi.errors import InputError
-from streamvi.inference.options import Options
+from streamvi.inference.host.options import Options
 from streamvi.nested.inverse import in_label_order
 from streamvi.results.fit import Fit
 from streamvi.results.solving import solve
@@ -16,8 +17,10 @@ from streamvi.tables.streaming import Digest, extend_design
 
 
 def update(fit: Fit, data: Any, weights: Any, given: dict[str, Any]) -> Fit:
-    for name in {"family", "prior", "stream"} & set(given):
-        raise InputError(f"An update keeps the model of the fit, and has no option {name}.")
+    known = set(inspect.signature(Options.checked).parameters) - {"family"}
+    for name in sorted(set(given) - known):
+        reason = "keeps the model of the fit, and " * (name in ("family", "prior", "stream"))
+        raise InputError(f"An update {reason}has no option {name}.")
     if fit.family != "gaussian":
         raise InputError(
             f"An update needs the Gaussian family, not {fit.family!r}. Fit all the rows."

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from streamvi import progress
-from streamvi.inference.coordinates import Matrices, precision_roots
-from streamvi.inference.intervals import Mixture
+from streamvi.inference.host.coordinates import Matrices, precision_roots
+from streamvi.inference.intervals.mixture import Mixture
 from streamvi.inference.posterior import Draws
 from streamvi.results import marginals
 from streamvi.results.meanfield import MeanFieldFit

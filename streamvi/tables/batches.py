@@ -10,7 +10,7 @@ from typing import Any
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.tables import readers
+from streamvi.tables.files import readers
 from streamvi.tables.sources import as_file, is_batches, needed, read_table, read_weighted
 from streamvi.tables.table import Origin, Table, concat
 

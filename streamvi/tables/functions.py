@@ -96,9 +96,8 @@ def _learn_poly(x: Any, degree: Any = 1, raw: Any = False) -> Lesson:
         if not sample.has_more_values_than(int(degree)):
             raise InputError("the degree must be less than the number of distinct values")
         unit = _learn_scale(x).learn(sample)  # against overflow
-        centres, ratios = Sample(_scale(unit, sample.points), sample.weights).recurrence(
-            int(degree)
-        )
+        scaled = Sample(_scale(unit, sample.points), sample.weights)
+        centres, ratios = scaled.recurrence(int(degree))
         return np.array([*unit, *centres[:-1], *sample.size * np.cumprod([1, *ratios**2])])
 
     return Lesson(Sample(_one_column(x)), int(degree) + 1, learn)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from streamvi.inference import families
-from streamvi.inference.generalised import Generalised
-from streamvi.inference.sites import Likelihood
+from streamvi.inference.nonconjugate.generalised import Generalised
+from streamvi.inference.nonconjugate.sites import Likelihood
 from streamvi.nested import lapack
 from streamvi.tables.design import Design
 from streamvi.tables.problem import Problem

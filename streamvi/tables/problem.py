@@ -9,13 +9,13 @@ from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
 from streamvi.inference import families, priors
+from streamvi.inference.host.units import Units
 from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior
-from streamvi.inference.units import Units
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.tables.design import Block, Design
 from streamvi.tables.formula import suggestion
 from streamvi.tables.nesting import level_name
-from streamvi.tables.standardise import Basis, Moments
+from streamvi.tables.standardise import Basis, ColumnMoments
 
 _FLAG_SD = 50.0
 """The most for a column of zeros and ones. Standardising a rare one would give it a prior sd in the
@@ -44,7 +44,7 @@ class _Response:
     beta_sd: Any
 
 
-def _standardised(design: Design, moments: Moments, fixed: Basis) -> _Response:
+def _standardised(design: Design, moments: ColumnMoments, fixed: Basis) -> _Response:
     if not (spread := float(moments.sd[-1])):
         raise InputError(f"The response {design.response} is constant.")
     if moments.explained_exactly(fixed):
@@ -54,7 +54,7 @@ def _standardised(design: Design, moments: Moments, fixed: Basis) -> _Response:
     return _Response(mix, moments.mean[-1], spread, moments.total_weight / design.n_rows, beta_sd)
 
 
-def _on_link_scale(moments: Moments, fixed: Basis) -> _Response:
+def _on_link_scale(moments: ColumnMoments, fixed: Basis) -> _Response:
     """A linear predictor has no units to remove."""
     index = [moments.index[column] for column in fixed.columns]
     is_flag = np.isclose(moments.sd**2, moments.mean * (1 - moments.mean), atol=0)[index]
@@ -65,7 +65,7 @@ def _on_link_scale(moments: Moments, fixed: Basis) -> _Response:
 
 def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
     """Standardise, set the default priors on that scale, and move the user's prior there."""
-    moments, family = Moments(design, pooled), families.named(design.recipe.family)
+    moments, family = ColumnMoments(design, pooled), families.named(design.recipe.family)
     fixed = moments.basis(design.fixed)
     prior = priors.checked(prior, len(fixed.columns))
     response = _on_link_scale(moments, fixed) if family else _standardised(design, moments, fixed)
@@ -113,7 +113,7 @@ def pose(design: Design, pooled: np.ndarray, prior: Any) -> Problem:
     )
 
 
-def _basis(moments: Moments, block: Block, prior: BlockPrior, level: str) -> Basis:
+def _basis(moments: ColumnMoments, block: Block, prior: BlockPrior, level: str) -> Basis:
     if getattr(prior, "shared", 1) > 1:
         raise InputError("A formula says which effects share a variance. Leave out shared.")
     # A scale in the data's units describes the effects as they are, not centred.

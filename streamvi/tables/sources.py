@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from streamvi.errors import InputError
-from streamvi.tables import readers
-from streamvi.tables.files import File
+from streamvi.tables.files import readers
+from streamvi.tables.files.file import File
 from streamvi.tables.table import Table, concat, find, from_arrow, select
 
 _GIVEN_WEIGHTS = "(weights)"

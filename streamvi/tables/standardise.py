@@ -29,7 +29,7 @@ class Basis:
         return [column.name for column in self.columns]
 
 
-class Moments:
+class ColumnMoments:
     """The weighted means and spreads of the design's stored columns and its response."""
 
     def __init__(self, design: Design, pooled: np.ndarray):

@@ -11,11 +11,12 @@ from streamvi.errors import InputError
 from streamvi.nested.accumulator import Accumulator
 from streamvi.nested.layout import lineages
 from streamvi.nested.processes import Gather
-from streamvi.tables import columns, labels, readers
+from streamvi.tables import columns, labels
 from streamvi.tables.batches import Batches
 from streamvi.tables.cases import Cases, Memory, no_rows
 from streamvi.tables.design import Design, Outline, Tally, evaluate, recipe_for
 from streamvi.tables.distinct import Distinct
+from streamvi.tables.files import readers
 from streamvi.tables.formula import Formula, read_formula
 from streamvi.tables.nesting import level_name, nest
 from streamvi.tables.recipe import Recipe

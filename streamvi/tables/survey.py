@@ -39,10 +39,8 @@ class _ColumnLevels:
         self.counts = np.zeros(0, int)
 
     def add(self, cases: Cases) -> None:
-        before, counts = (
-            len(self.counts),
-            np.bincount(self.distinct.number(cases), minlength=len(self.counts)),
-        )
+        before = len(self.counts)
+        counts = np.bincount(self.distinct.number(cases), minlength=len(self.counts))
         self.counts = counts + np.pad(self.counts, (0, len(counts) - before))
         if self.is_variable and before <= MAX_FIXED < self.distinct.size:
             # One word among numbers would make a level of every row, so look for it now.

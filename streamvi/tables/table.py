@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from streamvi.errors import InputError
-from streamvi.tables.cells import Numerals
+from streamvi.tables.files.cells import Numerals
 from streamvi.tables.formula import suggestion
 
 

@@ -74,10 +74,8 @@ class Everything:
         return [at[0], np.hstack(at[1:3]), *at[3:]]
 
     def assert_matches(self, post, dense, tol):
-        mean, cov = (
-            np.concatenate([dense["beta_mean"], *map(np.ravel, dense["u_mean"])]),
-            dense["cov"],
-        )
+        mean = np.concatenate([dense["beta_mean"], *map(np.ravel, dense["u_mean"])])
+        cov = dense["cov"]
         at, close = self.positions(), functools.partial(assert_allclose, rtol=tol, atol=tol)
         assert post.converged
         close(post.elbo, dense["elbo"][-1])

@@ -29,10 +29,8 @@ def test_the_full_graph_is_scipys_inverse_wishart():
 
 
 def test_the_diagonal_graph_is_independent_inverse_gammas():
-    ours, theirs = (
-        sv.InverseGWishart(7, SCALE, diagonal=True),
-        stats.invgamma(3.5, scale=np.diag(SCALE) / 2),
-    )
+    ours = sv.InverseGWishart(7, SCALE, diagonal=True)
+    theirs = stats.invgamma(3.5, scale=np.diag(SCALE) / 2)
     assert_allclose(ours.log_prob(np.diag([1, 2, 3])), theirs.logpdf([1, 2, 3]).sum())
     assert_allclose(ours.mean(), np.diag(theirs.mean()))
     assert_allclose(ours.variance(), np.diag(theirs.var()))

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import streamvi as sv
-from streamvi.inference import coordinates, importance
-from streamvi.inference.response import Response
+from streamvi.inference.host import coordinates
+from streamvi.inference.intervals import importance
+from streamvi.inference.intervals.response import Response
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.results import marginals, report
 from tests.helpers import assert_same_fit, public, table

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 import streamvi as sv
 from examples import student_t
 from streamvi import fragments as fr
-from streamvi.inference import messages
+from streamvi.inference.passing import messages
 from tests.helpers import (
     assert_matches_dense,
     assert_never_falls,

@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import streamvi as sv
-from streamvi.inference.moments import average
+from streamvi.inference.host.moments import average
 from tests.dense_mfvb import dense_mfvb
 from tests.helpers import blocks_of_dense, design_matrix, ragged_codes, simulate, table
 

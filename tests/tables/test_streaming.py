@@ -15,8 +15,9 @@ import streamvi as sv
 from streamvi import progress
 from streamvi.cli import main
 from streamvi.nested import accumulator, processes
-from streamvi.tables import batches, encodings, readers, streaming
+from streamvi.tables import batches, streaming
 from streamvi.tables.design import build_design
+from streamvi.tables.files import encodings, readers
 from streamvi.tables.samples import Sample, pooled
 from streamvi.tables.sources import read_table
 from tests.helpers import assert_same_fit, table
@@ -167,10 +168,8 @@ def test_quoted_cells_survive_the_cuts_between_pieces(tmp_path_factory, cells, c
     ],
 )
 def test_errors_name_the_file_and_row(column, cell, message, tmp_path):
-    data, formula = (
-        D.astype({column: type(cell) if cell != "ten" else object}),
-        "y ~ x + (1|h) + (1|g)",
-    )
+    data = D.astype({column: type(cell) if cell != "ten" else object})
+    formula = "y ~ x + (1|h) + (1|g)"
     data.loc[130, column] = cell
     data.to_csv(tmp_path / "a.csv", index=False)
     sources = {"below the header of a.csv": tmp_path / "a.csv", "of batch 2": [D, data]}

@@ -13,17 +13,18 @@ from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
 from streamvi.inference import families
-from streamvi.inference.curvature import Curvature
-from streamvi.inference.intervals import Mixture
+from streamvi.inference.host.curvature import Curvature
+from streamvi.inference.host.moments import Moments
+from streamvi.inference.host.solution import Solution
+from streamvi.inference.host.task import Task
+from streamvi.inference.host.units import Units
+from streamvi.inference.intervals.mixture import Mixture
 from streamvi.inference.loop import Status, Trace, whole_number
-from streamvi.inference.moments import Moments
 from streamvi.inference.posterior import Draws, from_blocks
-from streamvi.inference.solution import Solution
-from streamvi.inference.task import Task
-from streamvi.inference.units import Units
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.blocks import Blocks, LevelBlocks
-from streamvi.results.fit import Fit, Level
+from streamvi.results.fit import Fit
+from streamvi.results.levels import Level
 from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.storage import archive, indexes, models
 from streamvi.results.storage.archive import checked, require, typed
@@ -56,11 +57,7 @@ def load(file: str | os.PathLike | IO[bytes]) -> Fit:
         )
     name = file if is_path else "the file"
     try:
-        opened: Any = (
-            Path(file).expanduser().open("rb")
-            if isinstance(file, str | os.PathLike)
-            else contextlib.nullcontext(file)
-        )  # noqa: SIM115
+        opened = _opened(file)
     except OSError as error:
         raise InputError(f"Cannot load {name}: {error.strerror or error}.") from error
     try:
@@ -74,6 +71,12 @@ def load(file: str | os.PathLike | IO[bytes]) -> Fit:
 
 # A pickled fit names this function, so it must be found wherever this module moves.
 load.__module__ = "streamvi"
+
+
+def _opened(file: Any) -> Any:
+    if isinstance(file, str | os.PathLike):
+        return Path(file).expanduser().open("rb")
+    return contextlib.nullcontext(file)
 
 
 def _fit(document: dict[str, Any]) -> Fit:
@@ -198,10 +201,8 @@ def _solution(record: dict[str, Any], task: Task) -> Solution:
     blocks, p = task.model.blocks, len(task.model.beta_rows)
     pairs = zip(record["scales"], (q for sizes in blocks.sizes for q in sizes), strict=True)
     scale = block_diag(*(checked(matrix, q, q) for matrix, q in pairs))
-    history, most = (
-        checked(record["elbo_history"], None),
-        whole_number(record["max_iter"], "max_iter"),
-    )
+    history = checked(record["elbo_history"], None)
+    most = whole_number(record["max_iter"], "max_iter")
     outcome: Any = len(history), float(record["distance"]), Status(record["status"]).value
     trace = Trace(np.pad(history, (0, most - len(history)), "edge"), *map(np.asarray, outcome))  # type: ignore[arg-type]
     population = from_blocks(checked(record["beta"], p, p + 1), (), blocks, scale, trace)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamvi.inference import families
+from streamvi.inference.host.task import Task
 from streamvi.inference.sweep import Model
-from streamvi.inference.task import Task
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested import coding
 from streamvi.nested.crossed import MAX_TOP, Crossed
@@ -15,7 +15,7 @@ from streamvi.nested.groups import Groups
 from streamvi.nested.inverse import in_label_order
 from streamvi.nested.layout import lineages
 from streamvi.nested.reduction import Reduced
-from streamvi.results.fit import Level
+from streamvi.results.levels import Level
 from streamvi.results.storage.archive import checked, require, typed
 from streamvi.tables.recipe import Recipe
 

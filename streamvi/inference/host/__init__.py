@@ -1,0 +1,1 @@
+"""Fits that are run from the host and held there in NumPy, as those of formulas are."""

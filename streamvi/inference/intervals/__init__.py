@@ -1,0 +1,1 @@
+"""The posterior beyond mean field, by linear response or by importance sampling."""

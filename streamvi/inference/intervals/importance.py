@@ -1,0 +1,121 @@
+"""Adaptive importance sampling of a few smooth parameters, on the host."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from streamvi.inference.host.coordinates import Points
+
+Target = Callable[[Points], tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "... draws"]]]
+"""The log density, and anything else that is worth keeping for each draw."""
+
+_GOOD_SHARE = 0.6  # of the draws, as an effective size, beyond which adapting gains little
+_LEAST_SHARE = 0.05  # below which weights are flattened
+_LATTICE = 13347 ** np.arange(16, dtype=object) % 2**24  # even in 2 to 16 dimensions, by a search
+
+
+def normal_points(k: int, n: int, seed: int) -> Points:
+    """Standard normal points, spread evenly in the first dimensions by a randomly shifted lattice.
+
+    The lattice is Korobov's, in an order that leaves every power of two of its points a lattice.
+    """
+    uniform, index = np.random.default_rng(seed).uniform(size=(k, n)), np.arange(n)
+    mirrored = sum((index >> bit & 1) / 2 ** (bit + 1) for bit in range(n.bit_length()))
+    lattice = _LATTICE[:k, None].astype(float) * mirrored + uniform[: len(_LATTICE), :1]
+    uniform[: len(_LATTICE)] = lattice - np.floor(lattice)
+    return special.ndtri(uniform.clip(1e-12))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A linear map of independent variables that are skewed, and have longer tails than a normal.
+
+    Each is Johnson's S_U, whose tails outlast the exponential ones of a log variance.
+    """
+
+    mean: Float[np.ndarray, " k"]
+    root: Float[np.ndarray, "k k"]
+    skewness: Float[np.ndarray, " k"]
+
+    def transform(self, normal: Points) -> tuple[Points, np.ndarray]:
+        """Draws, and their log density."""
+        k, n = normal.shape
+        bend, stretch = 0.4 / k**0.25, 1 + 1.2 / k**0.5
+        # Half the draws come from a wider copy. They fill the tails, where intervals end.
+        normal = normal * np.where(np.arange(n) < n / 2, stretch, 1)
+        squares = (normal**2).sum(0) / 2
+        wide = -squares / stretch**2 - k * np.log(stretch)
+        log_density = np.logaddexp(-squares, wide) - np.log(2)
+        lean = (self.skewness[:, None] / (3 * bend)).clip(-0.7, 0.7)
+        sinh = np.sinh(bend * normal)
+        cosh = np.sqrt(1 + sinh**2)
+        values = (sinh + lean * (cosh - np.exp(bend**2 / 2))) / bend
+        log_density -= np.log((cosh + lean * sinh) * np.sqrt(2 * np.pi)).sum(0)
+        log_density -= np.linalg.slogdet(self.root)[1]
+        return self.mean[:, None] + self.root @ values, log_density
+
+    def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":
+        """Match the moments of weighted draws, as far as there are enough of them."""
+        k, size = len(points), effective_size(weights)
+        mean = points @ weights
+        values = np.linalg.solve(self.root, points - mean[:, None])
+        trust = size / (size + k**2)
+        root = self.root @ np.linalg.cholesky(
+            trust * (values * weights) @ values.T + (1 - trust) * np.eye(k)
+        )
+        values = np.linalg.solve(root, points - mean[:, None])
+        return Proposal(mean, root, values**2 * values @ weights)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The draws at which the target is positive."""
+
+    proposal: Proposal
+    points: Points
+    log_ratios: Float[np.ndarray, " draws"]
+    extras: Float[np.ndarray, "... draws"]
+
+    @classmethod
+    def draw(cls, target: Target, proposal: Proposal, normal: Points) -> "Sample":
+        points, log_proposal = proposal.transform(normal)
+        with np.errstate(all="ignore"):
+            log_target, extras = target(points)
+        kept = np.isfinite(log_target)
+        return cls(proposal, points[:, kept], (log_target - log_proposal)[kept], extras[..., kept])
+
+    @property
+    def effective_size(self) -> float:
+        return effective_size(special.softmax(self.log_ratios))
+
+    def steady_weights(self) -> np.ndarray:
+        """The weights, raised to a power below one if they would rest on very few draws."""
+        for power in 0.7 ** np.arange(60):
+            weights = special.softmax(power * self.log_ratios)
+            if effective_size(weights) >= _LEAST_SHARE * len(weights):
+                break
+        return weights
+
+
+def effective_size(weights: np.ndarray) -> float:
+    return float(1 / (weights**2).sum())
+
+
+def adapt(target: Target, proposal: Proposal, normal: Points, rounds: int) -> Sample:
+    """Draw and refit, up to `rounds` times, and return the best sample."""
+    best = sample = Sample.draw(target, proposal, normal)
+    for _ in range(rounds):
+        if (before := best.effective_size / normal.shape[1]) >= _GOOD_SHARE:
+            break
+        proposal = sample.proposal.refitted(sample.points, sample.steady_weights())
+        sample = Sample.draw(target, proposal, normal)
+        after = sample.effective_size / normal.shape[1]
+        # A very small effective size is too noisy to compare, and the later proposal is nearer.
+        if after > before or before < _LEAST_SHARE:
+            best = sample
+        if before > 4 * _LEAST_SHARE and after < 1.1 * before:
+            break
+    return best

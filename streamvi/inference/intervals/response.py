@@ -1,0 +1,114 @@
+"""Linear response: the likelihood of the variances, and β given them, from a single sweep.
+
+A quadratic in the log variances is right only while they are well determined. In a balanced design
+the likelihood is exactly a product of Wishart ones, one for each *stratum* of an analysis of
+variance, whose mean square W is linear in the variances. Any design has a product of that form with
+its own gradient and Hessian at the fixed point. Unlike a quadratic, that stays flat down to a
+variance of zero, and has the long tails of few groups.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from streamvi.inference import newton
+from streamvi.inference.host import coordinates
+from streamvi.inference.host.coordinates import Matrices, Points
+from streamvi.inference.host.curvature import Curvature
+from streamvi.inference.sweep import Estimate
+from streamvi.inference.variance import VarianceBlocks
+
+_NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
+
+
+@dataclass(frozen=True)
+class Response:
+    """Changes x and w, in the variances and the mean squares, are relative to the fixed point's."""
+
+    estimate: Estimate
+    basis: Float[np.ndarray, "k size size"]
+    to_strata: Float[np.ndarray, "k k"]
+    """w = to_strata @ x."""
+    from_strata: Float[np.ndarray, "k k"]
+    dof: Float[np.ndarray, " size"]
+    squares: Float[np.ndarray, " k"]
+    """The strata's sums of squares."""
+    excess: Float[np.ndarray, "k k"]
+    """The part of the curvature that Wisharts with the right expected curvature leave out."""
+    tilts: Float[np.ndarray, "k p+1 p+1"]
+
+    @classmethod
+    def at(cls, blocks: VarianceBlocks, estimate: Estimate, curvature: Curvature) -> "Response":
+        basis, gradient, expected = blocks.basis, curvature.gradient, curvature.expected
+        # Move from the exponential of x to x itself.
+        observed = curvature.observed + newton.paired(basis, np.tensordot(gradient, basis, 1))
+        row = np.triu(blocks.same_block).nonzero()[0]
+        # A stratum holds the variances of its own level and of finer ones.
+        groups = blocks.count / blocks.copies
+        order = [
+            *sorted(blocks.levels[1:], key=lambda a: groups[a.start]),
+            *blocks.levels[: blocks.first],
+        ]
+        root = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
+
+        # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
+        # Together they fix its degrees of freedom.
+        inverse = _power(root.T @ root, -1) @ root.T
+        scaled = np.bincount(row, (curvature.volume @ inverse) ** 2)
+        dof = np.maximum(2 * blocks.same_block @ scaled / blocks.q, 1e-3)
+        to_strata = root / np.sqrt(dof[row, None] / 2)
+        from_strata = inverse * np.sqrt(dof[row] / 2)
+        squares = _power(np.diag(dof) + 2 * np.tensordot(gradient @ from_strata, basis, 1), 1)
+        excess = from_strata.T @ (observed + expected) @ from_strata - newton.paired(basis, squares)
+        parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess, curvature.tilts
+        return cls(estimate, basis, *parts)
+
+    def change(self, factors: Matrices) -> Points:
+        """x, for the variances whose factors these are."""
+        whitened = coordinates.square(np.tensordot(self.estimate.root, factors, 1))
+        return self._less_identity(whitened)
+
+    def _less_identity(self, matrices: Matrices) -> Points:
+        return np.tensordot(self.basis, matrices - np.eye(len(matrices))[..., None])
+
+    def _strata(self, x: Points) -> tuple[np.ndarray, Points]:
+        """The log pivots of each W, and I - W⁻¹: a form of w that is bounded as variances grow."""
+        W = np.tensordot(self.basis, self.to_strata @ x, (0, 0)) + np.eye(len(self.dof))[..., None]
+        factor = coordinates.upper_cholesky(W)
+        inverse = coordinates.square(coordinates.invert_upper(factor).swapaxes(0, 1))
+        return np.log(np.diagonal(factor)), -self._less_identity(inverse)
+
+    def log_likelihood(self, factors: Matrices) -> Float[np.ndarray, " draws"]:
+        """Relative to that of the fixed point."""
+        logs, w = self._strata(self.change(factors))
+        bounded = np.tanh(w)
+        return (self.squares @ w - (bounded * (self.excess @ bounded)).sum(0)) / 2 - logs @ self.dof
+
+    def beta(self, factors: Matrices, contrasts: Float[np.ndarray, "n p"]) -> np.ndarray:
+        """The means and variances of `contrasts @ β` given the variances: shape (2, n, draws).
+
+        The variance, being linear in them, is that of the fixed point's estimator under each draw.
+        """
+        x, loadings = self.change(factors), contrasts @ self.estimate.top
+        spread, mean = loadings[:, :-1], loadings[:, -1:]
+        slopes = (spread @ self.tilts[:, :-1, :-1] * spread).sum(2).T
+        variance = (spread**2).sum(1, keepdims=True)
+        shift = spread @ self.tilts[:, :-1, -1].T @ self.from_strata @ self._strata(x)[1]
+        return np.stack([mean + shift, np.maximum(variance + slopes @ x, 1e-12 * variance)])
+
+
+def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+    """A power of a symmetric matrix, within the directions where it is clearly positive."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > max(_NO_INFORMATION, 1e-14 * values[-1])
+    return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
+
+
+def _block_root(information: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
+    """R with RᵀR = information, in which each level's rows involve only it and later levels."""
+    root = np.zeros_like(information)
+    for level in levels:
+        root[level] = _power(information[np.ix_(level, level)], -0.5) @ information[level]
+        information = information - root[level].T @ root[level]
+    return root

@@ -1,0 +1,1 @@
+"""Variational message passing: messages, fragments, the graph, and gradients of its ELBO."""

@@ -1,0 +1,1 @@
+"""Pictures of a fit. `figures` has those that users call."""

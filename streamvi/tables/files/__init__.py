@@ -1,0 +1,1 @@
+"""Text, Parquet and Excel files, as people save them. `readers` chooses among them."""
