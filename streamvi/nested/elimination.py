@@ -52,6 +52,6 @@ def factorise_blocks(blocks: Blocks, tree: Tree) -> Factor:
             rows[outer] -= kernels.sum_by(schur, index[0], groups)
         top -= kernels.gram(kernels.stacked(kept, -top.shape[1]))[:-1]
     top = lapack.solve_lower(lapack.cholesky(top[:, :-1]), top)
-    logs = jnp.log(jnp.diagonal(top)).sum() + sum(kernels.log_pivots(R).sum() for R in levels)
+    logs = jnp.log(jnp.diagonal(top)).sum() + sum(map(kernels.log_pivots, levels))
     as_one_block = jax.tree.map(lambda a: a[None], tuple(levels))
     return Factor(as_one_block, top, 2 * logs, jnp.zeros_like(logs))

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.product import SHORT_SUM, product
-from streamvi.nested.staging import staged
+from streamvi.nested.staging import MANY_GROUPS, staged
 
 FEW_EFFECTS = 4  # the most that are unrolled
 MANY_TILES = 2**17  # beyond which running matters more than compiling
@@ -70,6 +70,13 @@ def take(values: Float[Array, "... groups"], index: Int[AnyArray, "..."]) -> Arr
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def sum_groups(values: Float[Array, "... groups"]) -> Array:
+    """The sum over the last axis. As a product, it runs on a CPU without waking other threads."""
+    if values.shape[-1] < MANY_GROUPS:
+        return values.sum(-1)
+    return einsum("...g,g->...", values, jnp.ones(values.shape[-1], values.dtype))
+
+
 def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) -> Array:
     """Sum the last axis within groups."""
 
@@ -86,12 +93,13 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
     return lax.map(scatter, values)
 
 
-def log_pivots(R: Rows) -> Float[Array, " groups"]:
-    """log |det R| for each group's leading triangle."""
+def log_pivots(R: Rows, occupied: Any = True) -> Float[Array, ""]:
+    """The sum of log |det R| over the leading triangles of the occupied slots."""
     if len(R) > FEW_EFFECTS:
-        return jnp.log(jnp.abs(jnp.diagonal(stacked(R)))).sum(1)
-    pivots = (row[k - len(R[0])] for k, row in enumerate(R))
-    return jnp.log(jnp.abs(functools.reduce(operator.mul, pivots)))
+        pivots = jnp.diagonal(stacked(R)).T
+    else:
+        pivots = functools.reduce(operator.mul, (row[k - len(R[0])] for k, row in enumerate(R)))
+    return jnp.log(jnp.where(occupied, jnp.abs(pivots), 1)).sum()
 
 
 @staged
@@ -143,6 +151,11 @@ def gram(A: Float[Array, "... columns n"]) -> Float[Array, "columns columns"]:
 
 def kron(A: Float[Array, "a b groups"], B: Float[Array, "c d groups"]) -> Float[Array, "a*c b d"]:
     """The sum over groups of the Kronecker product of A and B."""
-    flat = einsum("ig,jg->ij", A.reshape(-1, A.shape[-1]), B.reshape(-1, B.shape[-1]))
-    (a, b), (c, d) = A.shape[:2], B.shape[:2]
+    (a, b, groups), (c, d) = A.shape, B.shape[:2]
+    left, right = A.reshape(-1, groups), B.reshape(-1, groups)
+    if groups >= MANY_GROUPS and c * d <= SHORT_SUM:
+        # So thin a matrix multiplies the vectors faster in turn than all at once.
+        flat = lax.map(functools.partial(einsum, "jg,g->j", right), left)
+    else:
+        flat = einsum("ig,jg->ij", left, right)
     return flat.reshape(a, b, c, d).swapaxes(1, 2).reshape(a * c, b, d)

@@ -56,13 +56,17 @@ def qr(A: AnyArray) -> AnyArray:
     return np.linalg.qr(A, mode="r") if namespace(A) is np else _qr(A)
 
 
-def each_qr(transposes: Float[Array, "count columns rows"]) -> Array:
-    """The `qr` of many tall matrices: one at a time on a CPU, and all at once elsewhere."""
-    return lax.platform_dependent(
-        transposes,
-        cpu=functools.partial(lax.map, lambda A: _qr(A.T)),
-        default=lambda A: jnp.linalg.qr(A.mT, mode="r"),
-    )
+def each_qr(pieces: Float[Array, "m columns n rows"]) -> Float[Array, "m*n columns columns"]:
+    """The `qr` of m by n tall matrices: one at a time on a CPU, and all at once elsewhere."""
+    m, width, n, _ = pieces.shape
+
+    def in_turn(pieces: Array) -> Array:
+        return lax.map(lambda k: _qr(pieces[k // n, :, k % n].T), jnp.arange(m * n, dtype="uint32"))
+
+    def at_once(pieces: Array) -> Array:
+        return jnp.linalg.qr(jnp.moveaxis(pieces, 1, -1).reshape(m * n, -1, width), mode="r")
+
+    return lax.platform_dependent(pieces, cpu=in_turn, default=at_once)
 
 
 def cholesky(A: AnyArray) -> AnyArray:

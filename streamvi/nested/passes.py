@@ -69,7 +69,7 @@ def factorise(
                 top = jnp.broadcast_to(top[..., None], (*top.shape, tree.slots[level]))
                 kept, rows = qr.absorb_shared(top, rows, tree.ancestors[-1][level])
             levels.append(kept)
-            logs.append(jnp.where(tree.occupied(level), kernels.log_pivots(kept), 0).sum())
+            logs.append(kernels.log_pivots(kept, tree.occupied(level)))
         return tuple(levels[::-1]), (qr.pool(rows), kernels.add(logs))
 
     def merge(parts: tuple[Array, Array]) -> tuple[Array, Array]:

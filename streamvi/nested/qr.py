@@ -25,27 +25,29 @@ _PIECE = 2**13  # numbers
 
 
 def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
-    """The R of a QR decomposition.
+    """The R of a QR decomposition."""
+    return _pool(rows.T[None])
+
+
+def _pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns columns"]:
+    """The `triangle` of the rows of all groups together.
 
     Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece
     among its own threads, which then compete with XLA's.
     """
-    height, width = rows.shape
+    height, width, groups = rows.shape
     if width == 1:
-        return jnp.sqrt(gram(rows.T))
-    if height >= MANY_GROUPS and rows.size > _PIECE >= 8 * width**2:
-        count = -(-height // (_PIECE // width))
-        pieces = jnp.pad(rows.T, ((0, 0), (0, -height % count))).reshape(width, count, -1)
-        reduced = lapack.each_qr(pieces.swapaxes(0, 1))
-        return triangle(reduced.reshape(-1, width))
-    R = lapack.qr(rows)
-    return jnp.pad(R, ((0, width - height), (0, 0))) if height < width else R
+        return jnp.sqrt(gram(rows))
+    if groups >= MANY_GROUPS and width * groups > _PIECE >= 8 * width**2:
+        least = -(-width * groups // _PIECE)
+        count = min(range(least, 2 * least), key=lambda count: -groups % count > 0)
+        rows = jnp.pad(rows, ((0, 0), (0, 0), (0, -groups % count)))
+        return triangle(lapack.each_qr(rows.reshape(height, width, count, -1)).reshape(-1, width))
+    R = lapack.qr(rows.swapaxes(1, 2).reshape(-1, width))
+    return jnp.pad(R, ((0, width - len(R)), (0, 0)))
 
 
-@staged
-def pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns columns"]:
-    """The `triangle` of the rows of all groups together."""
-    return triangle(rows.swapaxes(1, 2).reshape(-1, rows.shape[1]))
+pool = staged(_pool)
 
 
 def _householder(

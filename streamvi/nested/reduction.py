@@ -79,12 +79,8 @@ def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -
     shared = qr.triangle(jnp.concatenate([a.reshape(-1, width - q) for a in leftovers]))
     shared = jnp.pad(shared, ((0, 0), (q, 0)))
 
-    def add_block(pooled: Array, rows: Array) -> tuple[Array, None]:
-        return qr.triangle(jnp.concatenate([pooled, rows.swapaxes(1, 2).reshape(-1, width)])), None
-
-    return Reduced(
-        grouped, shared, lax.scan(add_block, jnp.pad(shared, ((q, 0), (0, 0))), grouped)[0]
-    )
+    pooled = lax.map(qr.pool, grouped).reshape(-1, width)
+    return Reduced(grouped, shared, qr.triangle(jnp.concatenate([pooled, shared])))
 
 
 def _reduce_tiles(columns: Array, tiles: Tiles, q: int) -> tuple[Array, Array]:

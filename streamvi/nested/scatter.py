@@ -74,7 +74,7 @@ def _sums(blocked: Any, top: Array, noise: Array, bases: Sequence[Array]) -> tup
         covariance = _innermost_covariance(loaded[-1][-1][:, -1], parts[-1])
         for level in reversed(range(len(loaded) - 1)):
             covariance = widen(covariance, _level_forms(loaded, level, tree))
-        centred = jnp.concatenate([kernels.add(part).sum(-1).ravel() for part in parts])
+        centred = jnp.concatenate([kernels.sum_groups(kernels.add(part)).ravel() for part in parts])
         forms = jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
         return jax.tree.map(jnp.add, sums, (centred, covariance, forms)), None
 
