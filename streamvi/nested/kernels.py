@@ -10,6 +10,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -106,20 +107,34 @@ def log_pivots(R: Rows, occupied: Any = True) -> Float[Array, ""]:
 def invert_upper(R: Rows) -> Float[Array, "q q groups"]:
     """The inverse of each group's leading triangle."""
     q, width = len(R), len(R[0])
-    identity = np.eye(q, dtype=R[0].dtype)
     if q > FEW_EFFECTS:
-        triangle = stacked(R, 0, q)
-
-        def substitute(inverse: Array, i: Array) -> tuple[Array, None]:
-            row = jnp.asarray(identity)[i, :, None] - sum_products(triangle[i, :, None], inverse)
-            return inverse.at[i].set(row / triangle[i, i]), None
-
-        return lax.scan(substitute, jnp.zeros_like(triangle), jnp.arange(q), reverse=True)[0]
+        return _invert_wide(stacked(R, 0, q))
+    identity = np.eye(q, dtype=R[0].dtype)
     rows: dict[int, Array] = {}
     for i in reversed(range(q)):
         known = (-R[i][j - width] * row for j, row in rows.items())
         rows[i] = add([identity[i, :, None], *known]) * (1 / R[i][i - width])
     return jnp.stack([rows[i] for i in range(q)])
+
+
+@jax.custom_jvp
+def _invert_wide(R: Float[Array, "q q groups"]) -> Array:
+    @staged
+    def solve(unit: Array, row: Array, pivot: Array, inverse: Array) -> Array:
+        return (unit[:, None] - sum_products(row[:, None], inverse)) / pivot
+
+    def substitute(inverse: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        return lax.dynamic_update_index_in_dim(inverse, solve(*step[1:], inverse), step[0], 0), None
+
+    steps = jnp.arange(len(R)), jnp.eye(len(R), dtype=R.dtype), R, jnp.diagonal(R).T
+    return lax.scan(substitute, jnp.zeros_like(R), steps, reverse=True)[0]
+
+
+@_invert_wide.defjvp
+def _invert_wide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = _invert_wide(*primals)
+    change = jnp.where(np.tri(len(inverse), dtype=bool).T[..., None], -tangents[0], 0)
+    return inverse, product(product(inverse, change), inverse)
 
 
 def outer(A: Float[Array, "i k groups"], B: Float[Array, "j k groups"]) -> Array:

@@ -15,16 +15,18 @@ from jax import lax
 
 MANY_GROUPS = 2**12
 """With fewer, compiling more kernels takes longer than the repeats."""
+_LARGE = 2**16  # numbers, as fewer groups have when they are wide
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def staged(function: Function) -> Function:
-    """Run `function` as a stage of its own, if its last argument has a long last axis."""
+    """Run `function` as a stage of its own, if its last argument is large, or has many groups."""
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:
-        if jax.tree.leaves(arguments)[-1].shape[-1] < MANY_GROUPS:
+        last = jax.tree.leaves(arguments)[-1]
+        if last.shape[-1] < MANY_GROUPS and last.size < _LARGE:
             return function(*arguments)
         traced = jax.jit(function)
         shapes = jax.eval_shape(traced, *arguments)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from streamvi.nested import kernels, qr
 from streamvi.nested.product import product
 
 
@@ -30,3 +31,24 @@ def test_mapped_values_and_gradients_equal_those_of_einsum(inner, groups):
         B = rng.normal(size=(*[inner, 4][:: -1 if flip_b else 1], groups[1]))
         results = (through(f, A, B, flip_a=flip_a, flip_b=flip_b) for f in (product, reference))
         jax.tree.map(assert_allclose, *results)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("groups", [3, 2000])
+def test_a_wide_inverse_and_its_change_are_numpys(groups):
+    R, change = np.triu(np.random.default_rng(0).normal(size=(2, groups, 6, 6)))
+    R += 8 * np.eye(6)
+    push = jax.jit(functools.partial(jax.jvp, kernels.invert_upper))
+    found = push(*[(a.transpose(1, 2, 0),) for a in (R, change)])
+    above, below = (np.linalg.inv(R + h * change) for h in (1e-5, -1e-5))
+    expected = np.linalg.inv(R), (above - below) / 2e-5
+    assert_allclose(np.moveaxis(np.array(found), -1, 1), expected, atol=1e-10)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("groups", [1, 4099, 7680])
+def test_pooled_rows_keep_their_cross_products(groups):
+    rows = np.random.default_rng(0).normal(size=(2, 5, groups))
+    R = np.asarray(jax.jit(qr.pool)(rows))
+    assert_allclose(np.tril(R, -1), 0)
+    assert_allclose(R.T @ R, np.einsum("kig,kjg->ij", rows, rows), atol=1e-9)
