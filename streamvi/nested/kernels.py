@@ -124,7 +124,9 @@ def _invert_wide(R: Float[Array, "q q groups"]) -> Array:
         return (unit[:, None] - sum_products(row[:, None], inverse)) / pivot
 
     def substitute(inverse: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
-        return lax.dynamic_update_index_in_dim(inverse, solve(*step[1:], inverse), step[0], 0), None
+        i, unit, row, pivot = step
+        solved = solve(unit, row, pivot, inverse)
+        return lax.dynamic_update_index_in_dim(inverse, solved, i, 0), None
 
     steps = jnp.arange(len(R)), jnp.eye(len(R), dtype=R.dtype), R, jnp.diagonal(R).T
     return lax.scan(substitute, jnp.zeros_like(R), steps, reverse=True)[0]

@@ -35,10 +35,12 @@ def _pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns 
     Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece
     among its own threads, which then compete with XLA's.
     """
+    if rows.shape[2] < MANY_GROUPS:
+        rows = rows.swapaxes(0, 1).reshape(1, rows.shape[1], -1)
     height, width, groups = rows.shape
     if width == 1:
         return jnp.sqrt(gram(rows))
-    if groups >= MANY_GROUPS and width * groups > _PIECE >= 8 * width**2:
+    if groups >= MANY_GROUPS and width * groups >= _PIECE >= 8 * width**2:
         least = -(-width * groups // _PIECE)
         count = min(range(least, 2 * least), key=lambda count: -groups % count > 0)
         rows = jnp.pad(rows, ((0, 0), (0, 0), (0, -groups % count)))
