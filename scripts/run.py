@@ -1,7 +1,8 @@
 """Set up a virtual environment in the checkout, then run the example, the tests or the checks.
 
 python3 scripts/run.py example      fit the egsingle data and print the posterior summary
-python3 scripts/run.py test         run the tests; further arguments go to pytest
+python3 scripts/run.py test         run all but the slow tests; further arguments go to pytest
+python3 scripts/run.py slow         run the slow tests
 python3 scripts/run.py check        run ruff and mypy
 python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.py
 python3 scripts/run.py reproduce    repeat the paper's studies with scripts/reproduce_paper.py
@@ -22,9 +23,11 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 FORMULA = "math ~ year + (1 + year | schoolid/childid)"
+PYTEST = ["-m", "pytest", "-n", "2", "--dist", "loadfile"]
 TASKS = {
     "example": ("", [["-m", "streamvi", "fit", "examples/data/egsingle.csv", FORMULA]]),
-    "test": ("[dev]", [["-m", "pytest", "-n", "2", "--dist", "loadfile"]]),
+    "test": ("[dev]", [[*PYTEST, "-m", "not slow"]]),
+    "slow": ("[dev]", [[*PYTEST, "-m", "slow"]]),
     "check": (
         "[dev]",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],

@@ -43,6 +43,7 @@ def test_uneven_shards_and_an_empty_one_give_the_fit_of_one_device(tmp_path):
     assert_allclose(sv.load(tmp_path / "model.svi").predict(data), one.predict(data), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -58,6 +59,7 @@ def test_other_methods_take_several_devices(options):
     assert_same_fit(many, one)
 
 
+@pytest.mark.slow
 def test_gibbs_takes_several_devices():
     fit = sv.fit(
         "y ~ x + (1 | g)", table(), device="all", method="gibbs", chains=2, draws=400, warmup=50
@@ -66,6 +68,7 @@ def test_gibbs_takes_several_devices():
     assert (abs(fit.summary()["mean"] - reference["mean"]) < 0.25 * reference.sd).all()
 
 
+@pytest.mark.slow
 def test_arrays_and_their_gradients_on_several_devices(x64):
     rng = np.random.default_rng(0)
     case = simulate(rng, ragged_codes(rng, 2), (1, 2))
@@ -161,6 +164,7 @@ def cuda_programs():
     return programs | {"gradient": jax.grad(loss, (0, 1))}, (y, X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rows", "mfvb", "vmp", "gradient"])
 def test_programs_lower_for_cuda(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

@@ -60,6 +60,7 @@ def test_counts_of_trials_equal_their_single_trials():
     assert_same_fit(binary("y", long, weights="w"), fitted("binomial"), rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", RESPONSES)
 def test_the_formula_is_the_array_model_in_any_units(family, x64):
     data, fit = rows(), fitted(family)

@@ -16,6 +16,8 @@ from tests.helpers import ROOT, table
 
 D = table().sort_values(["f", "x"])
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):

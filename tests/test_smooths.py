@@ -73,6 +73,7 @@ def test_the_formula_is_the_dense_model_and_predicts_as_it_does():
         assert_allclose(found.sd**2, (C @ dense["cov"] * C).sum(1) + extra, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_intervals_and_predictions_agree_with_sampling():
     fit, exact = fitted(), fitted(intervals="exact", draws=4096)
     ends = ["lower", "median", "upper"]
@@ -93,6 +94,7 @@ def test_intervals_and_predictions_agree_with_sampling():
         assert_allclose(found.sd[0], sample.std(), rtol=0.07)
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_on_crossed_data():
     data = public("Penicillin")
     fit, chains = (sv.fit(PENICILLIN, data, **o) for o in ({}, {"method": "gibbs", "draws": 4000}))

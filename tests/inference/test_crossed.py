@@ -112,6 +112,7 @@ def test_matches_the_dense_fit_and_draws_jointly(data):
     assert np.abs((np.cov(every.T) - cov) / np.sqrt(np.outer(*[np.diag(cov)] * 2))).max() < 0.04
 
 
+@pytest.mark.slow
 def test_a_family_matches_the_dense_fit(data, monkeypatch):
     """Here every crossed factor is laid out sparsely, and vectors are taken one at a time."""
     for name, value in {"_DENSE": 0, "_CHUNK": 2**8, "_LARGE": 0}.items():
@@ -123,6 +124,7 @@ def test_a_family_matches_the_dense_fit(data, monkeypatch):
     data.assert_matches(post, dense_family("poisson", *rows, *data.beta, None, data.priors), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_hessian_is_that_of_the_dense_likelihood(data):
     prior = data.prior(noise=sv.HalfT(scale=2))
     model = jax.jit(arrays.build_model)(data.y, data.X, data.Z, data.groups, prior, None)
@@ -146,6 +148,7 @@ def test_the_hessian_is_that_of_the_dense_likelihood(data):
     assert_allclose(-found[1][1], np.array(second) / 4e-6, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_gradients_match_differences(data, family):
     (_, g), (_, a), (spline, zero) = (data.terms[k] for k in (1, 3, 5))

@@ -59,6 +59,7 @@ def dense_gaussian(case, numbers):
     return mean, np.linalg.inv(R.T @ R)
 
 
+@pytest.mark.slow
 def test_the_elbo_of_any_q_is_the_monte_carlo_mean_of_its_log_ratio(model):
     case, fragments, numbers, q = model
     rng, n = np.random.default_rng(0), 4000
@@ -93,6 +94,7 @@ def test_the_elbo_of_any_q_is_the_monte_carlo_mean_of_its_log_ratio(model):
     assert_same(jax.jit(fr.unconstrain)(q), numbers)
 
 
+@pytest.mark.slow
 def test_the_gradient_vanishes_at_the_fixed_point_and_optax_finds_it(model):
     case, fragments, numbers, q = model
     post = sv.mfvb(*case.arguments, tol=1e-12)

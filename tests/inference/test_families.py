@@ -66,6 +66,7 @@ def test_matches_the_dense_updates(family):
     assert_never_falls(plain.elbo_history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_the_fragment_reaches_the_same_fit(family):
     data = Counts(family)
@@ -79,6 +80,7 @@ def test_the_fragment_reaches_the_same_fit(family):
     assert_allclose(result.q["effects"].moments.vector, post.beta.mean, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial"])
 def test_gradients_match_differences(family):
     data, rng = Counts(family), np.random.default_rng(0)
@@ -99,6 +101,7 @@ def test_gradients_match_differences(family):
     assert_allclose(jax.jit(jax.grad(loss))(np.zeros(4)), differences, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_vmap_and_float32():
     data = Counts("poisson")
     ys = np.stack([data.y, data.y[::-1]])

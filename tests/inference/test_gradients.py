@@ -64,7 +64,11 @@ def dense(case, inputs):
 
 @pytest.mark.parametrize(
     ("fit", "qs", "shuffled"),
-    [(sv.mfvb, (2, 2), False), (sv.mfvb, (5,), True), (sv.vmp, (2,), True)],
+    [
+        (sv.mfvb, (2, 2), False),
+        pytest.param(sv.mfvb, (5,), True, marks=pytest.mark.slow),
+        pytest.param(sv.vmp, (2,), True, marks=pytest.mark.slow),
+    ],
 )
 def test_every_output_follows_every_input_in_both_modes(fit, qs, shuffled):
     case, inputs = awkward(qs, shuffled)
@@ -82,6 +86,7 @@ def test_every_output_follows_every_input_in_both_modes(fit, qs, shuffled):
         assert_allclose(slope, expected @ mixture, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [sv.mfvb, sv.vmp])
 def test_second_derivatives(fit):
     case, inputs = awkward((2,) if fit is sv.mfvb else (1,))
@@ -104,6 +109,7 @@ def test_second_derivatives(fit):
     assert_allclose(jax.jit(hessian)(np.zeros(2)), np.array(expected) / (4 * h**2), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [sv.mfvb, sv.vmp])
 def test_gradients_map_over_responses_priors_and_groupings(fit):
     rng = np.random.default_rng(0)
@@ -152,6 +158,7 @@ def test_a_gradient_keeps_nothing_for_each_iteration():
     assert saved(10_000) - saved(100) <= 2 * 9_900
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [sv.mfvb, sv.vmp])
 def test_a_mapped_gradient_makes_no_batched_lapack_call(fit):
     """Two such calls at once can deadlock a CPU."""

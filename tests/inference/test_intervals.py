@@ -67,6 +67,7 @@ def test_few_groups_with_no_variance_match_quadrature():
     assert fit.k_hat < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_two_ragged_levels_match_gibbs():
     data, formula = table().sample(100, random_state=0), "y ~ x + z + (1 | h) + (x | g)"

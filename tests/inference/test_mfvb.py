@@ -23,7 +23,14 @@ def standard(seed=0):
 
 
 @pytest.mark.parametrize(
-    ("qs", "p"), [((2,), 3), ((2, 3), 2), ((1, 2, 1), 0), ((2, 1, 1, 2), 2), ((6, 5), 14)]
+    ("qs", "p"),
+    [
+        ((2,), 3),
+        ((2, 3), 2),
+        ((1, 2, 1), 0),
+        pytest.param((2, 1, 1, 2), 2, marks=pytest.mark.slow),
+        pytest.param((6, 5), 14, marks=pytest.mark.slow),
+    ],
 )
 def test_equals_the_dense_reference(qs, p):
     rng = np.random.default_rng(len(qs))
@@ -36,6 +43,7 @@ def test_equals_the_dense_reference(qs, p):
     assert fast.iterations < min(plain.iterations, 30)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 2**32),

@@ -20,6 +20,7 @@ def make():
     return simulate(rng, ragged_codes(rng, 2, roots=8, rows=4), (1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_draws_from_q_have_its_whole_covariance():
     case, n = make(), 100_000
@@ -49,6 +50,7 @@ def test_draws_from_a_formula_fit_are_float64_in_the_datas_units():
     assert not draws.covariances[0][:, 0, 1].any()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64", "optimised")
 def test_gibbs_agrees_with_nuts():
     case = make()

@@ -55,6 +55,7 @@ def test_a_formula_with_weights_and_independent_blocks():
     assert "message passing" in str(vmp)
 
 
+@pytest.mark.slow
 def test_jit_vmap_float32_and_the_warning():
     y, X, Z, groups, prior = (case := make((2,))).arguments
     single = jax.tree.map(np.float32, (np.stack([y, -y]), X, Z))
@@ -66,6 +67,7 @@ def test_jit_vmap_float32_and_the_warning():
         sv.vmp(*case.arguments, max_iter=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("qs", [(2,), (2, 3)])
 def test_flat_messages_equal_the_papers_formulas(qs):
     case = make(qs)

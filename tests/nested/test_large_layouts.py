@@ -21,7 +21,7 @@ def small_is_large(monkeypatch):
     monkeypatch.setattr(layout, "block_size", lambda mesh: 8)
     monkeypatch.setattr(layout, "_FEW_ROWS", 0)
     monkeypatch.setattr(scatter, "_LARGE_FORM", 0)
-    for module in (staging, qr):
+    for module in (staging, kernels, qr):
         monkeypatch.setattr(module, "MANY_GROUPS", 1)
     for module in (kernels, qr):
         monkeypatch.setattr(module, "MANY_TILES", 1)
@@ -31,6 +31,7 @@ def small_is_large(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64", "small_is_large")
 @pytest.mark.parametrize("order", ["tall tiles", "merged tiles", "shuffled"])
 def test_many_blocks_equal_the_dense_reference(order):
@@ -105,6 +106,7 @@ def test_workloads_satisfy_the_fixed_point_equations(name, groups):
     assert_allclose(post.noise.scale, squares + trace / tau + 2 / (tau + 1 / 4), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [sv.mfvb, sv.vmp])
 def test_float32_is_near_float64_on_the_papers_workload(fit):
     data, formula = workloads.paper()

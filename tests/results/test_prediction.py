@@ -89,6 +89,7 @@ def test_leaving_one_out_equals_dense_refits(mean_field, dense):
     assert_allclose(mean_field.loo(), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_results_beyond_mean_field_match_gibbs_draws(fit):
     chains = sv.fit(
@@ -311,6 +312,7 @@ def test_reused_inner_labels_belong_to_their_parents():
     )
 
 
+@pytest.mark.slow
 def test_a_million_groups_of_two_predict_in_linear_memory():
     rng = np.random.default_rng(0)
     g = np.arange(2_000_000) // 2
