@@ -13,12 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from streamvi.inference import newton
 from streamvi.inference.loop import Trace, iterate
-from streamvi.inference.nonconjugate.anderson import History
+from streamvi.inference.nonconjugate.anderson import History, inner
 from streamvi.inference.nonconjugate.generalised import Assessment, Generalised
 from streamvi.inference.nonconjugate.sites import Sites
 from streamvi.inference.sweep import Estimate, Model
@@ -95,14 +94,14 @@ def _damped(sites: Sites, at: Assessment) -> Sites:
     return replace(target, precision=sites.precision * factor)
 
 
-def _change(problem: Generalised, at: Assessment, here: Point, there: Point) -> Array:
-    """From one point to another, as a vector whose length is about the change in q."""
+def _change(problem: Generalised, at: Assessment, here: Point, there: Point) -> Any:
+    """From one point to another, as a pytree whose length is about the change in q."""
     old, new = here.sites, there.sites.about(at.sites.centre)
     units = problem.units(at, jnp.maximum(old.precision, at.sites.precision))
     sites = jax.tree.map(lambda a, b, unit: (b - a) * unit, old, new, units)
     root = kernels.matmul(there.root - here.root, lapack.invert_upper(here.root))
     root *= jnp.sqrt(problem.blocks.dof * (jnp.arange(len(root)) >= problem.blocks.first) + 1)
-    return ravel_pytree((sites.precision, sites.slope, sites.dispersion, root))[0]
+    return sites.precision, sites.slope, sites.dispersion, root
 
 
 def _safe(best: Best, share: Array, hold: Array) -> Point:
@@ -128,7 +127,7 @@ def step(
     at = replace(at, sites=replace(at.sites, dispersion=message))
     residual = _change(problem, at, here, Point(at.sites, root))
     effects = 1 + (problem.likelihood.weights * point.sites.precision * at.variance).sum()
-    distance = jnp.maximum(jnp.sqrt((residual**2).sum() / effects), far)
+    distance = jnp.maximum(jnp.sqrt(inner(residual, residual) / effects), far)
 
     # The gain from a very short step is lost in the rounding of the ELBO.
     nearer = (distance < state.best.distance) & (distance < jnp.finfo(far.dtype).eps ** 0.3)
@@ -139,13 +138,12 @@ def step(
     share = jnp.where(state.bold, state.share, state.share * jnp.where(kept, 2, 1 / 4)).clip(max=1)
 
     update = _encode(Point(_damped(here.sites, at), root))
-    flat, unravel = ravel_pytree(update)
-    history = state.history.add(flat, residual)
-    positive, others = unravel(history.mixed())
+    history = state.history.add(update, residual)
+    positive, others = history.mixed()
     positive = jax.tree.map(lambda a, b: a.clip(b - _REACH, b + _REACH), positive, update[0])
     mixed = _decode(positive, others)
     # Mixing seeks any point where the residual vanishes, and may head downhill to find one.
-    uphill = (_change(problem, at, here, mixed) * residual).sum() > 0
+    uphill = inner(_change(problem, at, here, mixed), residual) > 0
     # The last step gives the answer, so it must be one that is kept.
     bold = accelerate & kept & (remaining > 1)
     safe = _safe(best, jnp.where(remaining > 1, share, 0), hold)
@@ -169,8 +167,8 @@ def settle(
 ) -> tuple[Result, Trace]:
     """Iterate to the fixed point, or with `hold` to that of the sites for these variances."""
     one, sites = jnp.ones((), start.root.dtype), start.sites
-    residual = ravel_pytree((sites.precision, sites.slope, sites.dispersion, start.root))[0]
-    history = History.empty(ravel_pytree(_encode(start))[0], residual, _DEPTH)
+    residual = sites.precision, sites.slope, sites.dispersion, start.root
+    history = History.empty(_encode(start), residual, _DEPTH)
     best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
     advance = functools.partial(step, problem, jnp.asarray(accelerate), jnp.asarray(hold))
     state = State(start, jnp.array(False), best, one, history, jnp.where(hold, 0, one))
