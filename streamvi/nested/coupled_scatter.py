@@ -46,7 +46,7 @@ def coupled_moments(
         first = departure_form(beta_rows, top)
         parts = [jnp.stack([jnp.trace(first[:-1, :-1]), first[-1, -1]])[:, None]]
         for D, (u, _) in zip(forms, levels, strict=True):
-            sums = jnp.stack([u.own.sum(-1), kernels.gram(u.vector)])
+            sums = jnp.stack([kernels.sum_groups(u.own), kernels.gram(u.vector)])
             parts.append(kernels.einsum("sab,kab->sk", sums, D))
         return jnp.concatenate(parts, axis=1), (factor, top, first, levels)
 
