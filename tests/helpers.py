@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
@@ -12,6 +13,10 @@ from tests.dense_mfvb import dense_mfvb
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "examples" / "data"
+
+
+def slow(*parameters):
+    return pytest.param(*parameters, marks=pytest.mark.slow)
 
 
 def public(name):

@@ -30,6 +30,7 @@ from tests.helpers import (
 FORMULA = "y ~ x + (1 + x | h/g)"
 
 
+@pytest.mark.slow
 def test_uneven_shards_and_an_empty_one_give_the_fit_of_one_device(tmp_path):
     data = table().assign(h=lambda d: d.h.clip(upper=1))
     one, many = (sv.fit(FORMULA, data, device=device) for device in (None, "all"))

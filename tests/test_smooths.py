@@ -115,6 +115,7 @@ def test_crossed_data_with_little_noise_converge(sigma):
     assert fit.summary().lower["sigma"] < sigma < fit.summary().upper["sigma"]
 
 
+@pytest.mark.slow
 def test_bands_cover_a_simulated_curve():
     covered, grid = [], np.linspace(0.01, 0.99, 50)
     for seed in range(40):
@@ -159,6 +160,7 @@ def test_a_curve_for_each_level_and_a_varying_coefficient():
     assert_allclose(reloaded(fit, True).loo(), fit.loo())
 
 
+@pytest.mark.slow
 def test_group_curves_can_be_plotted_and_updated():
     data, formula = rows(), "y ~ x + (s(x, k = 4) | g)"
     first = sv.fit(formula, data[:240])

@@ -97,6 +97,7 @@ def data():
     return Everything()
 
 
+@pytest.mark.slow
 def test_matches_the_dense_fit_and_draws_jointly(data):
     layouts = [[c.dense for c in table.cells] for table in data.groups._crossing.levels]
     assert layouts == [[True, True, True], [False, True, True]]
@@ -174,6 +175,7 @@ def test_gradients_match_differences(data, family):
     assert_allclose(jax.jit(jax.grad(loss))(np.zeros(4)), differences, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_message_passing_shares_a_variance_and_refuses_crossing(data):
     g, levels = data.terms[1][1], [[sv.HuangWand(), sv.HalfT(shared=2)]]
     given = data.y, data.X, [np.c_[data.X, data.terms[2][0]]], sv.Groups(g), sv.Prior(levels=levels)

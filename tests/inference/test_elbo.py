@@ -118,6 +118,7 @@ def test_the_gradient_vanishes_at_the_fixed_point_and_optax_finds_it(model):
     assert_same(numbers, best, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_natural_step_of_size_one_is_the_coordinate_update(model):
     _, fragments, _, q = model
     natural = jax.jit(lambda size: fr.natural_step(fragments, q, size))
@@ -127,6 +128,7 @@ def test_a_natural_step_of_size_one_is_the_coordinate_update(model):
     assert_same(free(natural(0.0)), free(q))
 
 
+@pytest.mark.slow
 def test_unrolled_steps_can_be_differentiated():
     rng = np.random.default_rng(1)
     case = simulate(rng, ragged_codes(rng, 1), (1,))

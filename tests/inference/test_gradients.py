@@ -62,13 +62,10 @@ def dense(case, inputs):
     return np.concatenate([np.ravel(leaf) for leaf in leaves])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "qs", "shuffled"),
-    [
-        (sv.mfvb, (2, 2), False),
-        pytest.param(sv.mfvb, (5,), True, marks=pytest.mark.slow),
-        pytest.param(sv.vmp, (2,), True, marks=pytest.mark.slow),
-    ],
+    [(sv.mfvb, (2, 2), False), (sv.mfvb, (5,), True), (sv.vmp, (2,), True)],
 )
 def test_every_output_follows_every_input_in_both_modes(fit, qs, shuffled):
     case, inputs = awkward(qs, shuffled)

@@ -51,6 +51,7 @@ def by_quadrature(y, g):
     return np.array(rows), special.logsumexp(logs) + np.log(cell)
 
 
+@pytest.mark.slow
 def test_few_groups_with_no_variance_match_quadrature():
     data = public("Dyestuff2")
     prior = sv.Prior(beta_cov=100.0, noise=sv.HalfT(scale=10), levels=[sv.HuangWand(scale=5)])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from tests.dense_mfvb import dense_mfvb
-from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes, simulate
+from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes, simulate, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIGHT = {"tol": 1e-11, "max_iter": 20_000}
@@ -28,8 +28,8 @@ def standard(seed=0):
         ((2,), 3),
         ((2, 3), 2),
         ((1, 2, 1), 0),
-        pytest.param((2, 1, 1, 2), 2, marks=pytest.mark.slow),
-        pytest.param((6, 5), 14, marks=pytest.mark.slow),
+        slow((2, 1, 1, 2), 2),
+        slow((6, 5), 14),
     ],
 )
 def test_equals_the_dense_reference(qs, p):
@@ -163,6 +163,7 @@ def test_a_traced_nan_gives_a_status():
     assert (post.converged, post.status, post.iterations) == (False, 2, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("enabled", [True, False])
 def test_follows_the_callers_precision(enabled):
     case = standard()

@@ -69,6 +69,7 @@ def test_gibbs_agrees_with_nuts():
     assert_allclose(chains.effects[1].cov[2], np.cov(draws.effects[1][:, 2].T), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_memory_does_not_grow_with_draws_times_groups():
     rng = np.random.default_rng(0)
@@ -94,6 +95,7 @@ def test_a_formula_fit_by_gibbs():
     assert not sv.fit(formula, data, method="gibbs", seed=1).summary().equals(summary)
 
 
+@pytest.mark.slow
 def test_short_chains_warn_and_can_keep_their_effects():
     with pytest.warns(sv.ConvergenceWarning, match="R-hat"):
         fit = sv.fit("z ~ (x | g)", table(), method="gibbs", draws=10, warmup=0, keep_effects=True)

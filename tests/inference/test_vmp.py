@@ -17,6 +17,7 @@ from tests.helpers import (
     design_matrix,
     ragged_codes,
     simulate,
+    slow,
     table,
 )
 
@@ -38,7 +39,7 @@ def duplication(q):
     return np.column_stack([vec(np.maximum(E, E.T)) for E in units])
 
 
-@pytest.mark.parametrize("qs", [(2,), (2, 3), (1, 2, 1)])
+@pytest.mark.parametrize("qs", [(2,), slow((2, 3)), slow((1, 2, 1))])
 def test_reaches_the_fixed_point_and_elbo_of_mfvb(qs):
     case = make(qs)
     post = sv.vmp(*case.arguments, tol=1e-10)
@@ -46,6 +47,7 @@ def test_reaches_the_fixed_point_and_elbo_of_mfvb(qs):
     assert_never_falls(post.elbo_history)
 
 
+@pytest.mark.slow
 def test_a_formula_with_weights_and_independent_blocks():
     formula, data = "y ~ x + f + (x || g) + (1 | h)", table()
     vmp, mfvb = (sv.fit(formula, data, weights="w", method=m) for m in ("vmp", "mfvb"))

@@ -71,6 +71,7 @@ def test_many_blocks_equal_the_dense_reference(order):
         assert_allclose(u.std(1), sd, rtol=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "groups"), [("paper", 9_000), ("skewed", 20_000), ("perinatal", 20_000)]
 )

@@ -66,6 +66,7 @@ def test_qr_keeps_its_accuracy_at_condition_number_1e8(where):
     assert_allclose(solved.log_det, 2 * np.log(np.abs(np.diag(R))).sum(), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     case = full_rank()
     groups, blocks = sv.Groups(*case.codes), system(case)

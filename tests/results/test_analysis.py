@@ -21,7 +21,7 @@ import streamvi as sv
 from streamvi import progress
 from streamvi.results import report
 from streamvi.sklearn import MixedRegressor
-from tests.helpers import public, table
+from tests.helpers import public, slow, table
 
 D = table()
 FORMULA = "y ~ x + f + (1 | h) + (x | g)"
@@ -94,7 +94,9 @@ def test_comparison_prefers_the_true_model_and_warns_of_diffuse_priors(fit):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(
-    "options", [{}, {"intervals": "mean-field"}, {"method": "gibbs", "keep_effects": True}], ids=str
+    "options",
+    [{}, slow({"intervals": "mean-field"}), slow({"method": "gibbs", "keep_effects": True})],
+    ids=str,
 )
 def test_arviz_reads_our_draws_by_name(options):
     import arviz
@@ -171,6 +173,7 @@ def test_interval_plots_show_the_tables(fit):
     assert_allclose(points.T, [fit.fitted(), fit.residuals() / np.sqrt(left)])
 
 
+@pytest.mark.slow
 def test_plots_of_very_many_groups_draw_few_marks_and_no_mathematics():
     rng = np.random.default_rng(0)
     g = np.arange(200_000) // 2
