@@ -6,7 +6,7 @@ import streamvi as sv
 from examples import ascent_methods, empirical_bayes, influence, network_head, nuts_on_marginal
 from tests.helpers import public
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
 
 def test_empirical_bayes_learns_the_prior():
@@ -20,7 +20,6 @@ def test_a_network_predicts_better_with_a_random_effects_head():
     assert errors["with_head"] < 0.6 * errors["without_head"]
 
 
-@pytest.mark.slow
 def test_three_kinds_of_ascent_reach_the_same_elbo(tmp_path):
     gaps = ascent_methods.main(tmp_path / "ascent.png", n_groups=10, steps=600)
     plain, natural, coordinate = gaps.values()
@@ -29,7 +28,6 @@ def test_three_kinds_of_ascent_reach_the_same_elbo(tmp_path):
     assert (tmp_path / "ascent.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
 def test_nuts_on_the_marginal_agrees_with_a_fit():
     samples = nuts_on_marginal.main(draws=300)
     summary = sv.fit("Reaction ~ Days + (Days | Subject)", public("sleepstudy")).summary()

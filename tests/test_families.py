@@ -76,6 +76,7 @@ def test_the_formula_is_the_array_model_in_any_units(family, x64):
     assert list(fit.summary().index[3:]) == ["theta"] * (family == "negative_binomial")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NUTS)
 def test_agrees_with_nuts(name, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
@@ -283,6 +284,7 @@ def test_refusals_of_a_fit():
             call()
 
 
+@pytest.mark.slow
 def test_batches_and_devices_give_the_same_fit():
     data, formula = rows(), fitted("poisson").formula
     assert_same_fit(

@@ -5,10 +5,12 @@ import sys
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, slow
 
 LAYERS = ["errors", "nested", "inference", "tables", "results"]
 HELPERS = ["extras", "progress"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = {"arrays", "fragments", "gradients", "smooths"}
 
 
 def test_importing_loads_no_table_library_and_changes_no_setting():
@@ -32,7 +34,7 @@ def test_layers_import_only_downward(layer):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", [slow(p) if p.stem in SLOW_PAGES else p for p in PAGES], ids=lambda p: p.name
 )
 def test_the_docs_run_and_link_to_files_that_exist(page, monkeypatch, x64):
     monkeypatch.chdir(ROOT)

@@ -146,6 +146,7 @@ def test_saving_with_and_without_rows():
     assert_allclose(whole.residuals(), rows().y - fit.predict(rows())["mean"], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_curve_for_each_level_and_a_varying_coefficient():
     rng, data = np.random.default_rng(0), rows()
     truths = [np.sin, lambda x: np.cos(2 * x), lambda x: (x - 3.5) ** 2 / 3]

@@ -124,6 +124,7 @@ def test_gradients_map_over_responses_priors_and_groupings(fit):
         assert_allclose([value, gradient @ change], [at, (above - below) / 2e-5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_default_priors_and_dropped_rows_are_differentiated_too():
     case, inputs = awkward((2,))
     kept = case.codes[0] != 1

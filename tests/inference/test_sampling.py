@@ -79,6 +79,7 @@ def test_memory_does_not_grow_with_draws_times_groups():
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 0.02 * 4 * 20_000 * 1000 * 8
 
 
+@pytest.mark.slow
 def test_a_formula_fit_by_gibbs():
     formula, data = "Reaction ~ Days + (Days | Subject)", public("sleepstudy")
     fit, variational = sv.fit(formula, data, method="gibbs"), sv.fit(formula, data)

@@ -148,6 +148,7 @@ def test_a_broken_graph_is_named():
         fr.GaussianMessage.from_flat(np.ones(4), case.arguments[3], 3, [2])
 
 
+@pytest.mark.slow
 def test_a_users_student_t_fragment_resists_outliers():
     gaussian, robust = student_t.main()
     assert robust.converged

@@ -75,6 +75,7 @@ def test_the_intraclass_correlation_is_near_lme4s():
         assert abs(icc["median"]["school"] - 0.1716 / (0.1716 + 0.8478)) < 0.2 * icc.sd["school"]
 
 
+@pytest.mark.slow
 def test_comparison_prefers_the_true_model_and_warns_of_diffuse_priors(fit):
     flat = sv.fit("y ~ x + f + (1 | h) + (1 | g)", D, intervals="exact", draws=512)
     found = sv.compare({"flat": flat, "slopes": fit})
