@@ -18,6 +18,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from importlib import metadata
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -180,19 +181,15 @@ def scaling(options: argparse.Namespace) -> None:
     for name, groups in (
         {name: sizes[name] for name in options.workloads} | {"curves": 2500}
     ).items():
-        calls = 2 if name == "curves" else options.repeats + 1
-        small, large = (
-            measure("streamvi", *getattr(workloads, name)(m), calls, 600)
-            for m in (groups, 10 * groups)
-        )
-        row(
-            name,
-            f"{groups:,} to {10 * groups:,}",
-            f"{warm(small):.3g} to {warm(large):.3g} s",
-            f"{warm(large) / warm(small):.1f}×",
-            f"{small['added']:.0f} to {large['added']:.0f} MB",
-            f"{large['added'] / small['added']:.1f}×",
-        )
+        calls, turns = (2, 1) if name == "curves" else (options.repeats + 1, options.rounds)
+        pair = [getattr(workloads, name)(m) for m in (groups, 10 * groups)]
+        # The sizes take turns, as the fitters of a race do.
+        rounds = [[measure("streamvi", *one, calls, 600) for one in pair] for _ in range(turns)]
+        cells = []
+        for read, form, unit in ((warm, ".3g", "s"), (itemgetter("added"), ".0f", "MB")):
+            small, large = (statistics.median(map(read, r)) for r in zip(*rounds, strict=True))
+            cells += [f"{small:{form}} to {large:{form}} {unit}", f"{large / small:.1f}×"]
+        row(name, f"{groups:,} to {10 * groups:,}", *cells)
 
 
 def streaming(options: argparse.Namespace) -> None:
@@ -237,7 +234,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--limit", type=float, default=120, help="seconds for a fitter's calls")
     parser.add_argument("--repeats", type=int, default=7, help="calls after the first")
-    parser.add_argument("--rounds", type=int, default=5, help="processes for each quick fitter")
+    parser.add_argument("--rounds", type=int, default=5, help="processes for each quick fit")
     options = parser.parse_args()
 
     for folder in (sysconfig.get_path("purelib"), HERE.parent / "streamvi"):
