@@ -1,10 +1,12 @@
 """The moments of `scatter`, when there are crossed effects.
 
 A form's covariances are the derivatives of the means as it is added to the penalties. That serves
-for the nested levels. Among the crossed effects, they come from their dense covariance.
+for the nested levels, apart from the change in S⁻¹, whose traces need only half of its products.
+Among the crossed effects, the covariances come from their dense one.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -39,8 +41,12 @@ def coupled_moments(
         kernels.matmul(kernels.matmul(U.T, E), U) for U, E in zip(bases, directions, strict=True)
     ]
 
-    def means(nested: Factor) -> tuple[Array, Any]:
-        factor = couple(nested, data, [U * noise for U in bases[depth:]])
+    penalties = [U * noise for U in bases[depth:]]
+    factor, to_factor = jax.linearize(lambda nested: couple(nested, data, penalties), nested)
+    held = factor.coupling.inverse
+
+    def means(factor: Factor) -> tuple[Array, Any]:
+        factor = replace(factor, coupling=replace(factor.coupling, inverse=held))
         top = top_loadings(factor, noise)
         levels = jax.tree.map(lambda a: a[0], inverse.by_slot(factor, top, tree, noise))
         first = departure_form(beta_rows, top)
@@ -48,9 +54,13 @@ def coupled_moments(
         for D, (u, _) in zip(forms, levels, strict=True):
             sums = jnp.stack([kernels.sum_groups(u.own), kernels.gram(u.vector)])
             parts.append(kernels.einsum("sab,kab->sk", sums, D))
-        return jnp.concatenate(parts, axis=1), (factor, top, first, levels)
+        return jnp.concatenate(parts, axis=1), (top, first, levels)
 
-    mean, push, (factor, top, first, levels) = jax.linearize(means, nested, has_aux=True)
+    def push(change: Factor) -> tuple[Array, Array]:
+        change = to_factor(change)
+        return to_means(change), kernels.matmul(held, change.coupling.schur)
+
+    mean, to_means, (top, first, levels) = jax.linearize(means, factor, has_aux=True)
     loaded = (jnp.concatenate([spread[-1], u.vector[:, None]], axis=1) for u, spread in levels)
     parts = (
         kernels.einsum("kab,aig,bjg->kij", D, a, a) for D, a in zip(forms, loaded, strict=True)
@@ -59,8 +69,10 @@ def coupled_moments(
 
     rows = [widen(jnp.zeros((2, 0, 0), top.dtype), in_beta[:, :-1, :, None])[:, :1]]
     if depth:
-        changes = [D * noise**2 for D in forms[:depth]]
-        rows.append(-2 * _responses(push, nested, tree, changes).swapaxes(0, 1))
+        changes = [D * noise**2 for D in forms]
+        moved, relative = _responses(push, nested, tree, changes[:depth])
+        traces = _through_inverse(factor.coupling, relative, changes[depth:])
+        rows.append(2 * (-moved).at[:, 0, 1:].add(traces).swapaxes(0, 1))
     among = _among_crossed(factor.coupling, top, noise, forms[depth:])
     rows.append(jnp.pad(among, ((0, 0), (0, 0), (mean.shape[1] - among.shape[1], 0))))
     upper = jnp.concatenate(rows, axis=1)
@@ -68,7 +80,7 @@ def coupled_moments(
     return factor, top, Scatter(mean, covariance, in_beta)
 
 
-def _responses(push: Any, nested: Factor, tree: Tree, changes: Sequence[Array]) -> Array:
+def _responses(push: Any, nested: Factor, tree: Tree, changes: Sequence[Array]) -> Any:
     """`push` of the factor's change, as each matrix in turn is added to its level's penalty."""
     q, width = sum(D.shape[1] for D in changes), nested.top.shape[1]
     shapes = (1, q, q + width, tree.slots[-1]), (width, width)
@@ -83,16 +95,34 @@ def _responses(push: Any, nested: Factor, tree: Tree, changes: Sequence[Array]) 
     )
 
 
+def _spans(coupling: Coupling) -> list[slice]:
+    """Each crossed factor's columns of the top block."""
+    edges = np.cumsum([0, *(effects * size for effects, size in coupling.shapes)])
+    return list(map(slice, edges, edges[1:]))
+
+
+def _apply(forms: Float[Array, "k q q"], rows: Float[Array, "span n"]) -> Float[Array, "k span n"]:
+    """Each form, repeated for all of a crossed factor's groups, times that factor's rows."""
+    return kernels.matmul(forms, rows.reshape(forms.shape[1], -1)).reshape(-1, *rows.shape)
+
+
+def _through_inverse(coupling: Coupling, relative: Array, crossed: Sequence[Array]) -> Array:
+    """tr(S⁻¹AS⁻¹B), from S⁻¹A for each nested change A to S. B is each of those in turn, and
+    then each crossed change."""
+    others = (
+        kernels.einsum("kij,lij->kl", relative[:, span], _apply(D, coupling.inverse[span]))
+        for D, span in zip(crossed, _spans(coupling), strict=True)
+    )
+    return jnp.concatenate([kernels.einsum("kij,lji->kl", relative, relative), *others], axis=1)
+
+
 def _among_crossed(coupling: Coupling, top: Array, noise: Any, forms: Sequence[Array]) -> Array:
     """2 tr(AΣBΣ) and 4 μᵀAΣBμ for each pair of forms, where c has the moments μ and Σ."""
     loaded, shapes = joined(coupling.loadings(top)), coupling.shapes
     cov = noise**2 * coupling.inverse + kernels.matmul(loaded[:-1].T, loaded[:-1])
-    edges = np.cumsum([0, *(effects * size for effects, size in shapes)])
-    spans = list(map(slice, edges, edges[1:]))
-    pushed, pulled = [], []
+    spans, pushed, pulled = _spans(coupling), [], []
     for D, span, mean in zip(forms, spans, by_factor(loaded[-1:], shapes), strict=True):
-        rows = kernels.matmul(D, cov[span].reshape(D.shape[1], -1))
-        pushed.append(rows.reshape(len(D), -1, len(cov)))
+        pushed.append(_apply(D, cov[span]))
         pulled.append(kernels.matmul(D, mean[0]).reshape(len(D), -1))
 
     def pair(a: int, b: int) -> Array:

@@ -134,8 +134,8 @@ def _mixed(data: Reduced, q: int) -> tuple[list[Array], Float[Array, "p+1 top"]]
 def _eliminate(S: Array, E: Array) -> tuple[Array, Array, Array, Array]:
     """log |S|, S⁻¹, S⁻¹E and EᵀS⁻¹E. Their derivatives need no further factorisation."""
     lower = lapack.cholesky(S.T)  # which is already in LAPACK's order
-    half, unit = lapack.solve_lower(lower, E), lapack.invert_upper(lower.T)
-    log_det, inverse = 2 * jnp.log(jnp.diagonal(lower)).sum(), kernels.matmul(unit, unit.T)
+    half, inverse = lapack.solve_lower(lower, E), lapack.inverse_from_root(lower.T)
+    log_det = 2 * jnp.log(jnp.diagonal(lower)).sum()
     return log_det, inverse, lapack.solve_upper(lower.T, half), kernels.matmul(half.T, half)
 
 

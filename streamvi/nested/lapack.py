@@ -79,13 +79,19 @@ def inverse(A: AnyArray) -> AnyArray:
 
 
 def invert_upper(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return solve_upper(R, jnp.eye(len(R), dtype=R.dtype))
+
+
+def inverse_from_root(R: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of RᵀR, for an upper triangular R. Taking it in halves skips R's zeros."""
     if len(R) <= _HALVED:
-        return solve_upper(R, jnp.eye(len(R), dtype=R.dtype))
-    # Products run faster than LAPACK's solve, which does not see that the answer is triangular.
+        unit = invert_upper(R)
+        return matmul(unit, unit.T)
     n = len(R) // 2
-    first, second = invert_upper(R[:n, :n]), invert_upper(R[n:, n:])
-    corner = -matmul(matmul(first, R[:n, n:]), second)
-    return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
+    slopes, second = solve_upper(R[:n, :n], R[:n, n:]), inverse_from_root(R[n:, n:])
+    corner = -matmul(slopes, second)
+    first = inverse_from_root(R[:n, :n]) - matmul(corner, slopes.T)
+    return jnp.block([[first, corner], [corner.T, second]])
 
 
 def solve_lower(L: Float[Array, "n n"], B: Float[Array, "n k"]) -> Float[Array, "n k"]:

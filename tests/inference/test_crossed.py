@@ -191,9 +191,9 @@ def test_message_passing_shares_a_variance_and_refuses_crossing(data):
         data.fit(Z=(*data.Z[:2], np.ones((150, 140)), *data.Z[3:]))
 
 
-def test_a_large_triangle_is_inverted_in_halves():
+def test_a_large_matrix_is_inverted_in_halves():
     R = np.linalg.qr(np.random.default_rng(0).normal(size=(2000, 811)), "r")
-    assert_allclose(jax.jit(lapack.invert_upper)(R) @ R, np.eye(811), atol=1e-12)
+    assert_allclose(jax.jit(lapack.inverse_from_root)(R) @ R.T @ R, np.eye(811), atol=1e-12)
 
 
 def test_a_splines_columns_penalise_its_curvature():
