@@ -6,42 +6,72 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 _DELAY, _TICK = 1.5, 0.25  # seconds
-_task: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("task", default=None)
 
 
-def report(text: str) -> None:
+@dataclass
+class _Line:
+    task: str = "working"
+    detail: str = ""
+    aside: str = ""
+
+    def __str__(self) -> str:
+        return ", ".join(filter(None, (self.task, self.detail, self.aside)))
+
+
+_line: contextvars.ContextVar[_Line | None] = contextvars.ContextVar("line", default=None)
+
+
+def report(task: str) -> None:
     """Say what is being done now. It is shown only within `shown`."""
-    if (task := _task.get()) is not None:
-        task[0] = text
+    if (line := _line.get()) is not None:
+        line.task, line.detail = task, ""
+
+
+def detail(text: str) -> None:
+    """Say how far that task has got."""
+    if (line := _line.get()) is not None:
+        line.detail = text
+
+
+@contextlib.contextmanager
+def aside(text: str) -> Iterator[None]:
+    """Say what is holding up that task, while the work within is done."""
+    line = _line.get() or _Line()
+    line.aside = text
+    try:
+        yield
+    finally:
+        line.aside = ""
 
 
 @contextlib.contextmanager
 def shown(wanted: bool | None = None) -> Iterator[None]:
     """Show the reports made within: if `wanted`, or by default if standard error is a terminal."""
-    if _task.get() is not None:  # the outermost caller has decided
+    if _line.get() is not None:  # the outermost caller has decided
         yield
         return
-    task, stream, done = ["working"], sys.stderr, threading.Event()
+    current, stream, done = _Line(), sys.stderr, threading.Event()
 
-    # A thread keeps the clock moving while a compiled program runs.
+    # A thread keeps the clock moving while a program runs.
     def tick() -> None:
         start, width = time.monotonic(), 0
         while not done.wait(_TICK if width else _DELAY):
-            line = f"streamvi: {task[0]} ({time.monotonic() - start:.0f} s)"
+            line = f"streamvi: {current} ({time.monotonic() - start:.0f} s)"
             print(f"\r{line:{width}}", end="", file=stream, flush=True)
             width = len(line)
         if width:
             print(f"\r{'':{width}}\r", end="", file=stream, flush=True)
 
-    thread, token = threading.Thread(target=tick, daemon=True), _task.set(task)
+    thread, token = threading.Thread(target=tick, daemon=True), _line.set(current)
     if wanted or (wanted is None and stream is not None and stream.isatty()):
         thread.start()
     try:
         yield
     finally:
-        _task.reset(token)
+        _line.reset(token)
         done.set()
         if thread.is_alive():
             thread.join()

@@ -1,7 +1,6 @@
 import gc
+import logging
 import os
-import subprocess
-import sys
 import tempfile
 
 import jax
@@ -9,18 +8,10 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# The suite's time goes into tracing and compiling, not into running.
-_QUICK_FLAGS = """
-from streamvi.inference.host.compiled import quick_options
-options = quick_options() | {"xla_cpu_parallel_codegen_split_count": 1}
-for name in ("xla_backend_optimization_level", "xla_disable_hlo_passes"):
-    options.pop(name, None)
-print(*(f"--{name}={str(value).lower()}" for name, value in options.items()))
-"""
+from streamvi.runtime import programs
+from tests.helpers import running
+
 if "PYTEST_XDIST_WORKER" not in os.environ:
-    # XLA reads its flags only once, so another process finds those that it knows.
-    _flags = subprocess.check_output([sys.executable, "-c", _QUICK_FLAGS], text=True).strip()
-    os.environ["XLA_FLAGS"] = f"{_flags} {os.environ.get('XLA_FLAGS', '')}"
     _cache = tempfile.TemporaryDirectory()
     os.environ["STREAMVI_TEST_CACHE"] = _cache.name
 jax.config.update("jax_compilation_cache_dir", os.environ["STREAMVI_TEST_CACHE"])
@@ -50,12 +41,32 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each compiled kernel is a memory mapping, and Linux lets a process hold only 65,530."""
+@pytest.fixture
+def compilations(monkeypatch):
+    """The names of the programs that are compiled during a test, which starts with none."""
+    names, compile_ = [], programs.program._compile
+
+    def counted(self, *arguments):
+        names.append(self.__name__)
+        return compile_(self, *arguments)
+
+    monkeypatch.setattr(programs.program, "_compile", counted)
+    programs.forget()
+    yield names
+    programs.forget()
+
+
+@pytest.fixture(params=["at once", "compiled"])
+def each_way(request, compilations):
+    with running(request.param):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _nothing_falls_back(caplog):
+    """A program that cannot run at once still gives the right answer, but loses the quick start."""
+    caplog.set_level(logging.DEBUG, "streamvi")
     yield
-    if sys.platform == "linux":
-        with open("/proc/self/maps") as mappings:
-            if sum(1 for _ in mappings) > 25_000:
-                jax.clear_caches()
-                gc.collect()
+    for record in caplog.get_records("call"):
+        if record.name == "streamvi" and "these devices" not in str(record.exc_info[1]):
+            raise AssertionError(record.getMessage()) from record.exc_info[1]

@@ -1,5 +1,6 @@
 """Simulated data, and comparisons with the dense reference."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
+from streamvi.runtime import programs
 from tests.dense_mfvb import dense_mfvb
 
 ROOT = Path(__file__).parents[1]
@@ -17,6 +19,16 @@ DATA = ROOT / "examples" / "data"
 
 def slow(*parameters):
     return pytest.param(*parameters, marks=pytest.mark.slow)
+
+
+@contextmanager
+def running(way):
+    """Run every program "at once" or "compiled", whichever would pay."""
+    token = programs.choice.set(way)
+    try:
+        yield
+    finally:
+        programs.choice.reset(token)
 
 
 def public(name):

@@ -23,14 +23,16 @@ def command(*arguments, **environment):
     return subprocess.run(run, capture_output=True, text=True, env=environment, cwd=ROOT)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the cache through XDG_CACHE_HOME")
 def test_a_fit_prints_a_report_and_reuses_its_compiled_programs(tmp_path):
-    first = command("fit", *SLEEP, XDG_CACHE_HOME=str(tmp_path))
+    sampled = [*SLEEP, "--method", "gibbs"]  # which, unlike a small default fit, compiles
+    first = command("fit", *sampled, XDG_CACHE_HOME=str(tmp_path))
     assert (first.returncode, first.stderr) == (0, "")
     assert "sd(Days|Subject)" in first.stdout
     cached = set((tmp_path / "streamvi" / "jax").iterdir())
-    assert any("ascend" in path.name for path in cached)
-    second = command("fit", *SLEEP, XDG_CACHE_HOME=str(tmp_path))
+    assert any("_continue" in path.name for path in cached)
+    second = command("fit", *sampled, XDG_CACHE_HOME=str(tmp_path))
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert set((tmp_path / "streamvi" / "jax").iterdir()) == cached
 

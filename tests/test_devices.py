@@ -18,6 +18,7 @@ from streamvi.inference.sweep import sweep
 from streamvi.nested import layout
 from streamvi.nested.accumulator import absorb
 from streamvi.nested.reduction import reduce_rows
+from streamvi.runtime import devices
 from tests.helpers import (
     DATA,
     assert_matches_dense,
@@ -168,7 +169,7 @@ def cuda_programs():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["rows", "mfvb", "vmp", "gradient"])
 def test_programs_lower_for_cuda(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "platform", lambda mesh=None: "gpu")
     programs, arguments = cuda_programs()
     text = jax.export.export(jax.jit(programs[name]), platforms=["cuda"])(*arguments).mlir_module()
 

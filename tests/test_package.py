@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import ROOT, slow
 
-LAYERS = ["errors", "nested", "inference", "tables", "results"]
+LAYERS = ["errors", "runtime", "nested", "inference", "tables", "results"]
 HELPERS = ["extras", "progress"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SLOW_PAGES = {"arrays", "fragments", "gradients", "smooths"}

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import chex
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -19,6 +16,7 @@ from streamvi.nested.crossed import cross
 from streamvi.nested.groups import Groups
 from streamvi.nested.reduction import reduce_differentiably
 from streamvi.nested.rows import side_by_side
+from streamvi.runtime import jnp
 
 
 def build_model(
@@ -45,8 +43,9 @@ def build_model(
     beta_sd = priors.BETA_SD * _size(y, weights)
     rows, blocks, _ = complete(prior, X, Z, groups, weights, beta_sd, spread, noise)
     # A float64 prior must not promote a float32 fit.
-    numbers = filter(eqx.is_inexact_array, jax.tree.leaves((data, rows, blocks)))
-    chex.assert_type(list(numbers), y.dtype)
+    assert all(
+        a.dtype == y.dtype for a in jax.tree.leaves((data, rows, blocks)) if a.dtype.kind == "f"
+    )
     return Model(data, groups._layout.tree, rows, blocks, jnp.log(positive).sum() / 2)
 
 

@@ -1,10 +1,8 @@
 """Iterate sweeps to the fixed point, plainly or with safeguarded second-order steps."""
 
-import functools
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from streamvi.inference import newton
@@ -14,11 +12,12 @@ from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.crossed import by_factor
 from streamvi.nested.rows import by_level
+from streamvi.runtime import Pytree, jnp
 
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0
 
 
-class State(eqx.Module):
+class State(Pytree):
     root: Float[Array, "size size"]
     """Where the next sweep starts."""
     safe: Bool[Array, ""]
@@ -77,4 +76,4 @@ def ascend(
     """Fit the model from `root`. The trace's ELBOs lack `model.elbo_constant()`."""
     zero = jnp.zeros((), root.dtype)
     start = State(root, jnp.array(True), root, zero, zero + _FIRST_RADIUS)
-    return iterate(functools.partial(step, model, accelerate), start, tol, max_iter)[1:]
+    return iterate(Partial(step, model, accelerate), start, tol, max_iter)[1:]

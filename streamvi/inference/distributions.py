@@ -3,16 +3,14 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.kernels import invert_upper, matmul
+from streamvi.runtime import Pytree, field, jnp, lax, vmap
 
 
 def bartlett(
@@ -25,7 +23,7 @@ def bartlett(
     return normals * np.triu(free, 1) + pivots[..., None] * np.eye(len(free), dtype=bool)
 
 
-class InverseGWishart(eqx.Module):
+class InverseGWishart(Pytree):
     """A random covariance matrix X with density ∝ |X|^(-(xi + 2)/2) exp(-tr(scale X⁻¹)/2).
 
     On the full graph it is inverse Wishart with `xi - q + 1` degrees of freedom. If `diagonal`, X
@@ -35,7 +33,7 @@ class InverseGWishart(eqx.Module):
 
     xi: Float[AnyArray, ""]
     scale: Float[AnyArray, "q q"]
-    diagonal: bool = eqx.field(static=True, default=False, kw_only=True)
+    diagonal: bool = field(static=True, default=False, kw_only=True)
 
     @property
     def _free(self) -> np.ndarray:
@@ -103,14 +101,17 @@ class InverseGWishart(eqx.Module):
 
 
 def _each(function: Any, matrices: Array) -> Array:
-    return jnp.vectorize(function, signature="(q,q)->(q,q)")(matrices)
+    """The function of each matrix on the last two axes."""
+    for _ in matrices.shape[:-2]:
+        function = vmap(function)
+    return function(matrices)
 
 
 def _log_det(A: Array) -> Array:
     return 2 * jnp.log(jnp.diagonal(_each(lapack.cholesky, A), axis1=-2, axis2=-1)).sum(-1)
 
 
-class InverseChiSquared(eqx.Module):
+class InverseChiSquared(Pytree):
     """`scale` over a χ² variable with `xi` degrees of freedom: an Inverse G-Wishart of size one."""
 
     xi: Float[AnyArray, ""]

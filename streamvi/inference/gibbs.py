@@ -4,13 +4,10 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from streamvi import progress
 from streamvi.inference import arrays, loop, priors
 from streamvi.inference.ascent import ascend, starting_root
 from streamvi.inference.posterior import Draws
@@ -21,20 +18,33 @@ from streamvi.nested import kernels, rows
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.groups import Groups
 from streamvi.nested.inverse import in_label_order
+from streamvi.nested.kernels import block_diag
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import loadings, top_loadings
+from streamvi.runtime import (
+    Pytree,
+    at_once,
+    devices,
+    eval_shape,
+    field,
+    jnp,
+    lax,
+    program,
+    stretches,
+    vmap,
+)
 
 _DISPERSION = 0.3  # of the chains' starting log standard deviations, round the variational fit
 
 
-class EffectMoments(eqx.Module):
+class EffectMoments(Pytree):
     """The moments of one level's effects over all chains and draws."""
 
     mean: Float[AnyArray, "groups q"]
     cov: Float[AnyArray, "groups q q"]
 
 
-class Chains(eqx.Module):
+class Chains(Pytree):
     """What the Gibbs sampler drew."""
 
     draws: Draws
@@ -42,11 +52,11 @@ class Chains(eqx.Module):
     effects: tuple[EffectMoments, ...]
 
 
-class Plan(eqx.Module):
-    chains: int = eqx.field(static=True)
-    draws: int = eqx.field(static=True)
-    warmup: int = eqx.field(static=True)
-    keep_effects: bool = eqx.field(static=True)
+class Plan(Pytree):
+    chains: int = field(static=True)
+    draws: int = field(static=True)
+    warmup: int = field(static=True)
+    keep_effects: bool = field(static=True)
 
     @classmethod
     def checked(cls, chains: Any, draws: Any, warmup: Any, keep_effects: Any) -> "Plan":
@@ -84,7 +94,7 @@ def gibbs(
     return _gibbs(y, X, matrices, groups, prior, weights, key, plan)
 
 
-@jax.jit
+@program
 def _gibbs(
     y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, key: Any, plan: Plan
 ) -> Chains:
@@ -112,7 +122,7 @@ def _draw_effects(model: Model, root: Array, keys: Any) -> tuple[Array, list[Arr
         noises, effects, squares = [], [], jnp.zeros((), root.dtype)
         for k, (*spread, mean) in enumerate(loadings(levels, beta[:, None], tree, noise)):
             own = jax.random.normal(jax.random.fold_in(key, k), mean.shape, mean.dtype)
-            squares += (own**2 * tree.occupied(k)).sum()
+            squares = squares + (own**2 * tree.occupied(k)).sum()
             noises.append(own + shifts[k][:, None] if shifts else own)
             inherited = [*map(kernels.take, noises, tree.ancestors[k]), noises[k]]
             effects.append(
@@ -139,53 +149,88 @@ def step(model: Model, root: Array, key: PRNGKeyArray) -> tuple[Array, Draws]:
     return root, Draws(beta, tuple(effects), covariance[0, 0], covariances)
 
 
-def _chain(model: Model, plan: Plan, start: Array, key: PRNGKeyArray) -> tuple[Draws, Any]:
-    """The kept draws, and the running mean and sum of squared deviations of the effects."""
-    draw = jax.jit(functools.partial(step, model))
-    jitter = jax.random.normal(
-        jax.random.fold_in(key, plan.warmup + plan.draws), (len(start),), start.dtype
-    )
-    like = jax.eval_shape(draw, start, key)[1]
+class _Chain(Pytree):
+    """One chain so far."""
 
-    def kept(draws: Draws) -> Draws:
-        return draws if plan.keep_effects else Draws(draws.beta, (), draws.noise, draws.covariances)
+    key: PRNGKeyArray
+    root: Float[Array, "size size"]
+    kept: Draws
+    moments: list[tuple[Array, Array]]
+    """For each level's effects, the running mean and sum of squared deviations."""
 
-    def body(k: Array, carry: tuple[Array, Draws, Any]) -> tuple[Array, Draws, Any]:
-        root, store, moments = carry
-        root, new = draw(root, jax.random.fold_in(key, k))
+
+def _to_keep(draws: Draws, plan: Plan) -> Draws:
+    return draws if plan.keep_effects else Draws(draws.beta, (), draws.noise, draws.covariances)
+
+
+@program
+def _begin(model: Model, plan: Plan, start: Array, key: PRNGKeyArray) -> _Chain:
+    """Every chain, dispersed round `start` and with room for its draws."""
+    like = eval_shape(step, model, start, key)[1]
+
+    def chain(key: PRNGKeyArray) -> _Chain:
+        own = jax.random.fold_in(key, plan.warmup + plan.draws)
+        jitter = jax.random.normal(own, (len(start),), start.dtype)
+        kept = jax.tree.map(
+            lambda a: jnp.zeros((plan.draws, *a.shape), a.dtype), _to_keep(like, plan)
+        )
+        moments = [
+            (jnp.zeros(u.shape, u.dtype), jnp.zeros((*u.shape[:2], *u.shape[1:]), u.dtype))
+            for u in like.effects
+        ]
+        return _Chain(key, start * jnp.exp(_DISPERSION * jitter)[:, None], kept, moments)
+
+    return vmap(chain)(jax.random.split(key, plan.chains))
+
+
+@program
+def _continue(model: Model, plan: Plan, chains: _Chain, first: Any, stop: Any) -> _Chain:
+    """Take every chain through the sweeps from `first` up to `stop`."""
+
+    def sweep(k: Array, chain: _Chain) -> _Chain:
+        root, new = step(model, chain.root, jax.random.fold_in(chain.key, k))
         # During warm-up every draw overwrites the first place, and restarts the moments.
         index = jnp.maximum(k - plan.warmup, 0)
-        store = jax.tree.map(lambda all, one: all.at[index].set(one), store, kept(new))
-        share = (1 / (index + 1)).astype(root.dtype)
-        updated = []
-        for u, (mean, squares) in zip(new.effects, moments, strict=True):
+        kept = jax.tree.map(
+            lambda all, one: all.at[index].set(one), chain.kept, _to_keep(new, plan)
+        )
+        share, moments = (1 / (index + 1)).astype(root.dtype), []
+        for u, (mean, squares) in zip(new.effects, chain.moments, strict=True):
             change = u - mean
-            squares += (1 - share) * change[:, :, None] * change[:, None]
-            updated.append((mean + share * change, squares))
-        return root, store, updated
+            squares = squares + (1 - share) * change[:, :, None] * change[:, None]
+            moments.append((mean + share * change, squares))
+        return _Chain(chain.key, root, kept, moments)
 
-    store = jax.tree.map(lambda a: jnp.zeros((plan.draws, *a.shape), a.dtype), kept(like))
-    moments = [
-        (jnp.zeros(u.shape, u.dtype), jnp.zeros((*u.shape[:2], *u.shape[1:]), u.dtype))
-        for u in like.effects
-    ]
-    carry = start * jnp.exp(_DISPERSION * jitter)[:, None], store, moments
-    return lax.fori_loop(0, plan.warmup + plan.draws, body, carry)[1:]
+    return vmap(functools.partial(lax.fori_loop, first, stop, sweep))(chains)
 
 
-def sample_model(model: Model, groups: Groups, key: PRNGKeyArray, plan: Plan) -> Chains:
-    """Run the chains of a reduced model."""
-    first = starting_root(model, True)
-    start = ascend(model, first, jnp.asarray(1e-2), True, 50)[0].root
-    chain = functools.partial(_chain, model, plan, start)
-    draws, moments = jax.vmap(chain)(jax.random.split(key, plan.chains))
-
+@program
+def _pool(kept: Draws, moments: list[tuple[Array, Array]], groups: Groups, plan: Plan) -> Chains:
     pooled = []
     for means, squares in moments:
         between = means - means.mean(0)
-        squares += plan.draws * between[:, :, :, None] * between[:, :, None]
+        squares = squares + plan.draws * between[:, :, :, None] * between[:, :, None]
         pooled.append(EffectMoments(means.mean(0), squares.sum(0) / (plan.chains * plan.draws - 1)))
-    ordered = jax.vmap(jax.vmap(lambda effects: in_label_order(effects, groups._places)))
-    effects = ordered(draws.effects) if plan.keep_effects else ()
-    draws = Draws(draws.beta, effects, draws.noise, draws.covariances)
+    # Effects go into label order with their chains and draws among the other axes.
+    by_slot = [jnp.moveaxis(u, 2, 0) for u in kept.effects]
+    effects = tuple(jnp.moveaxis(u, 0, 2) for u in in_label_order(by_slot, groups._places))
+    draws = Draws(kept.beta, effects, kept.noise, kept.covariances)
     return Chains(draws, in_label_order(pooled, groups._places))
+
+
+def sample_model(model: Model, groups: Groups, key: PRNGKeyArray, plan: Plan) -> Chains:
+    """Run the chains of a reduced model. Unless traced, it pauses to report and to heed Ctrl-C."""
+    sweeps = plan.warmup + plan.draws
+    start = ascend(model, starting_root(model, True), jnp.asarray(1e-2), True, 50)[0].root
+    if at_once():
+        model = devices.resident(model)
+        chains, done = _begin.run(model, plan, start, key), 0
+        for stop in stretches(sweeps):
+            chains, done = (
+                jax.block_until_ready(_continue.run(model, plan, chains, done, stop)),
+                stop,
+            )
+            progress.detail(f"draw {done:,} of {sweeps:,}")
+    else:
+        chains = _continue(model, plan, _begin(model, plan, start, key), 0, sweeps)
+    return _pool(chains.kept, chains.moments, groups, plan)

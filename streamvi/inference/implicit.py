@@ -8,9 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from streamvi.inference import newton
@@ -22,6 +19,7 @@ from streamvi.nested import inverse, lapack
 from streamvi.nested.groups import Groups
 from streamvi.nested.kernels import matmul
 from streamvi.nested.passes import Factor, top_loadings
+from streamvi.runtime import custom_jvp, jnp, jvp, lax
 
 
 def posterior_at(
@@ -43,7 +41,7 @@ def differentiable(solve: Callable[[Model], Posterior], model: Model, groups: Gr
     return _found(model, groups, solve(lax.stop_gradient(model)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _found(model: Model, groups: Groups, posterior: Posterior) -> Posterior:
     return posterior
 
@@ -64,10 +62,10 @@ def _found_jvp(primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
         return posterior_at(model, groups, root, factor, jnp.diag(blocks.dof), trace)
 
     moved = _root_change(model, change, root)
-    return posterior, jax.jvp(fixed_point, (model, root), (change, moved))[1]
+    return posterior, jvp(fixed_point, (model, root), (change, moved))[1]
 
 
-@jax.custom_jvp
+@custom_jvp
 def stationary(model: Model, root: Array) -> Array:
     """`root`, which must be that of the model's fixed point, as a function of the model."""
     return root
@@ -88,6 +86,6 @@ def _root_change(model: Model, change: Model, root: Array) -> Array:
         gradient, curvatures = newton.derivatives(model, estimate)
         return gradient, curvatures[1]
 
-    _, push, curvature = jax.jvp(slope, (model,), (change,), has_aux=True)
+    _, push, curvature = jvp(slope, (model,), (change,), has_aux=True)
     step = ((lapack.inverse(curvature) * push).sum(1)[:, None, None] * basis).sum(0)
     return -matmul(step * lapack.lower_half(len(root), root.dtype).T, root)

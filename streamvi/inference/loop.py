@@ -1,20 +1,20 @@
 """The one loop driver, and how its outcome is reported."""
 
 import enum
+import functools
 import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from streamvi import progress
 from streamvi.errors import ConvergenceWarning, InputError
 from streamvi.nested.arraytypes import AnyArray
+from streamvi.runtime import Pytree, at_once, devices, jnp, lax, program, stretches
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
 
 
-class Trace(eqx.Module):
+class Trace(Pytree):
     """What the loop saw. After the last iteration, `history` repeats its final ELBO."""
 
     history: Float[Array, " max_iter"]
@@ -39,7 +39,7 @@ class Trace(eqx.Module):
         return Trace(self.history + constant, self.iterations, self.distance, self.status)
 
 
-class Outcome(eqx.Module):
+class Outcome(Pytree):
     """How an iteration went, as users see it."""
 
     elbo_history: Float[AnyArray, " max_iter"]
@@ -59,24 +59,45 @@ class Outcome(eqx.Module):
         return self.status == Status.CONVERGED.value
 
 
+Step = Callable[[State, Array], tuple[State, Result, Array, Array]]
+
+
 def iterate(
-    step: Callable[[State, Array], tuple[State, Result, Array, Array]],
-    start: State,
-    tol: Array,
-    max_iter: int,
+    step: Step[State, Result], start: State, tol: Array, max_iter: int
 ) -> tuple[State, Result, Trace]:
     """Step until the fixed point is within `tol`, or as near as rounding allows.
 
     `step(state, remaining)` returns the next state, a result, its ELBO, and its estimated relative
     distance from the fixed point. `remaining` is how many more steps may follow.
+
+    Traced, this is one `lax.while_loop`. Running at once, that loop is a program which pauses to
+    report and to heed Ctrl-C, and `step` must then be a `jax.tree_util.Partial`.
     """
-    step = jax.jit(step)  # so that finding the result's shape does not trace it a second time
-    zero = jnp.zeros((), jnp.int32)
-    _, result, elbo, _ = jax.eval_shape(step, start, zero)
-    floor = float(jnp.finfo(elbo.dtype).eps) ** 0.5
+    dtype = next(a.dtype for a in jax.tree.leaves(start) if a.dtype.kind == "f")
+    zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
+    trace = Trace(jnp.zeros(max_iter, dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS.value)
+    if at_once():
+        state, result, trace = _in_stretches(devices.resident(step), start, trace, tol)
+    else:
+        state, result, trace = _advance(step, start, trace, tol, max_iter)
+    history = trace.history[jnp.minimum(jnp.arange(max_iter), trace.iterations - 1)]
+    return state, result, Trace(history, trace.iterations, trace.distance, trace.status)
+
+
+def _advance(
+    step: Step[State, Result], state: State, trace: Trace, tol: Array, stop: int
+) -> tuple[State, Result, Trace]:
+    """Take at least one more step, and at most so many that there have been `stop` in all."""
+    max_iter, floor = len(trace.history), float(jnp.finfo(trace.distance.dtype).eps) ** 0.5
+    empty: Any = None
+    if not at_once():
+        # Under `jit`, finding the result's shape does not trace the step a second time.
+        step = jax.jit(functools.partial(step))
+        like = jax.eval_shape(step, state, trace.iterations)[1]
+        empty = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
 
     def unfinished(carry: tuple[State, Result, Trace]) -> Array:
-        return (carry[2].status == Status.OUT_OF_SWEEPS) & (carry[2].iterations < max_iter)
+        return (carry[2].status == Status.OUT_OF_SWEEPS) & (carry[2].iterations < stop)
 
     def body(carry: tuple[State, Result, Trace]) -> tuple[State, Result, Trace]:
         state, _, trace = carry
@@ -87,12 +108,23 @@ def iterate(
         history = lax.dynamic_update_index_in_dim(trace.history, elbo, trace.iterations, 0)
         return state, result, Trace(history, trace.iterations + 1, distance, status)
 
-    infinity = jnp.full((), jnp.inf, elbo.dtype)
-    trace = Trace(jnp.zeros(max_iter, elbo.dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS)
-    empty = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), result)
-    state, result, trace = lax.while_loop(unfinished, body, (start, empty, trace))
-    history = trace.history[jnp.minimum(jnp.arange(max_iter), trace.iterations - 1)]
-    return state, result, Trace(history, trace.iterations, trace.distance, trace.status)
+    return lax.while_loop(unfinished, body, (state, empty, trace))
+
+
+_stretch = program(_advance)
+
+
+def _in_stretches(
+    step: Step[State, Result], state: State, trace: Trace, tol: Array
+) -> tuple[State, Result, Trace]:
+    for stop in stretches(len(trace.history)):
+        state, result, trace = _stretch.run(step, state, trace, tol, np.int32(stop))
+        trace = devices.on_host(trace)
+        if trace.status != Status.OUT_OF_SWEEPS:
+            break
+        left = f"{trace.distance:.1e} left, to reach {tol:.0e}"
+        progress.detail(f"sweep {stop:,}" + f", {left}" * bool(np.isfinite(trace.distance)))
+    return devices.on_host((state, result, trace))
 
 
 def limits(

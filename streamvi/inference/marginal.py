@@ -4,11 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from streamvi.errors import InputError
@@ -17,16 +14,18 @@ from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model, factor_for, log_kernel
 from streamvi.nested import lapack, rows
 from streamvi.nested.groups import Groups
+from streamvi.nested.kernels import block_diag
+from streamvi.runtime import Pytree, field, jnp, program
 
 
-class MarginalLikelihood(eqx.Module):
+class MarginalLikelihood(Pytree):
     """`log_marginal` as a function of `(sigma, covariances)`, with the rows reduced once.
 
     It is a pytree, and each call costs O(groups). The arguments are those of `log_marginal`.
     """
 
     _model: Model
-    _flat_beta: bool = eqx.field(static=True)
+    _flat_beta: bool = field(static=True)
 
     def __init__(
         self,
@@ -64,7 +63,7 @@ class MarginalLikelihood(eqx.Module):
         return _evaluate(self, jnp.asarray(sigma, dtype), matrices)
 
 
-_build_model = jax.jit(arrays.build_model)
+_build_model = program(arrays.build_model)
 
 
 def _covariance(given: Any, q: int, level: int) -> Any:
@@ -80,7 +79,7 @@ def _covariance(given: Any, q: int, level: int) -> Any:
     return matrix
 
 
-@jax.jit
+@program
 def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Array]) -> Array:
     """Each Σ's root moves into Z, so that Σ may be singular."""
     model, covariance = likelihood._model, block_diag(*covariances[::-1])

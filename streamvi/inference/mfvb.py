@@ -1,10 +1,8 @@
 """Streamlined mean field variational Bayes on arrays."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from jaxtyping import Array, ArrayLike
 
 from streamvi.inference import arrays, families, loop, priors
@@ -15,6 +13,7 @@ from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model, factor_for
 from streamvi.nested import rows
 from streamvi.nested.groups import Groups
+from streamvi.runtime import program
 
 
 def mfvb(
@@ -58,7 +57,7 @@ def mfvb(
         ConvergenceWarning: if the fit did not converge. Under `jit`, check `converged` instead.
     """
     arguments = y, X, Z, groups, prior, family, offset, weights, tol, max_iter
-    posterior = fit_arrays(functools.partial(_mfvb, accelerate=accelerate), *arguments, accelerate)
+    posterior = fit_arrays(_mfvb, *arguments, accelerate)
     loop.warn_unless_converged(posterior.status, posterior.iterations, posterior.distance)
     return posterior
 
@@ -78,19 +77,21 @@ def fit_arrays(
     accelerate: bool,
 ) -> Posterior:
     """Check the arguments, and fit by `gaussian` if the family is Gaussian."""
+    fit: Callable[..., Posterior]
     if kind := families.named(family):
         from streamvi.inference.nonconjugate import family_arrays
 
         y, X, Z = family_arrays.checked(kind, y, X, Z, groups, weights, offset)
-        fit = functools.partial(family_arrays.fit, accelerate=accelerate)
+        fit, rest = family_arrays.fit, []
     else:
         y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
-        fit = functools.partial(gaussian, weights=weights)
+        fit, rest = gaussian, [weights]
     tol, max_iter = loop.limits(tol, max_iter, bool(accelerate), X.dtype, family)
-    return fit(y, X, Z, groups, priors.checked(prior, X.shape[1]), tol, max_iter=max_iter)
+    prior = priors.checked(prior, X.shape[1])
+    return fit(y, X, Z, groups, prior, tol, accelerate, *rest, max_iter=max_iter)
 
 
-@functools.partial(jax.jit, static_argnames="max_iter")
+@program
 def _mfvb(
     y: Array,
     X: Array,
@@ -98,8 +99,9 @@ def _mfvb(
     groups: Groups,
     prior: Prior,
     tol: Array,
-    weights: Array | None,
     accelerate: Array,
+    weights: Array | None,
+    *,
     max_iter: int,
 ) -> Posterior:
     def solve(model: Model) -> Posterior:

@@ -4,9 +4,7 @@ F is the ELBO with q(β, u) and q(A) optimal for given precisions M = UᵀU. Ste
 matrices X of relative change, Σ = U⁻¹(I + X)U⁻ᵀ, so their size does not depend on units.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.inference.sweep import Estimate, Model, Sweep, penalty_entries
@@ -14,6 +12,7 @@ from streamvi.inference.variance import VarianceBlocks, rebase
 from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import matmul
+from streamvi.runtime import jnp, lax
 
 _NEAR = 2.0  # squared standard errors from the maximum, within which Newton beats Fisher scoring
 _LINEAR = 0.8  # a step is taken as it is until it removes this share of a variance
@@ -56,7 +55,7 @@ def likelihood_derivatives(model: Model, estimate: Estimate) -> Derivatives:
     is_noise, entries = model.noisy * basis[:, :1, 0], scatter_entries(model)
     centred, rest = matmul(entries, matmul(estimate.moments.covariance, entries.T))
     cross = is_noise * (entries * estimate.moments.mean[0]).sum(1)
-    centred += 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
+    centred = centred + 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
     return gradient, known + xp.stack([centred / 4, -(centred + rest) / 4])
 
 
@@ -89,7 +88,7 @@ def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
     # Rows and groups differ so much in number that the curvatures need equilibrating.
     unit = lax.rsqrt(model.blocks.dof)[np.triu(free).nonzero()[0], None]
     vectors, values = lapack.eigh(curvatures * unit * unit.T)
-    vectors *= unit
+    vectors = vectors * unit
     slopes = (vectors * gradient[:, None]).sum(1)
     lengths = slopes / jnp.maximum(jnp.abs(values), jnp.finfo(values.dtype).eps)
     near = (slopes[0] * lengths[0]).sum() < _NEAR

@@ -4,11 +4,8 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
@@ -18,9 +15,11 @@ from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.blocks import LevelBlocks
 from streamvi.nested.crossed import joined
+from streamvi.nested.kernels import block_diag
+from streamvi.runtime import Pytree, jnp, program, vmap
 
 
-class Gaussian(eqx.Module):
+class Gaussian(Pytree):
     """q(β)."""
 
     mean: Float[AnyArray, " p"]
@@ -31,7 +30,7 @@ class Gaussian(eqx.Module):
         return kernels.matmul(self._loadings, self._loadings.mT)
 
 
-class Effects(eqx.Module):
+class Effects(Pytree):
     """The Gaussian marginals of one level's groups, in the order of `Groups.labels`."""
 
     mean: Float[AnyArray, "groups q"]
@@ -45,7 +44,7 @@ class Effects(eqx.Module):
     _ancestors: tuple[Int[AnyArray, " groups"], ...]
 
 
-class Draws(eqx.Module):
+class Draws(Pytree):
     """Joint draws of every parameter, along the leading axes. Levels run outermost first."""
 
     beta: Float[AnyArray, "... p"]
@@ -84,12 +83,12 @@ class Posterior(Outcome):
         """n exact joint draws from q, each in O(groups). A NumPy posterior gives NumPy draws."""
         n = whole_number(n, "n")
         if namespace(self.beta.mean) is not np or isinstance(key, jax.core.Tracer):
-            return _sample(self, key, n)
+            return _sample(self, key, n=n)
         with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, _sample(self, key, n))
+            return _sample.on_host(self, key, n=n)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program
 def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
     keys = (jax.random.fold_in(key, k) for k in range(2**31))
     beta = posterior.beta
@@ -108,7 +107,7 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
         from_beta = kernels.einsum("gqk,nk->ngq", level._loadings[0], shared)
         effects.append(level.mean + from_beta + kernels.add(terms))
     covariances = (
-        jax.vmap(block_diag)(*(block.sample(next(keys), n) for block in blocks_of(level)))
+        vmap(block_diag)(*(block.sample(next(keys), n) for block in blocks_of(level)))
         for level in posterior.covariances
     )
     fixed = beta.mean + kernels.matmul(shared, beta._loadings.T)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -11,6 +10,7 @@ from streamvi.errors import InputError
 from streamvi.inference.loop import whole_number
 from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.runtime import Pytree, field
 
 BETA_SD = 1e5
 """The default prior standard deviation of a fixed effect, for standardised data."""
@@ -39,7 +39,7 @@ def numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any:
     return array
 
 
-class HalfT(eqx.Module):
+class HalfT(Pytree):
     """A half-t prior on one standard deviation. With `df=1` it is half-Cauchy.
 
     With arrays, `shared` consecutive effects may be independent with that one standard deviation,
@@ -48,7 +48,7 @@ class HalfT(eqx.Module):
 
     df: Any
     scale: Any
-    shared: int = eqx.field(static=True)
+    shared: int = field(static=True)
 
     def __init__(self, *, df: Any = 1.0, scale: Any = None, shared: int = 1):
         self.df = numbers(1.0 if df is None else df, "df", ndim=0, positive=True)
@@ -56,7 +56,7 @@ class HalfT(eqx.Module):
         self.shared = whole_number(shared, "shared")
 
 
-class HuangWand(eqx.Module):
+class HuangWand(Pytree):
     """The prior of Huang and Wand (2013) on a covariance matrix.
 
     Each standard deviation is half-t with `df` degrees of freedom and its own entry of `scale`
@@ -75,7 +75,7 @@ BlockPrior = HalfT | HuangWand
 LevelPrior = BlockPrior | Sequence[BlockPrior | None] | None
 
 
-class Prior(eqx.Module):
+class Prior(Pytree):
     """The prior of a mixed model, in the data's own units.
 
     Args:

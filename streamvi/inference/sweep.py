@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,9 +16,10 @@ from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, factorise, top_loadings
 from streamvi.nested.reduction import Reduced
 from streamvi.nested.scatter import Scatter, scatter_moments
+from streamvi.runtime import Pytree, jnp
 
 
-class Model(eqx.Module):
+class Model(Pytree):
     """A Gaussian mixed model whose rows have been reduced."""
 
     data: Reduced
@@ -69,7 +68,7 @@ class Model(eqx.Module):
         return entropy / 2 + self.log_beta_root + self.log_jacobian + self.blocks.elbo_constant()
 
 
-class Estimate(eqx.Module):
+class Estimate(Pytree):
     """What a sweep leaves. It holds nothing for each group, so a loop can carry it cheaply."""
 
     root: Float[AnyArray, "size size"]
@@ -85,7 +84,7 @@ class Estimate(eqx.Module):
     """The ELBO, which lacks the rows' expected log likelihood unless the model is noisy."""
 
 
-class Sweep(eqx.Module):
+class Sweep(Pytree):
     estimate: Estimate
     root: Float[Array, "size size"]
     """The root of the new E[1/σ²] and E[Σ⁻¹]."""

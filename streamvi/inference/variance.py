@@ -6,11 +6,10 @@ S is *whitened* as USUᵀ. Working there keeps nearly singular covariances accur
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar, cast
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -18,18 +17,35 @@ from streamvi.inference.distributions import bartlett
 from streamvi.nested import lapack
 from streamvi.nested.arraytypes import AnyArray, log_gamma, namespace
 from streamvi.nested.kernels import diagonal, matmul
+from streamvi.runtime import Pytree, field, jnp
+
+Answer = TypeVar("Answer")
 
 
-class VarianceBlocks(eqx.Module):
+def _structural(method: Callable[["VarianceBlocks"], Answer]) -> Answer:
+    """A property that depends only on the sizes of the blocks, and so is worked out once."""
+
+    @functools.lru_cache(maxsize=64)
+    def of(sizes: tuple[tuple[int, ...], ...], copies: tuple[int, ...], dtype: np.dtype) -> Answer:
+        empty = np.zeros(0, dtype)
+        return method(VarianceBlocks(empty, empty, empty, sizes, copies))
+
+    def get(blocks: "VarianceBlocks") -> Answer:
+        return of(blocks.sizes, blocks.copies, blocks.df.dtype)
+
+    return cast(Answer, property(get, doc=method.__doc__))
+
+
+class VarianceBlocks(Pytree):
     """Huang-Wand priors on the blocks. Each array has an entry for each row of the matrix."""
 
     df: Float[AnyArray, " size"]
     scale: Float[AnyArray, " size"]
     count: Float[AnyArray, " size"]
     """The number of draws: rows for σ², and for Σ groups times copies."""
-    sizes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    sizes: tuple[tuple[int, ...], ...] = field(static=True)
     """The sizes of the blocks on each level. The first level is σ² alone, or 1/θ, or empty."""
-    copies: tuple[int, ...] = eqx.field(static=True)
+    copies: tuple[int, ...] = field(static=True)
     """How many of a group's effects each row describes. Only a block of size one may have more."""
 
     def spans(self) -> Iterator[list[slice]]:
@@ -40,7 +56,7 @@ class VarianceBlocks(eqx.Module):
             yield [slice(int(a), int(b)) for a, b in zip(edges, edges[1:], strict=False)]
             start = edges[-1]
 
-    @property
+    @_structural
     def levels(self) -> list[slice]:
         """The rows of each level."""
         edges = np.cumsum([0, *map(sum, self.sizes)]).tolist()
@@ -51,39 +67,45 @@ class VarianceBlocks(eqx.Module):
         """The first row that belongs to a level of groups."""
         return len(self.sizes[0])
 
-    @property
+    @_structural
     def widths(self) -> list[int]:
         """How many effects a group of each level has."""
         return [sum(self.copies[rows]) for rows in self.levels[1:]]
 
-    def _effects(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    @_structural
+    def _effects(self) -> list[tuple[slice, np.ndarray, np.ndarray | None]]:
         """For each level: its rows, the row of each effect, and which pairs of effects are not
-        two copies of one row."""
+        two copies of one row (None if no row has copies)."""
+        found = []
         for rows in self.levels[1:]:
             index = np.arange(rows.stop - rows.start).repeat(self.copies[rows])
-            yield rows, index, (index[:, None] != index) | np.eye(len(index), dtype=bool)
+            apart = (index[:, None] != index) | np.eye(len(index), dtype=bool)
+            found.append((rows, index, None if apart.all() else apart))
+        return found
 
     def by_effect(self, matrix: AnyArray) -> list[AnyArray]:
         """Each level's part of a matrix on the last two axes, with a row for each effect."""
         parts = []
-        for rows, index, apart in self._effects():
+        for rows, index, apart in self._effects:
             part = matrix[..., rows, rows]
-            parts.append(part if apart.all() else part[..., index[:, None], index] * apart)
+            parts.append(part if apart is None else part[..., index[:, None], index] * apart)
         return parts
 
     def pooled(self, levels: Sequence[AnyArray]) -> list[AnyArray]:
         """The reverse: sum each level's matrix over the copies of a block."""
         parts = []
-        for (_, index, apart), part in zip(self._effects(), levels, strict=True):
+        for (_, index, apart), part in zip(self._effects, levels, strict=True):
             sums = np.eye(index[-1] + 1, dtype=part.dtype)[index]
-            parts.append(part if apart.all() else matmul(sums.T, matmul(part * apart, sums)))
+            parts.append(part if apart is None else matmul(sums.T, matmul(part * apart, sums)))
         return parts
 
-    @property
+    @_structural
     def same_block(self) -> np.ndarray:
-        return _block_mask(*(size for sizes in self.sizes for size in sizes))
+        sizes = [size for level in self.sizes for size in level]
+        block = np.repeat(np.arange(len(sizes)), sizes)
+        return block[:, None] == block
 
-    @property
+    @_structural
     def basis(self) -> Float[np.ndarray, "k size size"]:
         """An orthonormal basis of the symmetric matrices that are zero outside the blocks."""
         i, j = np.triu(self.same_block).nonzero()
@@ -91,15 +113,20 @@ class VarianceBlocks(eqx.Module):
         basis[k, i, j] = basis[k, j, i] = np.where(i == j, 1, 0.5**0.5)
         return basis
 
-    @property
+    @_structural
     def directions(self) -> list[Float[np.ndarray, "k q q"]]:
         """The elements of the basis that belong to each level, `by_effect`."""
         return [part[part.any((1, 2))] for part in self.by_effect(self.basis)]
 
-    @property
+    @_structural
     def q(self) -> np.ndarray:
         """The size of each row's block."""
         return self.same_block.sum(1).astype(self.df.dtype)
+
+    @_structural
+    def _position(self) -> np.ndarray:
+        """How many rows of its block come before each row."""
+        return np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
 
     @property
     def dof(self) -> Array:
@@ -114,7 +141,7 @@ class VarianceBlocks(eqx.Module):
     @property
     def _pivot_dofs(self) -> Array:
         """Those of the χ² pivots in Bartlett's decomposition of each block's inverse."""
-        return self.dof - np.tril(self.same_block, -1).sum(1).astype(self.df.dtype)
+        return self.dof - self._position
 
     def _scale_given(self, root: Array, scatter: Array, auxiliary: Array) -> Array:
         """The whitened scale of Σ, from the whitened scatter and the diagonal of A⁻¹."""
@@ -165,7 +192,7 @@ class VarianceBlocks(eqx.Module):
     def _log_prior_constant(self) -> AnyArray:
         """The part of the prior's normaliser that the ELBO shares."""
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
-        prior_dof = self.df + np.triu(self.same_block, 1).sum(1).astype(self.df.dtype)
+        prior_dof = self.df + (self.q - 1 - self._position)
         gammas = log_gamma((self.df + self.q) / 2) - log_gamma(prior_dof / 2)
         xp = namespace(self.df, self.scale)
         return (gammas - xp.log(2 * math.pi * self.df * self.scale**2) / 2).sum()
@@ -201,9 +228,3 @@ def unwhiten(root: AnyArray, whitened: AnyArray) -> AnyArray:
     """U⁻¹SU⁻ᵀ, for NumPy or JAX arrays."""
     inverse = lapack.inverse(root)
     return matmul(matmul(inverse, whitened), inverse.T)
-
-
-@functools.cache
-def _block_mask(*sizes: int) -> np.ndarray:
-    block = np.repeat(np.arange(len(sizes)), sizes)
-    return block[:, None] == block

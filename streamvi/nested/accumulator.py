@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested import coding, kernels, lapack, qr
+from streamvi.runtime import devices, program
 
 
-@jax.jit
+@program
 def absorb(
     kept: kernels.Rows, columns: Float[Array, "columns rows"], owner: Int[Array, " rows"]
 ) -> tuple[kernels.Rows, Float[Array, "columns-q columns-q"]]:
@@ -44,7 +44,7 @@ class Accumulator:
             self._fetch()
             self._send(present)
         owner = np.pad(groups.astype(np.int32, copy=False), (0, self._size - len(groups)))
-        before, (self._kept, self._rest) = self._rest, absorb(self._kept, columns, owner)
+        before, (self._kept, self._rest) = self._rest, absorb.run(self._kept, columns, owner)
         self._shared = lapack.qr(np.vstack([self._shared, before]))
 
     def _send(self, groups: np.ndarray) -> None:
@@ -56,7 +56,7 @@ class Accumulator:
         self._room = max(self._room, self._size if len(groups) > len(self._few) else len(self._few))
         kept = np.zeros((*self._grouped.shape[1:], self._room))
         kept[..., : len(groups)] = self._grouped.take(groups, axis=0).transpose(1, 2, 0)
-        self._sent, self._kept = groups, jax.device_put(tuple(R[j:] for j, R in enumerate(kept)))
+        self._sent, self._kept = groups, devices.resident(tuple(R[j:] for j, R in enumerate(kept)))
 
     def _fetch(self) -> None:
         rows = np.zeros((len(self._sent), *self._grouped.shape[1:]))

@@ -1,22 +1,23 @@
 """Code that runs on the host in NumPy, or inside a program in JAX, as its arguments decide.
 
-Small one-off calculations are written this way because each costs a formula fit a compiled kernel.
+Small one-off calculations are written this way because each would cost a compiled kernel in JAX.
 """
 
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from scipy import special
+
+from streamvi.runtime import at_once, jnp, lax
 
 AnyArray: TypeAlias = Any
 """A NumPy or a JAX array."""
 
 
 def namespace(*arrays: AnyArray) -> Any:
-    """`numpy` if every array is NumPy's, and otherwise `jax.numpy`."""
-    return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
+    """`numpy` outside any program, if every array is NumPy's, and otherwise `jax.numpy`."""
+    plain = not at_once() and all(isinstance(array, np.ndarray | np.generic) for array in arrays)
+    return np if plain else jnp
 
 
 def log_gamma(values: AnyArray) -> AnyArray:

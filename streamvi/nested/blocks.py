@@ -3,9 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,9 +11,10 @@ from streamvi.errors import InputError
 from streamvi.nested import kernels
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.groups import Groups
+from streamvi.runtime import Pytree, field, jnp
 
 
-class LevelBlocks(eqx.Module):
+class LevelBlocks(Pytree):
     """The rows that belong to one level's groups."""
 
     vector: Float[AnyArray, "groups q"]
@@ -23,11 +22,11 @@ class LevelBlocks(eqx.Module):
     """Each group's diagonal block."""
     top: Float[AnyArray, "groups q p"]
     """Its block with the top unknowns, which in a model are β."""
-    ancestors: tuple[Float[AnyArray, "groups q _"], ...] = eqx.field(default=(), converter=tuple)
+    ancestors: tuple[Float[AnyArray, "groups q _"], ...] = field(default=(), converter=tuple)
     """Its block with its ancestor at each outer level, outermost first."""
 
 
-class Blocks(eqx.Module):
+class Blocks(Pytree):
     """A vector, and a symmetric matrix that links each group only to itself and its ancestors.
 
     Blocks can be added, and multiplied by a number.
@@ -35,7 +34,7 @@ class Blocks(eqx.Module):
 
     vector: Float[AnyArray, " p"]
     own: Float[AnyArray, "p p"]
-    levels: tuple[LevelBlocks, ...] = eqx.field(converter=tuple)
+    levels: tuple[LevelBlocks, ...] = field(converter=tuple)
 
     def __add__(self, other: Self) -> Self:
         return jax.tree.map(jnp.add, self, other)
@@ -80,9 +79,9 @@ def linear_predictor(
     mean, variance = (X * moments.vector).sum(1), (kernels.matmul(X, moments.own) * X).sum(1)
     for k, (z, code) in terms.items():
         u, above = moments.levels[k], (terms[j][0] for j in range(k))
-        mean += (z * u.vector[code]).sum(1)
+        mean = mean + (z * u.vector[code]).sum(1)
         for cov, other in zip((u.own, u.top, *u.ancestors), (z / 2, X, *above), strict=True):
-            variance += 2 * einsum("ni,nij,nj->n", z, cov[code], other)
+            variance = variance + 2 * einsum("ni,nij,nj->n", z, cov[code], other)
     return mean, variance
 
 
@@ -101,7 +100,7 @@ def cross_products(
 
     def level(k: int) -> LevelBlocks:
         def summed(other: Array) -> Array:
-            return jax.ops.segment_sum(
+            return kernels.segment_sum(
                 weighted(Z[k])[:, :, None] * other[:, None], codes[k], sizes[k]
             )
 

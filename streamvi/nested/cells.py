@@ -9,23 +9,20 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from streamvi.nested import coding, kernels
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.layout import round_up
+from streamvi.runtime import Pytree, field, jnp, lax
 
 _DENSE = 8  # keep every pair once at least one in so many is a cell
 _CHUNK = 2**18  # pairs of cells multiplied at once
 _LARGE = 2**23  # numbers
 
 
-class Cells(eqx.Module):
+class Cells(Pytree):
     """Those of one level and one crossed factor, in tiles that each have one nested group."""
 
     owner: Int[AnyArray, " tiles"]
@@ -35,10 +32,10 @@ class Cells(eqx.Module):
     """False for padding, where values are zero."""
     above: Int[AnyArray, "width tiles"] | None
     """The same crossed group's cell with the owner's parent, counted along that level's cells."""
-    slots: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
+    slots: int = field(static=True)
+    size: int = field(static=True)
     """The number of crossed groups."""
-    dense: bool = eqx.field(static=True)
+    dense: bool = field(static=True)
     """Whether tile i holds slot i with every crossed group."""
 
     def multiply(self, matrices: Float[Array, "i q slots"], values: Array) -> Array:
@@ -64,6 +61,22 @@ class Cells(eqx.Module):
         return _in_turn(
             lambda a: _sum(self.multiply(a, values), self.members, self.size), rows, values
         )
+
+    def sampled(
+        self, rows: Float[Array, "j q slots"], top: Float[Array, "j effects size"]
+    ) -> Array:
+        """The sum of the outer products of j pairs of vectors, at the cells alone."""
+        if self.dense:
+            return kernels.einsum("jqt,jew->qewt", rows, top)
+
+        def some(rows: Array, top: Array) -> Array:
+            return self.multiply(rows.swapaxes(0, 1), kernels.take(top, self.members))
+
+        if len(top) * top.shape[1] * self.members.size < _LARGE:
+            return some(rows, top)
+        zeros = jnp.zeros((rows.shape[1], top.shape[1], *self.members.shape), rows.dtype)
+        one_each = rows[:, None], top[:, None]
+        return lax.scan(lambda total, pair: (total + some(*pair), None), zeros, one_each)[0]
 
     def sum_into(self, parent: "Cells", values: Array) -> Array:
         """Add up the values that belong to each of the level above's cells."""
@@ -92,7 +105,7 @@ def _in_turn(function: Callable[[Array], Array], vectors: Array, values: Array) 
     return lax.map(lambda one: function(one[None])[0], vectors)
 
 
-class Table(eqx.Module):
+class Table(Pytree):
     """One level's cells with every crossed factor. A list of values for each makes a matrix G."""
 
     cells: tuple[Cells, ...]
@@ -113,6 +126,12 @@ class Table(eqx.Module):
             blocks[b, a], blocks[a, b] = block.T, block
         return jnp.block([[blocks[a, b] for b in range(len(values))] for a in range(len(values))])
 
+    def _paired(self, a: int, b: int, pairs: Array) -> Int[Array, "width_a width_b size"]:
+        """For some pairs of tiles, where each pair of cells lies in the factors' block of GᵀG."""
+        first, second = self.cells[a], self.cells[b]
+        index = kernels.take(first.members, pairs[0])[:, None] * second.size
+        return index + kernels.take(second.members, pairs[1])
+
     def _by_pairs(self, a: int, b: int, left: Array, right: Array) -> Array:
         first, second = self.cells[a], self.cells[b]
         (e, w), (f, v), size = left.shape[1:3], right.shape[1:3], first.size * second.size
@@ -122,10 +141,7 @@ class Table(eqx.Module):
             ours = kernels.take(_flat(left), i) * count.astype(total.dtype)
             products = kernels.product(ours, kernels.take(_flat(right), j), flip_a=True)
             products = products.reshape(e, w, f, v, -1).swapaxes(1, 2).reshape(e * f, -1)
-            index = kernels.take(first.members, i)[:, None] * second.size
-            index += kernels.take(second.members, j)
-            at = total.at[:, index.ravel()]
-            return at.add(products, mode="promise_in_bounds", wrap_negative_indices=False), None
+            return kernels.add_at(total, self._paired(a, b, pairs).ravel(), products), None
 
         total = lax.scan(chunk, jnp.zeros((e * f, size), left.dtype), self.pairs[a, b])[0]
         block = total.reshape(e, f, first.size, -1).swapaxes(1, 2).reshape(e * first.size, -1)
@@ -133,10 +149,52 @@ class Table(eqx.Module):
 
     def within(self, values: Sequence[Array], top: Float[Array, "top top"]) -> list[Array]:
         """G times a symmetric matrix, at the cells alone."""
-        return jax.grad(lambda G: (self.gram(G) * top).sum() / 2)(list(values))
+        sizes = (G.shape[1] * cells.size for G, cells in zip(values, self.cells, strict=True))
+        spans = list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *sizes]))))
+        terms: list[list[Array]] = [[] for _ in values]
+        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
+            if (a, b) in self.pairs:
+                block = top[spans[a], spans[b]]
+                to_a, to_b = self._within_pairs(a, b, values[a], values[b], block)
+            else:
+                a, b = (a, b) if self.cells[a].dense else (b, a)
+                to_a, to_b = self._within_dense(b, values[a], values[b], top[spans[a], spans[b]])
+            terms[a].append((to_a + to_b) / 2 if a == b else to_a)
+            if a != b:
+                terms[b].append(to_b)
+        return list(map(kernels.add, terms))
+
+    def _within_dense(self, b: int, left: Array, right: Array, block: Array) -> tuple[Array, Array]:
+        """What a dense factor and factor b give to each other's cells, through their block."""
+        cells, rows = self.cells[b], _flat(left).swapaxes(0, 1)
+        by_member = block.reshape(len(rows), -1, cells.size)
+        to_left = cells.times(right, by_member).swapaxes(0, 1).reshape(left.shape)
+        return to_left, cells.sampled(rows, by_member)
+
+    def _within_pairs(
+        self, a: int, b: int, left: Array, right: Array, block: Array
+    ) -> tuple[Array, Array]:
+        """What two sparse factors give to each other's cells, through their block."""
+        (e, w), (f, v) = left.shape[1:3], right.shape[1:3]
+        entries = block.reshape(e, self.cells[a].size, f, -1).swapaxes(1, 2).reshape(e, f, -1)
+
+        def chunk(totals: tuple[Array, Array], pairs: Array) -> tuple[tuple[Array, Array], None]:
+            i, j, count = pairs
+            between = kernels.take(entries, self._paired(a, b, pairs)) * count.astype(block.dtype)
+            between = between.swapaxes(1, 2).reshape(e * w, f * v, -1)
+            to_left = kernels.outer(kernels.take(_flat(right), j), between)
+            to_right = kernels.product(kernels.take(_flat(left), i), between)
+            return (
+                kernels.add_at(totals[0], i, to_left),
+                kernels.add_at(totals[1], j, to_right),
+            ), None
+
+        zeros = jnp.zeros_like(_flat(left)), jnp.zeros_like(_flat(right))
+        to_left, to_right = lax.scan(chunk, zeros, self.pairs[a, b])[0]
+        return to_left.reshape(left.shape), to_right.reshape(right.shape)
 
 
-class Crossing(eqx.Module):
+class Crossing(Pytree):
     """Where the crossed groups meet each nested level, outermost first, and the rows."""
 
     levels: tuple[Table, ...]

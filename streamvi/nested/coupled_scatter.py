@@ -10,9 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import inverse, kernels
@@ -24,6 +22,7 @@ from streamvi.nested.products import Products
 from streamvi.nested.reduction import Reduced
 from streamvi.nested.scatter import Scatter, departure_form, widen
 from streamvi.nested.tangents import factor_change
+from streamvi.runtime import at, jnp, lax, linearize
 
 
 def coupled_moments(
@@ -42,7 +41,7 @@ def coupled_moments(
     ]
 
     penalties = [U * noise for U in bases[depth:]]
-    factor, to_factor = jax.linearize(lambda nested: couple(nested, data, penalties), nested)
+    factor, to_factor = linearize(lambda nested: couple(nested, data, penalties), nested)
     held = factor.coupling.inverse
 
     def means(factor: Factor) -> tuple[Array, Any]:
@@ -60,7 +59,7 @@ def coupled_moments(
         change = to_factor(change)
         return to_means(change), kernels.matmul(held, change.coupling.schur)
 
-    mean, to_means, (top, first, levels) = jax.linearize(means, factor, has_aux=True)
+    mean, to_means, (top, first, levels) = linearize(means, factor, has_aux=True)
     loaded = (jnp.concatenate([spread[-1], u.vector[:, None]], axis=1) for u, spread in levels)
     parts = (
         kernels.einsum("kab,aig,bjg->kij", D, a, a) for D, a in zip(forms, loaded, strict=True)
@@ -72,7 +71,7 @@ def coupled_moments(
         changes = [D * noise**2 for D in forms]
         moved, relative = _responses(push, nested, tree, changes[:depth])
         traces = _through_inverse(factor.coupling, relative, changes[depth:])
-        rows.append(2 * (-moved).at[:, 0, 1:].add(traces).swapaxes(0, 1))
+        rows.append(2 * at(-moved)[:, 0, 1:].add(traces).swapaxes(0, 1))
     among = _among_crossed(factor.coupling, top, noise, forms[depth:])
     rows.append(jnp.pad(among, ((0, 0), (0, 0), (mean.shape[1] - among.shape[1], 0))))
     upper = jnp.concatenate(rows, axis=1)

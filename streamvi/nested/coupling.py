@@ -8,9 +8,7 @@ the usual pass down still holds, with c at that mean and each group's noise ε s
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -21,9 +19,10 @@ from streamvi.nested.crossed import by_factor, joined, positions
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, with_response
 from streamvi.nested.reduction import Reduced
+from streamvi.runtime import Pytree, at, custom_jvp, field, jnp
 
 
-class Coupling(eqx.Module):
+class Coupling(Pytree):
     """What crossed effects add to a `Factor`, whose tree must be one block."""
 
     tables: tuple[Table, ...]
@@ -33,7 +32,7 @@ class Coupling(eqx.Module):
     inverse: Float[AnyArray, "top top"]
     solved: Float[AnyArray, "p+1 top"]
     """The mean of c is -(β, -1) times this."""
-    shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    shapes: tuple[tuple[int, int], ...] = field(static=True)
 
     def loadings(self, top: Float[Array, "p j"]) -> list[Float[Array, "j effects size"]]:
         """Those of c, from those of β or its value alone."""
@@ -65,7 +64,7 @@ class Coupling(eqx.Module):
 
     def diagonal_blocks(self) -> list[Float[Array, "effects effects size"]]:
         """Each crossed group's own block of S⁻¹."""
-        return [self.inverse[at[:, None], at] for at in positions(self.shapes)]
+        return [self.inverse[place[:, None], place] for place in positions(self.shapes)]
 
 
 def _times(table: Table, rows: Sequence[Array], top: Sequence[Array]) -> Array:
@@ -82,13 +81,13 @@ def couple(nested: Factor, data: Any, penalties: Sequence[Float[Array, "q q"]]) 
     grouped, pooled = _mixed(data, sum(map(len, kept)))
     rows: list[list[Array]] = []
     schur = jnp.asarray(crossed.own)
-    for U, at in zip(penalties, positions(crossed.shapes), strict=True):
-        schur = schur.at[at[:, None], at].add(kernels.matmul(U.T, U)[..., None])
+    for U, place in zip(penalties, positions(crossed.shapes), strict=True):
+        schur = at(schur)[place[:, None], place].add(kernels.matmul(U.T, U)[..., None])
     for level in reversed(range(len(kept))):
         table, q, R = crossed.tables[level], len(kept[level]), kept[level].swapaxes(0, 1)
         unit = kernels.invert_upper(kept[level]).swapaxes(0, 1)
         G = [cells.multiply(unit, a[:q]) for cells, a in zip(table.cells, grouped, strict=True)]
-        pooled -= joined(
+        pooled = pooled - joined(
             [c.transposed(a, R[-p - 1 :]) for c, a in zip(table.cells, G, strict=True)]
         )
         schur, rows = schur - table.gram(G), [G, *rows]
@@ -106,12 +105,12 @@ def couple(nested: Factor, data: Any, penalties: Sequence[Float[Array, "q q"]]) 
     lower = lapack.cholesky(jnp.eye(p, dtype=lost.dtype) - lost[:p, :p])
     right = lapack.solve_lower(lower, -lost[:p, p:])
     top = kernels.matmul(jnp.concatenate([lower.T, right], axis=1), before)
-    log_det += nested.log_det + 2 * jnp.log(kernels.diagonal(lower)).sum()
+    log_det = log_det + nested.log_det + 2 * jnp.log(kernels.diagonal(lower)).sum()
     residual = nested.residual - lost[p, p] - (right**2).sum()
 
     solved, shapes = kernels.matmul(before.T, solved.T), tuple(crossed.shapes)
     levels = tuple(
-        R.at[:, -p - 1 :].add(-_times(table, G, by_factor(solved, shapes)).swapaxes(0, 1))[None]
+        at(R)[:, -p - 1 :].add(-_times(table, G, by_factor(solved, shapes)).swapaxes(0, 1))[None]
         for R, table, G in zip(kept, crossed.tables, rows, strict=True)
     )
     coupling = Coupling(crossed.tables, tuple(rows), schur, inverse, solved, shapes)
@@ -130,7 +129,7 @@ def _mixed(data: Reduced, q: int) -> tuple[list[Array], Float[Array, "p+1 top"]]
     return random, kernels.matmul(data.weights[:, q:].T, pooled)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _eliminate(S: Array, E: Array) -> tuple[Array, Array, Array, Array]:
     """log |S|, S⁻¹, S⁻¹E and EᵀS⁻¹E. Their derivatives need no further factorisation."""
     lower = lapack.cholesky(S.T)  # which is already in LAPACK's order

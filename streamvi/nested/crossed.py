@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from streamvi.errors import InputError
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.cells import Crossing, Table
+from streamvi.runtime import Pytree, jnp, lax
 
 MAX_TOP = 6_000
 """The most columns of W. Time grows as its cube, and memory as its square."""
@@ -27,7 +25,7 @@ def check_top(columns: Mapping[str, int]) -> None:
         )
 
 
-class Crossed(eqx.Module):
+class Crossed(Pytree):
     """Each tuple has an entry for each crossed factor."""
 
     tables: tuple[Table, ...]

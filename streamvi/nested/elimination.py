@@ -4,7 +4,6 @@ It gives the same kind of factor as the pass by QR, so the pass down is shared.
 """
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, lapack
@@ -12,6 +11,7 @@ from streamvi.nested.blocks import Blocks
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor
 from streamvi.nested.staging import staged
+from streamvi.runtime import jnp
 
 
 @staged
@@ -49,8 +49,8 @@ def factorise_blocks(blocks: Blocks, tree: Tree) -> Factor:
             q, width, groups = rows[outer].shape
             coupling = kernels.stacked(kept, -width)
             schur = kernels.product(coupling[:, :q].swapaxes(0, 1), coupling)
-            rows[outer] -= kernels.sum_by(schur, index[0], groups)
-        top -= kernels.gram(kernels.stacked(kept, -top.shape[1]))[:-1]
+            rows[outer] = rows[outer] - kernels.sum_by(schur, index[0], groups)
+        top = top - kernels.gram(kernels.stacked(kept, -top.shape[1]))[:-1]
     top = lapack.solve_lower(lapack.cholesky(top[:, :-1]), top)
     logs = jnp.log(jnp.diagonal(top)).sum() + sum(map(kernels.log_pivots, levels))
     as_one_block = jax.tree.map(lambda a: a[None], tuple(levels))

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 from numpy.typing import ArrayLike
 
 from streamvi.errors import InputError
-from streamvi.nested import coding, devices
+from streamvi.nested import coding
 from streamvi.nested.cells import Crossing, plan_crossing
 from streamvi.nested.layout import Layout, Tree, lineages, plan_rows, plan_tree
+from streamvi.runtime import at, devices, jnp
 
 _PIECES = 16
 
@@ -128,7 +128,7 @@ class Groups:
         """Padded slots get zero."""
         tree, every = self._layout.tree, jnp.arange(self.sizes[level], dtype=jnp.int32)
         flat = jnp.zeros(len(tree.counts[0]) * tree.slots[level], jnp.int32)
-        return flat.at[self._places[level]].set(every).reshape(-1, tree.slots[level])
+        return at(flat)[self._places[level]].set(every).reshape(-1, tree.slots[level])
 
     def _lineages(self) -> list[list[Int[Array, " groups"]]]:
         """For each nested level, the index of every group's ancestor at each outer level."""

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels
@@ -13,6 +12,7 @@ from streamvi.nested.arraytypes import namespace
 from streamvi.nested.blocks import Blocks, LevelBlocks
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, Loadings, loadings, top_loadings
+from streamvi.runtime import jnp
 
 Part = TypeVar("Part")
 

@@ -10,15 +10,13 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested.arraytypes import AnyArray, namespace
-from streamvi.nested.product import SHORT_SUM, product
+from streamvi.nested.product import SHORT_SUM, product, unrolled
 from streamvi.nested.staging import MANY_GROUPS, staged
+from streamvi.runtime import at, at_once, custom_jvp, jnp, lax
 
 FEW_EFFECTS = 4  # the most that are unrolled
 MANY_TILES = 2**17  # beyond which running matters more than compiling
@@ -35,7 +33,7 @@ def matmul(A: Any, B: Any) -> Any:
     """A @ B in full precision. A small product is a plain sum, which compiles to fewer kernels."""
     if namespace(A, B) is np:
         return A @ B
-    if A.size * B.size <= _SMALL * A.shape[-1]:
+    if A.size * B.size <= _SMALL * A.shape[-1] and not at_once():
         return (A[..., None] * B[..., None, :, :]).sum(-2)
     return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
 
@@ -46,13 +44,14 @@ def add(terms: Iterable[Any]) -> Array:
 
 def sum_products(a: Array, b: Array) -> Array:
     """The sum of a * b over the first axis."""
-    short = 0 < len(b) <= SHORT_SUM
-    return add(a[i] * b[i] for i in range(len(b))) if short else (a * b).sum(0)
+    if at_once():
+        return einsum("k...,k...->...", a, b)
+    return add(a[i] * b[i] for i in range(len(b))) if unrolled(len(b)) else (a * b).sum(0)
 
 
 def stacked(R: Rows, start: int = 0, stop: int | None = None) -> Float[Array, "q columns groups"]:
     """Some columns of the rows, as one array."""
-    if isinstance(R, Array):
+    if not isinstance(R, Sequence):
         return R[:, start:stop]
     width = len(R[0])
     padded = (jnp.pad(row, ((width - len(row), 0), (0, 0))) for row in R)
@@ -61,19 +60,33 @@ def stacked(R: Rows, start: int = 0, stop: int | None = None) -> Float[Array, "q
 
 def diagonal(A: Float[Array, "n n"]) -> Float[Array, " n"]:
     """As `jnp.diagonal`, in a form that fuses when A is small."""
-    if not 0 < len(A) <= SHORT_SUM:
+    if not unrolled(len(A)):
         return jnp.diagonal(A)
     return add(jnp.where(np.arange(len(A)) == k, A[k], 0) for k in range(len(A)))
 
 
+def block_diag(*blocks: Any) -> Any:
+    """The block-diagonal matrix of some matrices and numbers, in NumPy or JAX."""
+    xp = namespace(*(block for block in blocks if hasattr(block, "shape")))
+    matrices = [block if np.ndim(block) else xp.reshape(block, (1, 1)) for block in blocks]
+    edges = np.cumsum([0, *(block.shape[1] for block in matrices)]).tolist()
+    spans = zip(matrices, edges, edges[1:], strict=False)
+    return xp.concatenate([xp.pad(A, ((0, 0), (a, edges[-1] - b))) for A, a, b in spans])
+
+
 def take(values: Float[Array, "... groups"], index: Int[AnyArray, "..."]) -> Array:
     """`values[..., index]`, for indices that are known to be in range."""
-    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return at(values)[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(total: Float[Array, "... groups"], index: Int[AnyArray, " n"], values: Array) -> Array:
+    """`total` with `values` added at `[..., index]`, for indices that are known to be in range."""
+    return at(total)[..., index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def sum_groups(values: Float[Array, "... groups"]) -> Array:
     """The sum over the last axis. As a product, it runs on a CPU without waking other threads."""
-    if values.shape[-1] < MANY_GROUPS:
+    if values.shape[-1] < MANY_GROUPS or at_once():
         return values.sum(-1)
     return einsum("...g,g->...", values, jnp.ones(values.shape[-1], values.dtype))
 
@@ -82,16 +95,20 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
     """Sum the last axis within groups."""
 
     def scatter(values: Array) -> Array:
-        total = jnp.zeros((*values.shape[:-1], groups), values.dtype).at[..., owner]
-        return total.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        return add_at(jnp.zeros((*values.shape[:-1], groups), values.dtype), owner, values)
 
-    if len(owner) < MANY_TILES:
+    if len(owner) < MANY_TILES or at_once():
         return scatter(values)
     # Long scatters run several times faster one vector at a time, and unrolled ones side by side.
     if len(values) <= SHORT_SUM:
         # In reverse mode a split is one concatenation, where indexing would pad every vector.
         return jnp.stack([scatter(part.squeeze(0)) for part in jnp.split(values, len(values))])
     return lax.map(scatter, values)
+
+
+def segment_sum(values: Float[Array, "n ..."], owner: Int[Array, " n"], groups: int) -> Array:
+    """Sum the first axis within groups."""
+    return at(jnp.zeros((groups, *values.shape[1:]), values.dtype))[owner].add(values)
 
 
 def log_pivots(R: Rows, occupied: Any = True) -> Float[Array, ""]:
@@ -117,7 +134,7 @@ def invert_upper(R: Rows) -> Float[Array, "q q groups"]:
     return jnp.stack([rows[i] for i in range(q)])
 
 
-@jax.custom_jvp
+@custom_jvp
 def _invert_wide(R: Float[Array, "q q groups"]) -> Array:
     @staged
     def solve(unit: Array, row: Array, pivot: Array, inverse: Array) -> Array:
@@ -170,7 +187,7 @@ def kron(A: Float[Array, "a b groups"], B: Float[Array, "c d groups"]) -> Float[
     """The sum over groups of the Kronecker product of A and B."""
     (a, b, groups), (c, d) = A.shape, B.shape[:2]
     left, right = A.reshape(-1, groups), B.reshape(-1, groups)
-    if groups >= MANY_GROUPS and c * d <= SHORT_SUM:
+    if groups >= MANY_GROUPS and unrolled(c * d):
         # So thin a matrix multiplies the vectors faster in turn than all at once.
         flat = lax.map(functools.partial(einsum, "jg,g->j", right), left)
     else:

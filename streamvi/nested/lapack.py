@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import matmul
+from streamvi.runtime import at_once, custom_jvp, jnp, lax, vmap
+from streamvi.runtime.mode import either
 
 _HALVED = 400  # rows
 
@@ -31,23 +31,21 @@ def _unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
             for a, flag in zip(arrays, batched, strict=True)
         ]
         result = lax.platform_dependent(
-            *full, cpu=lambda *a: lax.map(lambda one: single(*one), a), default=jax.vmap(function)
+            *full, cpu=lambda *a: lax.map(lambda one: single(*one), a), default=vmap(function)
         )
         return result, jax.tree.map(lambda _: True, result)
 
-    return single
+    return either(single, function)
 
 
 _qr = _unbatched(lambda A: jnp.linalg.qr(A, mode="r"))
-_cholesky = jax.custom_jvp(_unbatched(lambda A: lax.linalg.cholesky(A, symmetrize_input=False)))
-_inverse = jax.custom_jvp(_unbatched(lambda A: jnp.linalg.inv(A)))
+_cholesky = custom_jvp(_unbatched(lambda A: lax.linalg.cholesky(A, symmetrize_input=False)))
+_inverse = custom_jvp(_unbatched(lambda A: jnp.linalg.inv(A)))
 
 eigh = _unbatched(lambda A: tuple(lax.linalg.eigh(A, symmetrize_input=False)))
 """The eigenvectors and eigenvalues of a symmetric matrix. They have no derivative."""
 
-solve_upper = jax.custom_jvp(
-    _unbatched(lambda R, B: lax.linalg.triangular_solve(R, B, left_side=True))
-)
+solve_upper = custom_jvp(_unbatched(lambda R, B: lax.linalg.triangular_solve(R, B, left_side=True)))
 """R⁻¹B for an upper triangular R."""
 
 
@@ -57,16 +55,20 @@ def qr(A: AnyArray) -> AnyArray:
 
 
 def each_qr(pieces: Float[Array, "m columns n rows"]) -> Float[Array, "m*n columns columns"]:
-    """The `qr` of m by n tall matrices: one at a time on a CPU, and all at once elsewhere."""
+    """The `qr` of m by n tall matrices: one at a time if compiled for a CPU, else together."""
     m, width, n, _ = pieces.shape
 
     def in_turn(pieces: Array) -> Array:
         return lax.map(lambda k: _qr(pieces[k // n, :, k % n].T), jnp.arange(m * n, dtype="uint32"))
 
-    def at_once(pieces: Array) -> Array:
+    def together(pieces: Array) -> Array:
         return jnp.linalg.qr(jnp.moveaxis(pieces, 1, -1).reshape(m * n, -1, width), mode="r")
 
-    return lax.platform_dependent(pieces, cpu=in_turn, default=at_once)
+    return (
+        together(pieces)
+        if at_once()
+        else lax.platform_dependent(pieces, cpu=in_turn, default=together)
+    )
 
 
 def cholesky(A: AnyArray) -> AnyArray:

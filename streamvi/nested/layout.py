@@ -8,30 +8,26 @@ Consecutive rows of one innermost group are cut into *tiles* of one height. Rows
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int
 
-from streamvi.nested import devices
 from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.runtime import Pytree, devices, field, jnp, lax
 
 _TILE_OVERHEAD = 12  # what merging one more tile costs, in rows
 _FEW_ROWS = 2**17  # below this, padding costs less than compiling a merge
 
 
-class Tree(eqx.Module):
+class Tree(Pytree):
     """The nesting within each block. Levels run outermost first."""
 
     counts: tuple[Int[AnyArray, " blocks"], ...]
     """How many of a level's slots hold a group. The others, at the end, are padding."""
     ancestors: tuple[tuple[Int[AnyArray, "blocks slots"], ...], ...]
     """`ancestors[l][k]` is the slot, at the outer level k, above each slot of level l."""
-    slots: tuple[int, ...] = eqx.field(static=True)
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    slots: tuple[int, ...] = field(static=True)
+    mesh: Mesh | None = field(static=True, default=None)
     """The devices among which the blocks are shared out."""
 
     def map(self, block: Callable[..., Any], blocked: Any, *common: Any) -> Any:
@@ -47,15 +43,15 @@ class Tree(eqx.Module):
         return lax.iota(jnp.int32, self.slots[level]) < self.counts[level]
 
 
-class Tiles(eqx.Module):
+class Tiles(Pytree):
     """Runs of consecutive rows, each within one innermost group and padded to `height`."""
 
     start: Int[AnyArray, "chunks tiles"]
     length: Int[AnyArray, "chunks tiles"]
-    height: int = eqx.field(static=True)
+    height: int = field(static=True)
 
 
-class Layout(eqx.Module):
+class Layout(Pytree):
     """All that the device needs to know about the grouping."""
 
     tree: Tree
@@ -87,8 +83,7 @@ def round_up(size: int) -> int:
 
 def block_size(mesh: Mesh | None) -> int:
     """Groups in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
-    platform = jax.default_backend() if mesh is None else mesh.devices[0].platform
-    return 2**13 if platform == "cpu" else 2**20
+    return 2**13 if devices.platform(mesh) == "cpu" else 2**20
 
 
 def lineages(parents: Sequence[np.ndarray]) -> list[list[np.ndarray]]:

@@ -8,18 +8,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from streamvi.nested import devices, kernels, lapack, qr
+from streamvi.nested import kernels, lapack, qr
 from streamvi.nested.layout import Tree
 from streamvi.nested.products import Products
 from streamvi.nested.reduction import Reduced
 from streamvi.nested.tangents import factor_change
+from streamvi.runtime import Pytree, custom_jvp, devices, jnp, jvp, lax
 
 Loadings = list[Float[Array, "q columns slots"]]
 """One level's rows of [R⁻¹ | R⁻¹c], split by whose columns they are: the group's own, its parent's,
@@ -30,7 +27,7 @@ normal ε. So the very last column is the mean, and every covariance is a produc
 """
 
 
-class Factor(eqx.Module):
+class Factor(Pytree):
     """The triangular factor [R | c] of a nested problem whose solution is R⁻¹c."""
 
     levels: tuple[kernels.Rows, ...]
@@ -44,7 +41,7 @@ class Factor(eqx.Module):
     """The `Coupling`, if there are crossed effects."""
 
 
-@jax.custom_jvp
+@custom_jvp
 def factorise(
     data: Reduced,
     tree: Tree,
@@ -93,7 +90,7 @@ def _factorise_jvp(primals: Any, tangents: Any) -> tuple[Factor, Factor]:
         fixed = products.fixed + kernels.matmul(top_rows.T, top_rows)
         return Products(products.grouped, fixed), [kernels.matmul(U.T, U) for U in penalties]
 
-    factor, changes = factorise(*primals), jax.jvp(cross_products, primals, tangents)[1]
+    factor, changes = factorise(*primals), jvp(cross_products, primals, tangents)[1]
     return factor, Factor(*factor_change(factor.levels, factor.top, primals[1], *changes))
 
 

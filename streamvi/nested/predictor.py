@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested import kernels
 from streamvi.nested.cells import Crossing
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, loadings
+from streamvi.runtime import jnp, lax
 
 
 def by_row(
@@ -33,7 +32,7 @@ def by_row(
         W = [w[:, :n] for w in Z[depth:]]
         parts = _crossed(factor.coupling, crossing, top, tree, W, own[:, :n], slots[:n])
         more, extra = (jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, len(slots) - n)]) for a in parts)
-        shared += more
+        shared = shared + more
     squares = (kernels.sum_products(a, a) for a in (own, shared[:-1]))
     return shared[-1], kernels.add(squares) + extra
 
@@ -81,8 +80,8 @@ def _crossed(
     among, with_top = coupling.covariances(tree)
     for k, (cells, cov) in enumerate(zip(rows.cells, with_top, strict=False)):
         above: Any = cells.above
-        pulled[k] -= 2 * _times(cov.reshape(*cov.shape[:2], -1), above[0], own)
+        pulled[k] = pulled[k] - 2 * _times(cov.reshape(*cov.shape[:2], -1), above[0], own)
     variance = kernels.add(map(kernels.sum_products, pulled, W))
     if among:
-        variance += kernels.sum_products(_times(among[-1], slots, own), own)
+        variance = variance + kernels.sum_products(_times(among[-1], slots, own), own)
     return shared, variance

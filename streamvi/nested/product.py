@@ -9,15 +9,19 @@ import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from streamvi.nested.staging import staged
+from streamvi.runtime import at_once, jnp, lax
 
 SHORT_SUM = 12  # the longest sum that is unrolled
+
+
+def unrolled(terms: int) -> bool:
+    """Whether to write out a sum of so many terms. That pays only where XLA can fuse them."""
+    return 0 < terms <= SHORT_SUM and not at_once()
 
 
 def product(
@@ -28,12 +32,12 @@ def product(
     flip_b: bool = False,
 ) -> Float[Array, "i j groups"]:
     """AB for each group, with A or B transposed if flipped. Either may be one matrix for all."""
-    return _primitive.bind(A, B, flip_a=flip_a, flip_b=flip_b)
+    return (_multiply if at_once() else _primitive.bind)(A, B, flip_a=flip_a, flip_b=flip_b)
 
 
 def _multiply(A: Array, B: Array, flip_a: bool, flip_b: bool) -> Array:
     A, B = (M.swapaxes(-3, -2) if flip else M for M, flip in ((A, flip_a), (B, flip_b)))
-    if not 0 < B.shape[-3] <= SHORT_SUM:
+    if not unrolled(B.shape[-3]):
         return jnp.einsum("...ikg,...kjg->...ijg", A, B, precision=lax.Precision.HIGHEST)
     terms = (A[..., k, None, :] * B[..., None, k, :, :] for k in range(B.shape[-3]))
     return functools.reduce(operator.add, terms)

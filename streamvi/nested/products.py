@@ -3,17 +3,14 @@
 import functools
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels
 from streamvi.nested.layout import Layout
+from streamvi.runtime import Pytree, custom_jvp, jnp, lax
 
 
-class Products(eqx.Module):
+class Products(Pytree):
     """The cross-products of the columns."""
 
     grouped: Float[Array, "blocks random columns slots"]
@@ -32,7 +29,7 @@ class Products(eqx.Module):
         return Products(lax.map(block, self.grouped), fixed)
 
 
-@jax.custom_jvp
+@custom_jvp
 def products_of(columns: Array, layout: Layout, known: Products) -> Products:
     """`known`, which must be the cross-products of the columns, as a function of them."""
     return known

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from streamvi.nested import lapack
@@ -20,6 +18,7 @@ from streamvi.nested.kernels import (
     take,
 )
 from streamvi.nested.staging import MANY_GROUPS, staged
+from streamvi.runtime import jnp, vmap
 
 _PIECE = 2**13  # numbers
 
@@ -100,7 +99,7 @@ def absorb_own(
         R = lapack.qr(jnp.concatenate([top, own]))
         return jnp.where(diagonal(R[:q, :q])[:, None] < 0, -R[:q], R[:q]), R[q:, q:]
 
-    return jax.vmap(group_qr, -1, -1)(rows)
+    return vmap(group_qr, -1, -1)(rows)
 
 
 def absorb_shared(
@@ -131,5 +130,5 @@ def reduce_tiles(
         )
         return stacked(kept)[..., 0], rest[0]
 
-    kept, rest = jax.vmap(tile_qr, 1, (-1, 1))(tiles)
+    kept, rest = vmap(tile_qr, 1, (-1, 1))(tiles)
     return kept, pool(rest.reshape(1, width - q, -1))

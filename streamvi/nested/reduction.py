@@ -2,9 +2,6 @@
 
 from dataclasses import replace
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, qr
@@ -12,9 +9,10 @@ from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.crossed import Crossed
 from streamvi.nested.layout import Layout, Tiles
 from streamvi.nested.products import Products, products_of
+from streamvi.runtime import Pytree, jnp, lax
 
 
-class Reduced(eqx.Module):
+class Reduced(Pytree):
     """Rows with the same cross-products as the data, for any values of the effects."""
 
     grouped: Float[Array, "blocks height columns slots"]
@@ -63,9 +61,16 @@ def reduce_differentiably(columns: Float[Array, "columns rows"], layout: Layout,
 
 
 def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> Reduced:
+    """As `reduce_groups`, with the rows pooled too."""
+    reduced = reduce_groups(columns, layout, q)
+    pooled = lax.map(qr.pool, reduced.grouped).reshape(-1, len(columns))
+    return replace(reduced, pooled=qr.triangle(jnp.concatenate([pooled, reduced.shared])))
+
+
+def reduce_groups(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> Reduced:
     """QR-reduce each innermost group on the first q columns, which span those of every Z.
 
-    Columns may be padded with zeros beyond the last row.
+    Columns may be padded with zeros beyond the last row. The result's `pooled` is zero.
     """
     width, (blocks,), slots = len(columns), layout.tree.counts[0].shape, layout.tree.slots[-1]
     rows, leftovers = columns, []
@@ -78,9 +83,7 @@ def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -
     grouped = rows.reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
     shared = qr.triangle(jnp.concatenate([a.reshape(-1, width - q) for a in leftovers]))
     shared = jnp.pad(shared, ((0, 0), (q, 0)))
-
-    pooled = lax.map(qr.pool, grouped).reshape(-1, width)
-    return Reduced(grouped, shared, qr.triangle(jnp.concatenate([pooled, shared])))
+    return Reduced(grouped, shared, jnp.zeros((width, width), columns.dtype))
 
 
 def _reduce_tiles(columns: Array, tiles: Tiles, q: int) -> tuple[Array, Array]:

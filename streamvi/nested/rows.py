@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +12,7 @@ from streamvi.errors import InputError
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.crossed import check_top
 from streamvi.nested.groups import Groups
+from streamvi.runtime import jnp
 
 
 class Checked(NamedTuple):

@@ -8,22 +8,19 @@ as sparse as the tree.
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
-from scipy.linalg import block_diag
 
-from streamvi.nested import devices, kernels
+from streamvi.nested import kernels
+from streamvi.nested.kernels import block_diag
 from streamvi.nested.layout import Tree
 from streamvi.nested.passes import Factor, Loadings, loadings
+from streamvi.runtime import Pytree, devices, jnp, lax
 
 _LARGE_FORM = 2**23
 
 
-class Scatter(eqx.Module):
+class Scatter(Pytree):
     """Moments of a vector: β's penalty, then each level's scatter along each of its directions.
 
     Each moment is split in two: what it would be if the effects had mean zero, and the remainder.
@@ -67,7 +64,7 @@ def scatter_moments(
 def _sums(blocked: Any, top: Array, noise: Array, bases: Sequence[Array]) -> tuple[None, Any]:
     """The groups' parts of the centred means, the covariances and the forms in β."""
 
-    def block(sums: Any, step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Any, None]:
+    def block(step: tuple[tuple[kernels.Rows, ...], Tree]) -> tuple[Array, Array, Array]:
         levels, tree = step
         loaded = loadings(levels, top, tree, noise, bases)
         parts = [[kernels.outer(a, a) for a in (*at[:-1], at[-1][:, :-1])] for at in loaded]
@@ -75,12 +72,9 @@ def _sums(blocked: Any, top: Array, noise: Array, bases: Sequence[Array]) -> tup
         for level in reversed(range(len(loaded) - 1)):
             covariance = widen(covariance, _level_forms(loaded, level, tree))
         centred = jnp.concatenate([kernels.sum_groups(kernels.add(part)).ravel() for part in parts])
-        forms = jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
-        return jax.tree.map(jnp.add, sums, (centred, covariance, forms)), None
+        return centred, covariance, jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
 
-    n, width = sum(len(basis) ** 2 for basis in bases), top.shape[1]
-    zeros = tuple(jnp.zeros(shape, top.dtype) for shape in [n, (2, n, n), (n, width, width)])
-    return None, lax.scan(block, zeros, blocked)[0]
+    return None, tuple(part.sum(0) for part in lax.map(block, blocked))
 
 
 def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:

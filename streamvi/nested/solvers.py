@@ -1,24 +1,24 @@
 """The multilevel sparse solvers of the paper's Appendix A, at any depth."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from streamvi.errors import InputError
-from streamvi.nested import inverse, rows
+from streamvi.nested import inverse, kernels, rows
 from streamvi.nested.blocks import Blocks, check_shapes, cross_products
 from streamvi.nested.elimination import factorise_blocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.passes import factorise
 from streamvi.nested.reduction import reduce_rows
+from streamvi.runtime import Pytree, custom_jvp, jnp, jvp, program
 
 
-class Solved(eqx.Module):
+class Solved(Pytree):
     """The solution of a multilevel sparse problem Ax = a."""
 
     blocks: Blocks
@@ -67,18 +67,22 @@ def _by_cholesky(blocks: Blocks, groups: Groups) -> tuple[Blocks, Array]:
     return inverse.solution(factor, tree), factor.log_det
 
 
-@jax.jit
+@program
 def _solve_matrix(blocks: Blocks, groups: Groups) -> Solved:
-    symmetric = eqx.tree_at(_diagonal_blocks, blocks, replace_fn=lambda A: (A + A.mT) / 2)
+    levels = tuple(replace(u, own=(u.own + u.own.mT) / 2) for u in blocks.levels)
+    symmetric = Blocks(blocks.vector, (blocks.own + blocks.own.mT) / 2, levels)
     solution, log_det = _by_cholesky(symmetric, groups)
     eps = jnp.finfo(log_det.dtype).eps
     ok = _well_posed(solution, log_det, [_diagonal(A) for A in _diagonal_blocks(blocks)], 10 * eps)
     for A in _diagonal_blocks(blocks):
-        ok &= ((A - A.mT) ** 2 <= eps * _diagonal(A)[..., None] * _diagonal(A)[..., None, :]).all()
+        ok = (
+            ok
+            & ((A - A.mT) ** 2 <= eps * _diagonal(A)[..., None] * _diagonal(A)[..., None, :]).all()
+        )
     return Solved(solution, log_det, ok)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _by_qr(b: Array, B: Array, Z: tuple[Array, ...], groups: Groups) -> tuple[Blocks, Array]:
     tree, widths = groups._layout.tree, [z.shape[1] for z in Z]
     data = reduce_rows(rows.side_by_side(b, B, Z), groups._layout, sum(widths))
@@ -95,15 +99,15 @@ def _by_qr_jvp(primals: Any, tangents: Any) -> Any:
     def by_cross_products(b: Array, B: Array, Z: tuple[Array, ...]) -> tuple[Blocks, Array]:
         return _by_cholesky(cross_products(b, B, Z, groups.codes, groups.sizes), groups)
 
-    return _by_qr(*primals), jax.jvp(by_cross_products, tuple(arrays), tangents[:3])[1]
+    return _by_qr(*primals), jvp(by_cross_products, tuple(arrays), tangents[:3])[1]
 
 
-@jax.jit
+@program
 def _solve_least_squares(b: Array, B: Array, Z: tuple[Array, ...], groups: Groups) -> Solved:
     solution, log_det = _by_qr(b, B, Z, groups)
     squares = [
         (B**2).sum(0),
-        *map(jax.ops.segment_sum, (z**2 for z in Z), groups.codes, groups.sizes),
+        *map(kernels.segment_sum, (z**2 for z in Z), groups.codes, groups.sizes),
     ]
     tiny = (100 * np.finfo(b.dtype).eps) ** 2
     return Solved(solution, log_det, _well_posed(solution, log_det, squares, tiny))
@@ -121,5 +125,5 @@ def _well_posed(solution: Blocks, log_det: Array, diagonals: list[Array], tiny: 
     """Whether all is finite, and more than a `tiny` share of each column is its own."""
     ok = jnp.isfinite(log_det) & jnp.isfinite(solution.vector).all()
     for block, diagonal in zip(_diagonal_blocks(solution), diagonals, strict=True):
-        ok &= (_diagonal(block) * diagonal * tiny < 1).all()
+        ok = ok & (_diagonal(block) * diagonal * tiny < 1).all()
     return ok & jnp.isfinite(solution.levels[-1].vector).all()

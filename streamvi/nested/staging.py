@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+
+from streamvi.runtime import at_once, eval_shape, jnp, lax
 
 MANY_GROUPS = 2**12
 """With fewer, compiling more kernels takes longer than the repeats."""
@@ -26,10 +26,10 @@ def staged(function: Function) -> Function:
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:
         last = jax.tree.leaves(arguments)[-1]
-        if last.shape[-1] < MANY_GROUPS and last.size < _LARGE:
+        if at_once() or (last.shape[-1] < MANY_GROUPS and last.size < _LARGE):
             return function(*arguments)
         traced = jax.jit(function)
-        shapes = jax.eval_shape(traced, *arguments)
+        shapes = eval_shape(traced, *arguments)
 
         def unused(*_: Any) -> Any:
             return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)

@@ -7,12 +7,12 @@ The factor that it ends with has full rank, and RᵀR = H determines how that fa
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from streamvi.nested import kernels, lapack
 from streamvi.nested.layout import Tree
 from streamvi.nested.products import Products
+from streamvi.runtime import jnp
 
 
 def _eliminate(
@@ -29,9 +29,9 @@ def _eliminate(
     random, rest = len(change), rest[:, q:]
     if random > q:
         for a, b in ((moved, R), (R, moved)):
-            rest -= kernels.product(a[:, q:random], b[:, q:], flip_a=True)
+            rest = rest - kernels.product(a[:, q:random], b[:, q:], flip_a=True)
     half = kernels.einsum("kig,kjg->ij", moved[:, random:], R[:, random:])
-    rows = moved if isinstance(kept, Array) else tuple(moved[j, j:] for j in range(q))
+    rows = tuple(moved[j, j:] for j in range(q)) if isinstance(kept, Sequence) else moved
     return rows, kernels.add(whitened[j, j] for j in range(q)), rest, -half - half.T
 
 
@@ -51,7 +51,7 @@ def factor_change(
         moved, logs, shared = [], [], []
         for level, penalty in reversed(list(enumerate(penalties))):
             padding = [(0, size - len(penalty)) for size in change.shape[:2]]
-            change += jnp.pad(penalty, padding)[..., None]
+            change = change + jnp.pad(penalty, padding)[..., None]
             rows, log, change, fixed = _eliminate(levels[level], change)
             if level:
                 change = kernels.sum_by(change, tree.ancestors[level][-1], tree.slots[level - 1])

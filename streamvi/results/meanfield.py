@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
 
 from streamvi.inference import loop
 from streamvi.inference.host.coordinates import Matrices
 from streamvi.inference.host.task import Means
 from streamvi.inference.posterior import Draws, Posterior, as_blocks, blocks_of, scales_of
+from streamvi.nested.kernels import block_diag
 from streamvi.results import marginals
 from streamvi.results.fit import Fit
 

@@ -11,14 +11,12 @@ from streamvi import progress as display
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
 from streamvi.inference import loop
 from streamvi.inference.host import solution
-from streamvi.inference.host.compiled import run
 from streamvi.inference.host.options import Options
 from streamvi.inference.host.solution import Solution
 from streamvi.inference.host.task import Task
 from streamvi.inference.intervals.mixture import calibrated, exact
 from streamvi.inference.sweep import Model
 from streamvi.nested.crossed import Crossed, cross
-from streamvi.nested.devices import on_host
 from streamvi.nested.reduction import Reduced, reduce_rows
 from streamvi.nested.rows import by_level
 from streamvi.results import remarks
@@ -26,8 +24,11 @@ from streamvi.results.fit import Fit
 from streamvi.results.levels import Level
 from streamvi.results.meanfield import MeanFieldFit
 from streamvi.results.weighted import WeightedFit
+from streamvi.runtime import program
 from streamvi.tables.design import Design
 from streamvi.tables.problem import Problem
+
+_reduce_rows, _cross = program(reduce_rows), program(cross)
 
 
 def solve(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
@@ -51,7 +52,7 @@ def _gaussian(design: Design, options: Options, posed: Callable[[np.ndarray], Pr
     task = Task(model, problem.mix, groups, design.n_rows)
     facts = _facts(design, problem, options.method) | {"_task": task.local()}
 
-    display.report("compiling and " + ("sampling" if options.plan else "fitting"))
+    display.report("sampling" if options.plan else "fitting")
     if options.plan:
         return _sampled(facts, design, solution.by_gibbs(task, options.seed, options.plan))
     if options.method == "vmp":
@@ -65,7 +66,7 @@ def _gaussian(design: Design, options: Options, posed: Callable[[np.ndarray], Pr
 
 def _reduced(design: Design) -> Reduced:
     groups, q = design.nesting.groups, design.outline.n_random
-    return on_host(run(reduce_rows, groups.n_rows, design.matrix, groups._layout, q=q))
+    return _reduce_rows.on_host(design.matrix, groups._layout, q=q)
 
 
 def _crossed(design: Design, problem: Problem, options: Options) -> Crossed:
@@ -74,7 +75,7 @@ def _crossed(design: Design, problem: Problem, options: Options) -> Crossed:
     groups, q = design.nesting.groups, design.outline.n_random
     mixes = by_level(problem.mix.T, problem.blocks.widths)[0][len(groups.parents) :]
     W = [mix @ design.matrix for mix in mixes]
-    return on_host(run(cross, groups.n_rows, design.matrix, W, groups._crossing, q=q))
+    return _cross.on_host(design.matrix, W, groups._crossing, q=q)
 
 
 def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Problem]) -> Fit:
@@ -82,7 +83,7 @@ def _family(design: Design, options: Options, posed: Callable[[np.ndarray], Prob
     from streamvi.results import family_remarks
     from streamvi.tables.generalised import generalised, pooled_rows
 
-    display.report("compiling and fitting")
+    display.report("fitting")
     problem = posed(pooled := pooled_rows(design))
     rows = generalised(design, problem)
     settled = Settled.of(rows, options.tol, options.max_iter, options.accelerate)

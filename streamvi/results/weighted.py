@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from streamvi import progress
 from streamvi.inference.host.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals.mixture import Mixture
 from streamvi.inference.posterior import Draws
+from streamvi.nested.kernels import block_diag
 from streamvi.results import marginals
 from streamvi.results.meanfield import MeanFieldFit
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
 from streamvi.inference import families, priors
 from streamvi.inference.host.units import Units
 from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.nested.kernels import block_diag
 from streamvi.tables.design import Block, Design
 from streamvi.tables.formula import suggestion
 from streamvi.tables.nesting import level_name

@@ -10,7 +10,7 @@ import pandas as pd
 from streamvi.errors import InputError
 from streamvi.nested.accumulator import Accumulator
 from streamvi.nested.layout import lineages
-from streamvi.nested.processes import Gather
+from streamvi.runtime.processes import Gather
 from streamvi.tables import columns, labels
 from streamvi.tables.batches import Batches
 from streamvi.tables.cases import Cases, Memory, no_rows

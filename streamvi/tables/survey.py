@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from streamvi.nested.processes import Gather
+from streamvi.runtime.processes import Gather
 from streamvi.tables import functions, labels, values
 from streamvi.tables.batches import Batches
 from streamvi.tables.cases import Cases, Memory, by_keyword, computing, truth_of

@@ -32,7 +32,7 @@ def small_is_large(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("x64", "small_is_large")
+@pytest.mark.usefixtures("x64", "small_is_large", "each_way")
 @pytest.mark.parametrize("order", ["tall tiles", "merged tiles", "shuffled"])
 def test_many_blocks_equal_the_dense_reference(order):
     rng = np.random.default_rng(5)

@@ -229,6 +229,6 @@ def test_progress_goes_to_a_terminals_standard_error(terminal, wanted, monkeypat
     out, err = capsys.readouterr()
     assert out == ""
     if terminal if wanted is None else wanted:
-        assert re.search(r"streamvi: compiling and fitting \(\d+ s\).*\r +\r$", err)
+        assert re.search(r"streamvi: fitting \(\d+ s\).*\r +\r$", err)
     else:
         assert err == ""

@@ -129,7 +129,8 @@ def test_a_mixtures_blocks_equal_dense_moments():
     size = design_matrix(case).shape[1]
     means, roots = rng.normal(size=(5, size)), rng.normal(size=(5, size, size))
     covariances = roots @ roots.mT
-    parts = (blocks_of_dense(case, *part) for part in zip(means, covariances, strict=True))
+    each = [blocks_of_dense(case, *part) for part in zip(means, covariances, strict=True)]
+    parts = (jax.tree.map(lambda *a: np.stack(a, -1), *some) for some in (each[:2], each[2:]))
     whole = blocks_of_dense(case, means.mean(0), covariances.mean(0) + np.cov(means.T, bias=True))
     jax.tree.map(assert_allclose, average(parts, sv.Groups(*case.codes).parents), whole)
 

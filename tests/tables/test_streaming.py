@@ -14,13 +14,13 @@ from numpy.testing import assert_allclose
 import streamvi as sv
 from streamvi import progress
 from streamvi.cli import main
-from streamvi.nested import accumulator, processes
+from streamvi.runtime import processes
 from streamvi.tables import batches, streaming
 from streamvi.tables.design import build_design
 from streamvi.tables.files import encodings, readers
 from streamvi.tables.samples import Sample, pooled
 from streamvi.tables.sources import read_table
-from tests.helpers import assert_same_fit, table
+from tests.helpers import assert_same_fit, running, table
 
 D = table().sample(frac=1, random_state=0).reset_index(drop=True)
 NESTED = "y ~ x + f + (1 + x | h/g)"
@@ -210,13 +210,13 @@ def test_bad_sources_are_named(tmp_path):
     refused(D, "stream must be", stream="yes")
 
 
-def test_batches_share_one_program_and_show_progress(monkeypatch, tmp_path):
+def test_batches_share_one_program_and_show_progress(monkeypatch, tmp_path, compilations):
     D.to_parquet(path := tmp_path / "a.parquet")
     monkeypatch.setattr(progress, "report", (said := []).append)
-    accumulator.absorb.clear_cache()
-    streamed("y ~ x + (1 | g)", path)
-    streamed("y ~ x + (1 | g)", (D.assign(g=D.g + 24 * k)[: 100 + k] for k in range(20)))
-    assert accumulator.absorb._cache_size() == 1
+    with running("compiled"):
+        streamed("y ~ x + (1 | g)", path)
+        streamed("y ~ x + (1 | g)", (D.assign(g=D.g + 24 * k)[: 100 + k] for k in range(20)))
+    assert compilations.count("absorb") == 1
     assert "reducing: row 144 of 144" in said
 
 

@@ -4,15 +4,13 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from streamvi.errors import InputError
 from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.kernels import matmul
+from streamvi.runtime import Pytree, checkpoint, devices, jnp, lax
 
 NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -21,7 +19,7 @@ WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _CHUNK = 2**12  # rows whose nodes stay in cache
 
 
-class Family(eqx.Module):
+class Family(Pytree):
     """Whole-number responses `y`, whose distribution depends on a linear predictor η.
 
     Methods work row by row, on NumPy or JAX arrays. `theta` is None unless `has_theta`.
@@ -115,9 +113,9 @@ def by_quadrature(
 def in_chunks(function: Callable[..., Any], *rows: Any) -> Any:
     """A function of rows, applied to a few thousand at a time on a CPU."""
     n = len(jax.tree.leaves(rows)[0])
-    if n <= 2 * _CHUNK or jax.default_backend() != "cpu":
+    if n <= 2 * _CHUNK or devices.platform() != "cpu":
         return function(*rows)
     chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -n % _CHUNK)).reshape(-1, _CHUNK), rows)
     # Reverse mode then stores a few numbers a row, not a few for every node.
-    results = lax.map(jax.checkpoint(lambda chunk: function(*chunk)), chunks)
+    results = lax.map(checkpoint(lambda chunk: function(*chunk)), chunks)
     return jax.tree.map(lambda a: a.ravel()[:n], results)

@@ -1,17 +1,15 @@
 """The log likelihood that the binomial and negative binomial families share."""
 
+import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from streamvi.inference.families._base import by_quadrature, in_chunks
 from streamvi.nested.arraytypes import AnyArray, namespace
 from streamvi.nested.kernels import matmul
+from streamvi.runtime import at_once, jnp, lax
 
 _NARROW, _WIDE = 4.0, 9.0  # variances of η, between which one rule gives way to the other
 
@@ -32,8 +30,8 @@ def kernel(successes: AnyArray, failures: AnyArray, eta: AnyArray) -> tuple[AnyA
 
 def _log1p(x: AnyArray) -> AnyArray:
     """For x from 0 to 1. On a CPU, XLA vectorises this series of 2 artanh, and not its own log."""
-    if namespace(x) is np:
-        return np.log1p(x)
+    if (xp := namespace(x)) is np or at_once():
+        return xp.log1p(x)
     ratio, total = x / (2 + x), 0.0
     for k in reversed(range(16)):
         total = total * ratio**2 + 2 / (2 * k + 1)
@@ -65,14 +63,22 @@ def _expected(successes: Array, failures: Array, mean: Array, variance: Array) -
     return lax.cond(variance.max() > _NARROW, blended, lambda: narrow)
 
 
+def _normal_density(z: Array) -> Array:
+    return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+
+
+def _normal_cdf(z: Array) -> Array:
+    return lax.erfc(-z / math.sqrt(2)) / 2
+
+
 def _wide(successes: Array, failures: Array, mean: Array, variance: Array) -> Any:
     """To a wide normal the kernel is a corner, which has a closed form, less a narrow bump."""
     sd, total = jnp.sqrt(variance), successes + failures
     sizes, bump = (np.concatenate(a).astype(mean.dtype) for a in ([_SIZES, -_SIZES], [_BUMP] * 2))
     z = (sizes[:, None] - mean) / sd
-    density = jax.scipy.stats.norm.pdf(z) / sd
+    density = _normal_density(z) / sd
     zeroth, first, second = (matmul(bump[None], a * density)[0] for a in (1, z, z**2 - 1))
-    corner = jax.scipy.stats.norm.pdf(mean / sd) / sd
-    slope = successes * ndtr(-mean / sd) - failures * ndtr(mean / sd)
+    corner = _normal_density(mean / sd) / sd
+    slope = successes * _normal_cdf(-mean / sd) - failures * _normal_cdf(mean / sd)
     value = mean * slope - total * (variance * corner + zeroth)
     return value, slope - total * first / sd, total * (corner + second / variance)

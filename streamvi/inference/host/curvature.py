@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from streamvi.inference import newton
 from streamvi.inference.sweep import Estimate, Model
@@ -47,7 +46,8 @@ class Curvature:
         """With the observed curvature and the tilts from differences."""
         slopes, tilts, p = [], np.zeros_like(self.tilts), len(top)
         for direction, tilt in zip(basis, tilts, strict=True):
-            rotation, moved = linalg.qr(linalg.expm(-_STEP / 2 * direction) @ root)
+            values, vectors = np.linalg.eigh(direction)
+            rotation, moved = np.linalg.qr(vectors * np.exp(-_STEP / 2 * values) @ vectors.T @ root)
             signs = np.sign(np.diagonal(moved))
             gradient, loadings = probe(signs[:, None] * moved)
             turned = rotation * signs @ np.tensordot(gradient, basis, 1) @ (rotation * signs).T

@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from streamvi import progress
 from streamvi.inference import newton
-from streamvi.inference.host.compiled import run
 from streamvi.inference.host.curvature import Curvature
 from streamvi.inference.host.solution import Solution, solution_at
 from streamvi.inference.host.task import Task
 from streamvi.inference.loop import Trace
 from streamvi.inference.nonconjugate.generalised import Generalised
 from streamvi.inference.nonconjugate.settling import Point, Result, first_point, settle
-from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
+from streamvi.runtime import devices, drive
 
 _FOLLOWED = 0.05  # the share of their response to a probe that the sites may still lack
 _SETTLED = 1e-5  # the distance from which differences can be taken
@@ -31,7 +29,7 @@ class Settled:
 
     @classmethod
     def of(cls, problem: Generalised, tol: float, max_iter: int, accelerate: bool) -> "Settled":
-        start, problem = first_point(problem), jax.device_put(problem)
+        start, problem = first_point(problem), devices.resident(problem)
         return cls(problem, *_settle(problem, start, tol, accelerate, False, max_iter))
 
     def solution(self, groups: Groups, pooled: np.ndarray) -> Solution:
@@ -80,8 +78,7 @@ class Settled:
 def _settle(
     problem: Generalised, start: Point, tol: float, accelerate: bool, hold: bool, max_iter: int
 ) -> tuple[Result, Trace]:
-    arguments = problem, start, tol, accelerate, hold
-    return on_host(run(settle, len(problem.slots), *arguments, max_iter=max_iter))
+    return drive(settle, problem, start, tol, accelerate, hold, max_iter=max_iter)
 
 
 def _gradient(result: Result) -> np.ndarray:

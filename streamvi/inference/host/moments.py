@@ -33,8 +33,8 @@ class Moments:
             from streamvi.inference.host.joint import Joint
 
             return cls(Joint.of(task, roots, betas), variances, task.model.blocks)
-        gaussians = map(task.gaussian, np.moveaxis(roots, -1, 0), betas)
-        return cls(average(gaussians, task.groups.parents), variances, task.model.blocks)
+        mixture = average(task.gaussians(roots, betas), task.groups.parents)
+        return cls(mixture, variances, task.model.blocks)
 
     def linear_predictor(
         self,
@@ -63,26 +63,30 @@ class Moments:
         return result
 
 
-def average(gaussians: Iterable[Blocks], parents: Sequence[np.ndarray]) -> Blocks:
-    """The mean and covariance of an equal mixture, holding only one component at a time."""
-    lines, components = lineages(parents), iter(gaussians)
-    mixture = next(components)
-    for count, new in enumerate(components, 2):
-        gap, share = jax.tree.map(np.subtract, new, mixture), 1 / count
-        spread = _outer(gap, lines)
-        mixture = jax.tree.map(
-            lambda a, b, c, s=share: a + s * (b + (1 - s) * c), mixture, gap, spread
-        )
-    return mixture
+def average(stacks: Iterable[Blocks], parents: Sequence[np.ndarray]) -> Blocks:
+    """The mean and covariance of an equal mixture of Gaussians, which are stacked on a last axis.
+
+    It holds one stack at a time. Means are measured from the very first, to keep their digits.
+    """
+    lines, count = lineages(parents), 0
+    for stack in stacks:
+        if not count:
+            first = jax.tree.map(lambda a: a[..., :1].copy(), stack)
+            total = squares = jax.tree.map(lambda a: np.zeros(a.shape[:-1]), stack)
+        gaps = jax.tree.map(np.subtract, stack, first)
+        total = jax.tree.map(lambda a, gap: a + gap.sum(-1), total, gaps)
+        squares = jax.tree.map(np.add, squares, _outer(gaps, lines))
+        count += stack.vector.shape[-1]
+    shift = jax.tree.map(lambda a: a[..., None] / count, total)
+    parts = first, shift, squares, _outer(shift, lines)
+    return jax.tree.map(lambda a, b, c, d: (a + b)[..., 0] + (c / count - d), *parts)
 
 
-def _outer(blocks: Blocks, lines: Sequence[Sequence[np.ndarray]]) -> Blocks:
-    """The blocks of the vector's outer product, beside a vector of zeros."""
-    levels = []
-    for level, lineage in zip(blocks.levels, lines, strict=True):
-        u = level.vector[:, :, None]
-        *above, own = (
-            u * a.vector[k][:, None] for a, k in zip(blocks.levels, lineage, strict=False)
-        )
-        levels.append(LevelBlocks(0 * level.vector, own, u * blocks.vector, tuple(above)))
-    return Blocks(0 * blocks.vector, np.outer(blocks.vector, blocks.vector), tuple(levels))
+def _outer(stack: Blocks, lines: Sequence[Sequence[np.ndarray]]) -> Blocks:
+    """The blocks of the sum of the vectors' outer products, beside a vector of zeros."""
+    beta, levels = stack.vector, []
+    for level, lineage in zip(stack.levels, lines, strict=True):
+        u, pairs = level.vector, zip(stack.levels, lineage, strict=False)
+        *above, own = (np.einsum("gin,gjn->gij", u, a.vector[k]) for a, k in pairs)
+        levels.append(LevelBlocks(0 * u[..., 0], own, np.tensordot(u, beta.T, 1), tuple(above)))
+    return Blocks(0 * beta[:, 0], beta @ beta.T, tuple(levels))

@@ -11,7 +11,7 @@ import numpy as np
 from streamvi import progress as display
 from streamvi.errors import InputError, choose
 from streamvi.inference import families, loop
-from streamvi.nested import devices, processes
+from streamvi.runtime import devices, job, processes
 
 
 @dataclass(frozen=True)
@@ -96,5 +96,5 @@ class Options:
         """In float64, with progress, and with work that is not shared out on the first device."""
         own = [one for one in self.device or () if one.process_index == jax.process_index()]
         first = jax.default_device(own[0]) if own else contextlib.nullcontext()
-        with display.shown(self.progress), jax.enable_x64(True), first:
+        with display.shown(self.progress), jax.enable_x64(True), first, job():
             yield

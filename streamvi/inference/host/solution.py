@@ -8,15 +8,14 @@ import jax
 import numpy as np
 
 from streamvi.inference.ascent import starting_root
-from streamvi.inference.host.compiled import run
 from streamvi.inference.host.curvature import Curvature
 from streamvi.inference.host.task import Task
 from streamvi.inference.loop import Trace
 from streamvi.inference.posterior import Posterior, from_blocks, precision_root, scales_of
 from streamvi.inference.sweep import Estimate, Model
 from streamvi.inference.variance import unwhiten
-from streamvi.nested.devices import on_host
 from streamvi.nested.groups import Groups
+from streamvi.runtime import drive
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ def by_mfvb(task: Task, tol: float, max_iter: int, accelerate: bool) -> Solution
 
 def by_vmp(task: Task, tol: float, max_iter: int) -> Solution:
     arguments = task.placed(), task.mix, task.groups, tol
-    population, root = on_host(run(_pass_messages, task.n_rows, *arguments, max_iter=max_iter))
+    population, root = drive(_pass_messages, *arguments, max_iter=max_iter)
     return Solution(task, root, population)
 
 
@@ -81,11 +80,9 @@ def _pass_messages(model: Model, mix: Any, groups: Groups, tol: Any, max_iter: i
 
 def by_gibbs(task: Task, seed: int, plan: Any) -> Any:
     """Returns the `Chains`."""
-    return on_host(_sample(task.placed(), task.mix, task.groups, jax.random.key(seed), plan))
+    return drive(_sample, task.placed(), task.mix, task.groups, jax.random.key(seed), plan)
 
 
-# Thousands of sweeps repay the compiler's full care, however small the data.
-@jax.jit
 def _sample(model: Model, mix: Any, groups: Groups, key: Any, plan: Any) -> Any:
     from streamvi.inference.gibbs import sample_model
 

@@ -3,13 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from streamvi.nested import kernels, lapack
+from streamvi.runtime import Pytree, at, jnp, lax
 
 
 def inner(first: Any, second: Any) -> Float[Array, ""]:
@@ -17,7 +15,7 @@ def inner(first: Any, second: Any) -> Float[Array, ""]:
     return kernels.add(jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), first, second)))
 
 
-class History(eqx.Module):
+class History(Pytree):
     """The last few updates of a pytree, and how far each moved it, in units of equal weight.
 
     Each leaf has a stack of its own: joined into one vector, long leaves would not vectorise.
@@ -48,7 +46,7 @@ class History(eqx.Module):
             kernels.einsum("kn,n->k", stack.reshape(len(stack), -1), a.ravel())
             for stack, a in zip(jax.tree.leaves(residuals), jax.tree.leaves(residual), strict=True)
         )
-        gram = self.gram.at[place].set(products).at[:, place].set(products)
+        gram = at(at(self.gram)[place].set(products))[:, place].set(products)
         return History(updates, residuals, gram, self.count + 1)
 
     def cleared(self, flag: ArrayLike) -> "History":
@@ -62,7 +60,7 @@ class History(eqx.Module):
         ridge = limits.eps**0.6 * jnp.eye(depth, dtype=gram.dtype)
         share = unit / unit.max()
         weights = share * (lapack.inverse(gram * unit * unit[:, None] + ridge) * share).sum(1)
-        weights /= weights.sum()
+        weights = weights / weights.sum()
 
         def mix(stack: Array) -> Array:
             return kernels.add(jnp.where(used[k], weights[k] * stack[k], 0) for k in range(depth))

@@ -6,9 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -24,6 +22,8 @@ from streamvi.inference.posterior import Posterior
 from streamvi.inference.sweep import Model, factor_for
 from streamvi.nested import rows
 from streamvi.nested.groups import Groups
+from streamvi.nested.reduction import reduce_differentiably
+from streamvi.runtime import custom_jvp, jnp, jvp, lax, linearize, program
 
 _DEPTH, _MOST_STEPS = 10, 500  # of the linear solve for a derivative
 
@@ -64,7 +64,7 @@ def build(
     return problem, settling.first_point(problem, 1 / units)
 
 
-@functools.partial(jax.jit, static_argnames="max_iter")
+@program
 def fit(
     likelihood: Likelihood,
     X: Array,
@@ -73,6 +73,7 @@ def fit(
     prior: priors.Prior,
     tol: Array,
     accelerate: Array,
+    *,
     max_iter: int,
 ) -> Posterior:
     problem, start = build(likelihood, X, Z, groups, prior)
@@ -80,7 +81,14 @@ def fit(
     found, trace = settling.settle(fixed, start, tol, accelerate, False, max_iter)
 
     root = found.estimate.root
-    answer = _mixed(problem, found.model), root, found.estimate.scale, trace.history[-1]
+    # Derivatives reach the rows through their cross-products, which the sweeps had no need of.
+    data = replace(found.model.data, products=found.model.data.cross_products(problem.n_random))
+    answer = (
+        _mixed(problem, replace(found.model, data=data)),
+        root,
+        found.estimate.scale,
+        trace.history[-1],
+    )
     model, root, scale, elbo = _found(problem, found.sites, tol, answer)
     is_final = jnp.arange(max_iter) >= trace.iterations - 1
     trace = replace(trace, history=jnp.where(is_final, elbo, trace.history))
@@ -92,7 +100,7 @@ def _mixed(problem: Generalised, stored: Model) -> Model:
     return stored if problem.crossing is None else stored.mix(problem.mix)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _found(problem: Generalised, sites: Sites, tol: Array, answer: Any) -> Any:
     """The Gaussian model, root, scales and ELBO at the fixed point, as functions of the problem."""
     return answer
@@ -107,17 +115,17 @@ def _found_jvp(primals: Any, tangents: Any) -> Any:
         estimate = at.swept.estimate
         return model, estimate.root, estimate.scale, at.elbo + problem.likelihood.constant()
 
-    return _found(*primals), jax.jvp(follow, (problem,), tangents[:1])[1]
+    return _found(*primals), jvp(follow, (problem,), tangents[:1])[1]
 
 
-@jax.jit
+@program
 def _follow(problem: Generalised, sites: Sites, root: Array) -> tuple[Model, Assessment]:
     """What some sites lead to, where the variances' fixed point, at `root`, moves with them."""
-    model = _mixed(problem, problem.stored(sites))
+    model = _mixed(problem, problem.stored(sites, reduce_differentiably))
     return model, problem.assess(sites, model, stationary(model, root))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _settled(problem: Generalised, sites: Sites, root: Array, tol: Array) -> Sites:
     """`sites`, which must reproduce themselves, as a function of the problem."""
     return sites
@@ -133,8 +141,8 @@ def _settled_jvp(primals: Any, tangents: Any) -> tuple[Sites, Sites]:
         return _moving(at.sites.about(sites.centre)), at
 
     now = _moving(sites)
-    _, push, at = jax.jvp(lambda p: update(p, now), (problem,), tangents[:1], has_aux=True)
-    respond = jax.linearize(functools.partial(update, problem), now, has_aux=True)[1]
+    _, push, at = jvp(lambda p: update(p, now), (problem,), tangents[:1], has_aux=True)
+    respond = linearize(functools.partial(update, problem), now, has_aux=True)[1]
     # In these units the equations are nearly symmetric, so one solver suits their transpose too.
     units, unravel = ravel_pytree(_moving(lax.stop_gradient(problem.units(at, sites.precision))))
     inverse = jnp.where(units > 0, 1 / units, 0)

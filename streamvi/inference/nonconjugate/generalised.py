@@ -1,9 +1,8 @@
 """A mixed model in a family that is not Gaussian, and the q that any sites give it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from streamvi.inference.distributions import InverseChiSquared
@@ -15,11 +14,12 @@ from streamvi.nested.arraytypes import AnyArray
 from streamvi.nested.cells import Crossing
 from streamvi.nested.crossed import cross
 from streamvi.nested.layout import Layout
-from streamvi.nested.reduction import reduce_differentiably
+from streamvi.nested.reduction import Reduced, reduce_groups
 from streamvi.nested.rows import by_level
+from streamvi.runtime import Pytree, at, field, jnp
 
 
-class Assessment(eqx.Module):
+class Assessment(Pytree):
     """The q that some sites and variances give."""
 
     swept: Sweep
@@ -32,7 +32,7 @@ class Assessment(eqx.Module):
     """The messages that q calls for, about its means."""
 
 
-class Generalised(eqx.Module):
+class Generalised(Pytree):
     """Its rows are needed in every sweep."""
 
     columns: Float[AnyArray, "stored rows"]
@@ -45,22 +45,22 @@ class Generalised(eqx.Module):
     likelihood: Likelihood
     beta_rows: Float[AnyArray, "p p+1"]
     blocks: VarianceBlocks
-    n_random: int = eqx.field(static=True)
+    n_random: int = field(static=True)
     """How many of the stored columns span those of every Z."""
 
     def _by_level(self) -> tuple[list[Array], Array]:
         """Each level's Z, and X."""
         return by_level(kernels.matmul(self.mix[:-1, :-1].T, self.columns), self.blocks.widths)
 
-    def stored(self, sites: Sites) -> Model:
+    def stored(self, sites: Sites, reduce: Callable[..., Reduced] = reduce_groups) -> Model:
         """The Gaussian model of the sites, before its columns are mixed."""
         weights, blocks, squares = self.likelihood.weights, self.blocks, None
         root = jnp.sqrt(jnp.where(weights > 0, weights * sites.precision, 1)) * (weights > 0)
         rows = jnp.concatenate([self.columns, sites.response[None]]) * root
         if sites.dispersion is not None:
             count, squares = sites.dispersion
-            blocks = replace(blocks, count=jnp.asarray(blocks.count).at[0].set(count))
-        data = reduce_differentiably(rows, self.layout, self.n_random)
+            blocks = replace(blocks, count=at(jnp.asarray(blocks.count))[0].set(count))
+        data = reduce(rows, self.layout, self.n_random)
         if self.crossing is not None:
             W = [w * root for w in self._by_level()[0][len(self.crossing.levels) :]]
             data = replace(data, crossed=cross(rows, W, self.crossing, self.n_random))
@@ -75,18 +75,18 @@ class Generalised(eqx.Module):
         if sites.dispersion is not None:
             scale = estimate.scale[0, 0] / root[0, 0] ** 2
             dispersion = InverseChiSquared(model.blocks.xi[0], scale)
-            bound -= expected_message(sites.dispersion, dispersion)
+            bound = bound - expected_message(sites.dispersion, dispersion)
         new, (expected, terms) = self.likelihood.sites(mean, variance, dispersion)
         size = jnp.abs(estimate.bound) + model.dimension + terms
         rounding = 16 * jnp.finfo(mean.dtype).eps * size
         return Assessment(swept, bound + expected, rounding, variance, new)
 
-    def units(self, at: Assessment, precision: Array) -> Sites:
+    def units(self, assessed: Assessment, precision: Array) -> Sites:
         """Factors that make changes of sites about the change in q, summed over the effects:
         relative for its variances, and in standard deviations for its means."""
-        weights, message = self.likelihood.weights, at.sites.dispersion
+        weights, message = self.likelihood.weights, assessed.sites.dispersion
         slope = jnp.sqrt(weights / (precision + jnp.finfo(precision.dtype).eps ** 0.75))
         if message is not None:
-            theta = at.swept.estimate.root[0, 0] ** 2
+            theta = assessed.swept.estimate.root[0, 0] ** 2
             message = jnp.stack([1, theta]) / jnp.sqrt(1 + message[0] + message[1] * theta)
-        return Sites(slope * jnp.sqrt(at.variance.clip(0) / 2), slope, 0 * slope, message)
+        return Sites(slope * jnp.sqrt(assessed.variance.clip(0) / 2), slope, 0 * slope, message)

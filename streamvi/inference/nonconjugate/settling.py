@@ -9,10 +9,9 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from streamvi.inference import newton
@@ -24,6 +23,7 @@ from streamvi.inference.sweep import Estimate, Model
 from streamvi.inference.variance import rebase
 from streamvi.nested import kernels, lapack
 from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.runtime import Pytree, jnp
 
 _DEPTH = 5  # steps that are mixed
 _RADIUS = 2.0  # of a step in the variances
@@ -32,12 +32,12 @@ _LEAST_UNIT = 1e-4
 _SPREAD = 0.6  # of η, from each effect at the start
 
 
-class Point(eqx.Module):
+class Point(Pytree):
     sites: Sites
     root: Float[AnyArray, "size size"]
 
 
-class Best(eqx.Module):
+class Best(Pytree):
     """The point with the highest ELBO so far, and its plain update."""
 
     point: Point
@@ -48,7 +48,7 @@ class Best(eqx.Module):
     distance: Float[Array, ""]
 
 
-class State(eqx.Module):
+class State(Pytree):
     point: Point
     """Where the next step looks."""
     bold: Bool[Array, ""]
@@ -60,7 +60,7 @@ class State(eqx.Module):
     """Of distances. While the variances are held, it is the first distance."""
 
 
-class Result(eqx.Module):
+class Result(Pytree):
     sites: Sites
     model: Model
     """The Gaussian model of the sites, before its columns are mixed."""
@@ -100,7 +100,7 @@ def _change(problem: Generalised, at: Assessment, here: Point, there: Point) -> 
     units = problem.units(at, jnp.maximum(old.precision, at.sites.precision))
     sites = jax.tree.map(lambda a, b, unit: (b - a) * unit, old, new, units)
     root = kernels.matmul(there.root - here.root, lapack.invert_upper(here.root))
-    root *= jnp.sqrt(problem.blocks.dof * (jnp.arange(len(root)) >= problem.blocks.first) + 1)
+    root = root * jnp.sqrt(problem.blocks.dof * (jnp.arange(len(root)) >= problem.blocks.first) + 1)
     return sites.precision, sites.slope, sites.dispersion, root
 
 
@@ -170,7 +170,7 @@ def settle(
     residual = sites.precision, sites.slope, sites.dispersion, start.root
     history = History.empty(_encode(start), residual, _DEPTH)
     best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
-    advance = functools.partial(step, problem, jnp.asarray(accelerate), jnp.asarray(hold))
+    advance = Partial(step, problem, jnp.asarray(accelerate), jnp.asarray(hold))
     state = State(start, jnp.array(False), best, one, history, jnp.where(hold, 0, one))
     _, result, trace = iterate(advance, state, tol, max_iter)
     return result, trace.shifted(problem.likelihood.constant())

@@ -7,18 +7,15 @@ That is a natural-gradient step on the ELBO, so the sites that reproduce themsel
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.inference.families import Family
 from streamvi.nested.arraytypes import AnyArray, namespace
+from streamvi.runtime import Pytree, jnp, jvp, lax
 
 
-class Sites(eqx.Module):
+class Sites(Pytree):
     """exp(slope d - precision d²/2) for each row, where d = η - offset - centre.
 
     A row's weight has yet to multiply its exponent.
@@ -41,7 +38,7 @@ class Sites(eqx.Module):
         return self.centre + self.slope / self.precision
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Pytree):
     """A family's rows. A weight multiplies a row's log likelihood, and is zero for padding."""
 
     family: Family
@@ -98,7 +95,7 @@ class Likelihood(eqx.Module):
             return self._total(values + family.constant(theta)), (size, *derivatives)
 
         def node(log_theta: Array) -> Any:
-            return jax.jvp(given, (log_theta,), (jnp.ones_like(log_theta),), has_aux=True)
+            return jvp(given, (log_theta,), (jnp.ones_like(log_theta),), has_aux=True)
 
         nodes = jnp.log(mean) - gap + step * jnp.array([-1, 0, 1], eta.dtype)
         values, slopes, others = lax.map(node, nodes)

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from streamvi.errors import InputError
@@ -17,7 +16,8 @@ from streamvi.inference.passing.messages import GaussianMessage, WishartMessage
 from streamvi.nested import rows
 from streamvi.nested.blocks import LevelBlocks
 from streamvi.nested.groups import Groups
-from streamvi.nested.kernels import matmul
+from streamvi.nested.kernels import block_diag, matmul
+from streamvi.runtime import jnp
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -115,7 +115,7 @@ class GaussianPenalization(Fragment):
         def level(like: LevelBlocks, names: tuple[str, ...]) -> LevelBlocks:
             zeros = jax.tree.map(jnp.zeros_like, like)
             precision = block_diag(*(q[name].mean_inverse() for name in names))
-            return eqx.tree_at(lambda blocks: blocks.own, zeros, zeros.own + precision)
+            return replace(zeros, own=zeros.own + precision)
 
         top = matmul(self._beta_rows[:, :-1].T, self._beta_rows).astype(moments.own.dtype)
         levels = tuple(map(level, moments.levels, self.covariances))

@@ -8,7 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from streamvi.errors import InputError
@@ -18,6 +18,7 @@ from streamvi.inference.passing.messages import GaussianMessage, SparseGaussian,
 from streamvi.nested import lapack
 from streamvi.nested.kernels import matmul
 from streamvi.nested.rows import floating
+from streamvi.runtime import at_once, jnp
 
 Densities = Mapping[str, Any]
 """The q-density of each node, by name: a `SparseGaussian` or an `InverseGWishart`."""
@@ -51,7 +52,7 @@ def step(
     """
     q = dict(q)
     schedule = sorted(q, key=lambda name: (_rank(name, q[name]), name))
-    reach = [set(eqx.filter_eval_shape(_sent, fragment, q)) for fragment in fragments]
+    reach = [set((_sent if at_once() else _sent_shapes)(fragment, q)) for fragment in fragments]
     for node in order or schedule:
         sent = [
             _sent(f, q)[node] for f, nodes in zip(fragments, reach, strict=True) if node in nodes
@@ -96,6 +97,9 @@ def _sent(fragment: Fragment, q: Densities) -> Mapping[str, Any]:
     return messages
 
 
+_sent_shapes = functools.partial(eqx.filter_eval_shape, _sent)
+
+
 def elbo(fragments: Sequence[Fragment], q: Densities) -> Float[Array, ""]:
     """The lower bound on the log evidence for these q-densities."""
     terms = [*(f.expected_log(q) for f in fragments), *(d.entropy() for d in q.values())]
@@ -116,21 +120,23 @@ def _change(old: Any, new: Any) -> Array:
     return jnp.sqrt(jnp.stack(changes).max())
 
 
+def _sweep(
+    fragments: Sequence[Fragment], state: tuple[dict[str, Any], Array], _: Array
+) -> tuple[Any, None, Array, Array]:
+    """A step of the loop. The distance left is extrapolated from the last two changes."""
+    old, last = state
+    q = step(fragments, old)
+    change = jnp.stack([_change(old[node], q[node]) for node in q]).max()
+    distance = jnp.where(change < last, change / (1 - change / last), jnp.inf)
+    return (q, change), None, elbo(fragments, q), jnp.where(change == 0, 0, distance)
+
+
 def run(
     fragments: Sequence[Fragment], start: Densities, tol: Array, max_iter: int
 ) -> tuple[dict[str, Any], loop.Trace]:
-    """Sweep in the loop. The distance left is extrapolated from the last two changes."""
-
-    def sweep(state: tuple[dict[str, Any], Array], _: Array) -> tuple[Any, None, Array, Array]:
-        old, last = state
-        q = step(fragments, old)
-        change = jnp.stack([_change(old[node], q[node]) for node in q]).max()
-        distance = jnp.where(change < last, change / (1 - change / last), jnp.inf)
-        return (q, change), None, elbo(fragments, q), jnp.where(change == 0, 0, distance)
-
-    (q, _), _, trace = loop.iterate(
-        sweep, (dict(start), jnp.zeros((), _dtype(start))), tol, max_iter
-    )
+    """Sweep until the densities stop changing."""
+    state = dict(start), jnp.zeros((), _dtype(start))
+    (q, _), _, trace = loop.iterate(Partial(_sweep, fragments), state, tol, max_iter)
     return q, trace
 
 

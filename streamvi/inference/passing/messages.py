@@ -4,9 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -23,6 +21,7 @@ from streamvi.nested.blocks import (
 from streamvi.nested.elimination import factorise_blocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.passes import Factor
+from streamvi.runtime import Pytree, eval_shape, jnp, program
 
 
 def _fold(A: Array) -> Array:
@@ -43,7 +42,7 @@ def _flat(vector: Any, length: int) -> Array:
     return jnp.asarray(vector) * 1.0
 
 
-class WishartMessage(eqx.Module):
+class WishartMessage(Pytree):
     """The function exp(power log|X| + tr(matrix X⁻¹)) of a covariance X. Messages add."""
 
     power: Float[Array, ""]
@@ -133,14 +132,14 @@ class GaussianMessage(Blocks):
         )
 
 
-@jax.jit
+@program
 def _density(message: GaussianMessage, groups: Groups) -> "SparseGaussian":
     tree = groups._ordered_tree()
     factor = factorise_blocks(message, tree)
     return SparseGaussian(inverse.solution(factor, tree), groups, factor)
 
 
-class SparseGaussian(eqx.Module):
+class SparseGaussian(Pytree):
     """A joint Gaussian over (β, u) whose precision is multilevel sparse."""
 
     moments: Blocks
@@ -151,7 +150,7 @@ class SparseGaussian(eqx.Module):
     @classmethod
     def at_zero(cls, like: GaussianMessage, groups: Groups) -> "SparseGaussian":
         """A point mass at zero with the sizes of a message, from which to start a graph."""
-        shapes = jax.eval_shape(GaussianMessage.density, like, groups)
+        shapes = eval_shape(GaussianMessage.density, like, groups)
         moments, factor = jax.tree.map(jnp.zeros_like, (shapes.moments, shapes._factor))
         return cls(moments, groups, factor)
 
@@ -170,7 +169,7 @@ class SparseGaussian(eqx.Module):
             *Z, X = jnp.split(table[:, :-1], np.cumsum(widths[:k][::-1], dtype=int), axis=1)
             codes = [index.repeat(R.shape[1]) for index in (*lineage, jnp.arange(len(R)))]
             part = cross_products(table[:, -1], X, Z[::-1], codes, self.groups.sizes)
-            total += Blocks(part.vector, part.own, part.levels + (total * 0).levels[k:])
+            total = total + Blocks(part.vector, part.own, part.levels + (total * 0).levels[k:])
         return total
 
     def entropy(self) -> Float[Array, ""]:
@@ -186,7 +185,7 @@ class SparseGaussian(eqx.Module):
         """E[aᵀθ - θᵀAθ/2]."""
         beta, levels = self.moments.vector, self.moments.levels
         total = (message.vector * beta).sum()
-        total -= (message.own * (self.moments.own + jnp.outer(beta, beta))).sum() / 2
+        total = total - (message.own * (self.moments.own + jnp.outer(beta, beta))).sum() / 2
         for A, u, lineage in zip(message.levels, levels, self.groups._lineages(), strict=True):
             above = [level.vector[index] for level, index in zip(levels, lineage, strict=False)]
             blocks = zip(
@@ -196,7 +195,7 @@ class SparseGaussian(eqx.Module):
                 strict=True,
             )
             terms = [(b * (c + u.vector[:, :, None] * o[:, None])).sum() for b, c, o in blocks]
-            total += (A.vector * u.vector).sum() - kernels.add(terms)
+            total = total + (A.vector * u.vector).sum() - kernels.add(terms)
         return total
 
     def linear_predictor(self, X: Array, Z: Sequence[Array]) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -23,6 +22,7 @@ from streamvi.inference.passing.unconstrained import constrain, unconstrain
 from streamvi.nested import lapack
 from streamvi.nested.blocks import Blocks
 from streamvi.nested.kernels import add
+from streamvi.runtime import jnp
 
 
 def natural_step(

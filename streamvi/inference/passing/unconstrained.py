@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +13,7 @@ from streamvi.inference.passing.graph import Densities, check_node
 from streamvi.inference.passing.messages import SparseGaussian
 from streamvi.nested import inverse, kernels, lapack
 from streamvi.nested.passes import Factor
+from streamvi.runtime import eval_shape, jnp
 
 
 def _pack(rows: Float[Array, "... q width"], free: np.ndarray) -> dict[str, Array]:
@@ -85,7 +85,7 @@ def constrain(numbers: Mapping[str, Any], like: Densities) -> dict[str, Any]:
     """The inverse of `unconstrain`. A node of `like` that has no numbers stays as it is."""
     q = dict(like)
     for name, values in numbers.items():
-        wanted = jax.eval_shape(unconstrain, {n: d for n, d in like.items() if n == name}).get(name)
+        wanted = eval_shape(unconstrain, {n: d for n, d in like.items() if n == name}).get(name)
         if jax.tree.map(jnp.shape, values) != jax.tree.map(lambda a: a.shape, wanted):
             raise InputError(f"The numbers for {name!r} do not describe a node of `like`.")
         q[name] = (_wishart if isinstance(q[name], InverseGWishart) else _gaussian)(values, q[name])

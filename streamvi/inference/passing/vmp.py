@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -36,12 +34,13 @@ from streamvi.inference.posterior import (
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweep import Model
 from streamvi.inference.variance import unwhiten
-from streamvi.nested import inverse, lapack, rows
+from streamvi.nested import inverse, kernels, lapack, rows
 from streamvi.nested.blocks import LevelBlocks
 from streamvi.nested.groups import Groups
 from streamvi.nested.kernels import matmul
 from streamvi.nested.passes import top_loadings
 from streamvi.nested.qr import triangle
+from streamvi.runtime import at, jnp, program
 
 Graph = tuple[list[Fragment], dict[str, Any]]
 
@@ -71,7 +70,7 @@ def vmp(
     return posterior
 
 
-@functools.partial(jax.jit, static_argnames="max_iter")
+@program
 def _vmp(
     y: Array,
     X: Array,
@@ -79,7 +78,9 @@ def _vmp(
     groups: Groups,
     prior: Prior,
     tol: Array,
+    _accelerate: bool,
     weights: Any,
+    *,
     max_iter: int,
 ) -> Posterior:
     groups._require_nested()
@@ -116,7 +117,7 @@ def mixed_model(
     return _family_model(fragment, groups, priors.checked(prior, fragment._X.shape[1]), start)
 
 
-@jax.jit
+@program
 def _mixed_model(
     y: Array, X: Array, Z: Any, groups: Groups, prior: Prior, weights: Any, start: Posterior | None
 ) -> Graph:
@@ -126,7 +127,7 @@ def _mixed_model(
     return fragments, graph.step(fragments, q, ["effects"])
 
 
-@jax.jit
+@program
 def _family_model(fragment: FamilyLikelihood, groups: Groups, prior: Prior, start: Any) -> Graph:
     problem, first = family_arrays.build(
         fragment._likelihood, fragment._X, fragment._Z, groups, prior
@@ -162,7 +163,7 @@ def _likelihood(model: Model, groups: Groups) -> GaussianLikelihood:
     levels = []
     for k, level in enumerate(jnp.split(leaves, edges[:-1], axis=1)[::-1]):
         if k < len(lineage):
-            level = jax.ops.segment_sum(level, lineage[k], groups.sizes[k])
+            level = kernels.segment_sum(level, lineage[k], groups.sizes[k])
         *Z, X = jnp.split(level[..., :-1], edges, axis=2)
         levels.append(LevelBlocks(level[..., -1], Z[::-1][k], X, tuple(Z[::-1][:k])))
     message = GaussianMessage(products.fixed[:-1, -1], products.fixed[:-1, :-1], tuple(levels))
@@ -190,12 +191,13 @@ def _graph(model: Model, groups: Groups, root: Array) -> Graph:
         df, q, auxiliary = blocks.df[span.start], span.stop - span.start, f"{name} auxiliary"
         hyperprior = jnp.diag(1 / (df * blocks.scale[span] ** 2))
         precision = matmul(root[span, span].T, root[span, span])
-        fragments += [
+        prior = [
             IteratedInverseGWishart(df + 2 * q - 2, name, auxiliary),
             InverseGWishartPrior(
                 InverseGWishart(jnp.ones_like(df), hyperprior, diagonal=True), auxiliary
             ),
         ]
+        fragments.extend(prior)
         scale = unwhiten(root[span, span], jnp.diag(blocks.dof[span]))
         start[name] = InverseGWishart(blocks.xi[span.start], scale)
         start[auxiliary] = InverseGWishart(
@@ -209,7 +211,7 @@ def _centred(model: Model) -> tuple[Model, Array]:
     p, pooled = len(model.beta_rows), model.data.pooled
     rows = triangle(jnp.concatenate([pooled[:, -p - 1 :], model.beta_rows]))
     shift = lapack.solve_upper(rows[:p, :p], rows[:p, p:])[:, 0]
-    mix = jnp.eye(pooled.shape[1], dtype=rows.dtype).at[-p - 1 : -1, -1].set(-shift)
+    mix = at(jnp.eye(pooled.shape[1], dtype=rows.dtype))[-p - 1 : -1, -1].set(-shift)
     data = replace(model.data, products=None).mix(mix)
     beta_rows = matmul(model.beta_rows, mix[-p - 1 :, -p - 1 :])
     return replace(model, data=data, beta_rows=beta_rows), shift
@@ -217,13 +219,26 @@ def _centred(model: Model) -> tuple[Model, Array]:
 
 def fit_model(model: Model, groups: Groups, tol: Array, max_iter: int) -> Posterior:
     """Pass messages on the graph of a reduced model."""
+    (fragments, start), shift = _first_graph(model, groups)
+    q, trace = graph.run(fragments, start, tol, max_iter)
+    return _posterior(q, shift, trace, names=tuple(_names(model)))
+
+
+@program
+def _first_graph(model: Model, groups: Groups) -> tuple[Graph, Array]:
+    """The graph of the centred model, and the shift in β."""
     model, shift = _centred(model)
-    root = starting_root(model, False)
-    q, trace = graph.run(*_graph(model, groups, root), tol, max_iter)
-    factor = q["effects"]._factor
+    return _graph(model, groups, starting_root(model, False)), shift
+
+
+@program
+def _posterior(
+    q: dict[str, Any], shift: Array, trace: loop.Trace, *, names: tuple[tuple[str, ...], ...]
+) -> Posterior:
+    factor, groups = q["effects"]._factor, q["effects"].groups
     top = top_loadings(factor)
     levels = inverse.in_label_order(inverse.by_slot(factor, top, groups._ordered_tree()))
     noise = InverseChiSquared(q["noise"].xi, q["noise"].scale[0, 0])
-    covariances = [[q[name] for name in level] for level in _names(model)]
-    top = top.at[:, -1].add(shift)
+    covariances = [[q[name] for name in level] for level in names]
+    top = at(top)[:, -1].add(shift)
     return assemble(top, group_effects(levels, groups._lineages()), noise, covariances, trace)

@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.passing.graph import Densities, Fragment
 from streamvi.inference.passing.messages import WishartMessage
+from streamvi.runtime import jnp
 
 
 class InverseGWishartPrior(Fragment):

@@ -9,7 +9,6 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from streamvi.errors import InputError
 from streamvi.inference import families
@@ -23,6 +22,7 @@ from streamvi.inference.loop import Status, Trace, whole_number
 from streamvi.inference.posterior import Draws, from_blocks
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.blocks import Blocks, LevelBlocks
+from streamvi.nested.kernels import block_diag
 from streamvi.results.fit import Fit
 from streamvi.results.levels import Level
 from streamvi.results.meanfield import MeanFieldFit

@@ -9,9 +9,21 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from streamvi.errors import InputError
+from streamvi.runtime.mode import at_once
 
 AXIS = "blocks"
 _BY_BLOCK, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+def default_device() -> Any:
+    """Where JAX will run work that names no device. This heeds `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def platform(mesh: Mesh | None = None) -> str:
+    """The kind of device, such as "cpu" or "gpu", on which work will run."""
+    return (default_device() if mesh is None else mesh.devices[0]).platform
 
 
 def mesh_of(device: Any) -> Mesh | None:
@@ -71,8 +83,10 @@ def across(
     its blocks, which `merge` joins with the other devices'. Nothing else is sent. Every device
     gets `common` whole: JAX 0.10 cannot differentiate with respect to what `work` closes over.
     """
-    if mesh is None:
+    if mesh is None or (at_once() and list(mesh.devices) == [default_device()]):
         return work(blocked, *common)
+    if at_once():
+        raise NotImplementedError("Only a compiled program can run on these devices.")
 
     def local(blocked: Any, common: Any) -> tuple[Any, Any]:
         kept, shared = work(blocked, *common)
@@ -89,6 +103,15 @@ def place(mesh: Mesh | None, blocked: Any) -> Any:
     sharding = NamedSharding(mesh, _BY_BLOCK)
     return jax.tree.map(
         lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), blocked
+    )
+
+
+def resident(tree: Any) -> Any:
+    """Arrays that many programs will read, sent once to the default device unless it is the CPU."""
+    if platform() == "cpu":
+        return tree
+    return jax.tree.map(
+        lambda a: a if isinstance(a, jax.Array) else jax.device_put(np.asarray(a)), tree
     )
 
 

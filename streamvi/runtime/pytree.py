@@ -1,0 +1,73 @@
+"""Frozen dataclasses that JAX can look inside."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+
+
+def field(*, static: bool = False, converter: Any = None, **options: Any) -> Any:
+    """A dataclass field. A `static` one is part of the structure, and is never traced."""
+    return dataclasses.field(metadata={"static": static, "converter": converter}, **options)
+
+
+@dataclass_transform(field_specifiers=(field,))
+class Pytree:
+    """Each subclass is a frozen dataclass and a pytree, as with `equinox.Module`.
+
+    Equinox's checks take a tenth of a millisecond at each construction and each call of a method.
+    That was two fifths of the time of a small fit that runs at once.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+    _converters: ClassVar[dict[str, Callable[[Any], Any]]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, init="__init__" not in vars(cls), repr=False, eq=False)
+        fields = dataclasses.fields(cls)
+        static = tuple(f.name for f in fields if f.metadata.get("static"))
+        arrays = tuple(f.name for f in fields if f.name not in static)
+        cls._converters = {f.name: c for f in fields if (c := f.metadata.get("converter"))}
+
+        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            values = tree.__dict__
+            return [values[name] for name in arrays], tuple([values[name] for name in static])
+
+        def with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(tree)
+            keys = map(jax.tree_util.GetAttrKey, arrays)
+            return list(zip(keys, children, strict=True)), structure
+
+        unflatten = functools.partial(_unflatten, cls, static + arrays)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__ or name not in self.__dataclass_fields__:
+            raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+        convert = self._converters.get(name)
+        self.__dict__[name] = convert(value) if convert else value
+
+    def __delattr__(self, name: str) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot delete field {name!r}")
+
+    def __eq__(self, other: object) -> Any:
+        import equinox
+
+        return equinox.tree_equal(self, other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(jax.tree.leaves(self)))
+
+    def __repr__(self) -> str:
+        import equinox
+
+        return equinox.tree_pformat(self)
+
+
+def _unflatten(cls: type, names: tuple[str, ...], static: Any, children: Iterable[Any]) -> Any:
+    """JAX may fill a pytree with anything, so this passes by `__init__` and its checks."""
+    tree: Any = object.__new__(cls)
+    tree.__dict__.update(zip(names, (*static, *children), strict=True))
+    return tree
