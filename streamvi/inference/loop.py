@@ -63,7 +63,7 @@ Step = Callable[[State, Array], tuple[State, Result, Array, Array]]
 
 
 def iterate(
-    step: Step[State, Result], start: State, tol: Array, max_iter: int
+    step: Step[State, Result], start: State, tol: Array, max_iter: int, usual: int = 5
 ) -> tuple[State, Result, Trace]:
     """Step until the fixed point is within `tol`, or as near as rounding allows.
 
@@ -71,13 +71,14 @@ def iterate(
     distance from the fixed point. `remaining` is how many more steps may follow.
 
     Traced, this is one `lax.while_loop`. Running at once, that loop is a program which pauses to
-    report and to heed Ctrl-C, and `step` must then be a `jax.tree_util.Partial`.
+    report and to heed Ctrl-C, and `step` must then be a `jax.tree_util.Partial`. The `usual`
+    number of steps helps to decide whether to compile it.
     """
     dtype = next(a.dtype for a in jax.tree.leaves(start) if a.dtype.kind == "f")
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
     trace = Trace(jnp.zeros(max_iter, dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS.value)
     if at_once():
-        state, result, trace = _in_stretches(devices.resident(step), start, trace, tol)
+        state, result, trace = _in_stretches(devices.resident(step), start, trace, tol, usual)
     else:
         state, result, trace = _advance(step, start, trace, tol, max_iter)
     history = trace.history[jnp.minimum(jnp.arange(max_iter), trace.iterations - 1)]
@@ -111,15 +112,18 @@ def _advance(
     return lax.while_loop(unfinished, body, (state, empty, trace))
 
 
-_stretch = program(_advance)
+_stretch = program(_advance, donated=[1])
 
 
 def _in_stretches(
-    step: Step[State, Result], state: State, trace: Trace, tol: Array
+    step: Step[State, Result], state: State, trace: Trace, tol: Array, usual: int
 ) -> tuple[State, Result, Trace]:
+    done, to_come = 0, float(usual)
     for stop in stretches(len(trace.history)):
-        state, result, trace = _stretch.run(step, state, trace, tol, np.int32(stop))
-        trace = devices.on_host(trace)
+        state, result, trace = _stretch.run(
+            step, state, trace, tol, np.int32(stop), to_come=to_come
+        )
+        trace, to_come, done = devices.on_host(trace), (usual - stop) / (stop - done), stop
         if trace.status != Status.OUT_OF_SWEEPS:
             break
         left = f"{trace.distance:.1e} left, to reach {tol:.0e}"

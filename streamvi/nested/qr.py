@@ -18,7 +18,7 @@ from streamvi.nested.kernels import (
     take,
 )
 from streamvi.nested.staging import MANY_GROUPS, staged
-from streamvi.runtime import jnp, vmap
+from streamvi.runtime import at_once, jnp, vmap
 
 _PIECE = 2**13  # numbers
 
@@ -92,7 +92,8 @@ def absorb_own(
     """
     q, (height, _, groups) = len(top), rows.shape
     # Unrolling many rows repays its compilation only for many groups.
-    if q <= FEW_EFFECTS and height <= (SHORT_SUM if groups >= MANY_GROUPS else FEW_EFFECTS):
+    short = at_once() or height <= (SHORT_SUM if groups >= MANY_GROUPS else FEW_EFFECTS)
+    if q <= FEW_EFFECTS and short:
         return _householder(top[..., None], rows, sum_products)
 
     def group_qr(own: Array) -> tuple[Rows, Array]:
@@ -119,7 +120,7 @@ def reduce_tiles(
     """QR-reduce each tile to q rows on its first q columns, and pool what is left of the others."""
     width, _, height = tiles.shape
     top = jnp.zeros((q, width), tiles.dtype)
-    if height <= SHORT_SUM or q > FEW_EFFECTS or tiles.size < MANY_TILES:
+    if at_once() or height <= SHORT_SUM or q > FEW_EFFECTS or tiles.size < MANY_TILES:
         kept, rest = absorb_own(top, tiles.transpose(2, 0, 1))
         return stacked(kept), pool(rest)
 

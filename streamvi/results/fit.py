@@ -13,6 +13,7 @@ import pandas as pd
 from streamvi import progress
 from streamvi.errors import InputError
 from streamvi.inference import families, loop
+from streamvi.inference.host.components import Components
 from streamvi.inference.host.coordinates import Matrices
 from streamvi.inference.host.moments import Moments
 from streamvi.inference.host.task import Means, Task
@@ -161,9 +162,12 @@ class Fit(abc.ABC):
         """The mean of `_variance_draws`."""
 
     @functools.cached_property
+    def _gaussians(self) -> Components:
+        return Components(self._task, *self._components())
+
+    @functools.cached_property
     def _moments(self) -> Moments:
-        progress.report("solving for the groups")
-        return Moments.of(self._task, *self._components(), self._mean_variances())
+        return Moments.of(self._gaussians, self._mean_variances())
 
     @abc.abstractmethod
     def _draws(self, n: int, seed: int, effects: bool) -> Draws:

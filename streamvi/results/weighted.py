@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from streamvi import progress
 from streamvi.inference.host.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals.mixture import Mixture
 from streamvi.inference.posterior import Draws
@@ -76,8 +75,7 @@ class WeightedFit(MeanFieldFit):
 
     @functools.cached_property
     def _effect_moments(self) -> list[np.ndarray]:
-        progress.report("solving for the groups")
-        return list(self._task.effect_moments(*self._components(), self._units.levels))
+        return self._gaussians.marginals(self._units.levels)
 
     def _effect_rows(self, index: int, at: np.ndarray) -> np.ndarray:
         moments = self._effect_moments[index]

@@ -8,11 +8,12 @@ Arrays are then NumPy's own, so that code keeps two rules. It writes `at(x)[i]` 
 `x = x + y` for `x += y`, which would change x in place.
 """
 
+from streamvi.runtime.accounts import job
 from streamvi.runtime.control import map_draws
 from streamvi.runtime.derivatives import custom_jvp
 from streamvi.runtime.mode import at_once
 from streamvi.runtime.namespaces import at, checkpoint, eval_shape, jnp, jvp, lax, linearize, vmap
-from streamvi.runtime.programs import drive, job, program, stretches
+from streamvi.runtime.programs import drive, program, stretches
 from streamvi.runtime.pytree import Pytree, field
 
 __all__ = [

@@ -12,7 +12,7 @@ from streamvi.runtime.mode import at_once
 
 Carry = TypeVar("Carry")
 
-_IN_CACHE = 2**16  # numbers
+_IN_CACHE = 2**18  # numbers
 
 
 def _items(stacks: Any) -> list[Any]:

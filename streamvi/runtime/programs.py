@@ -1,6 +1,5 @@
 """Programs: pure functions of arrays that start at once, and are compiled when that pays."""
 
-import contextlib
 import contextvars
 import functools
 import logging
@@ -9,7 +8,6 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax
@@ -17,63 +15,19 @@ import numpy as np
 
 from streamvi import progress
 from streamvi.errors import InputError
+from streamvi.runtime.accounts import Account, job
 from streamvi.runtime.arrays import Transformed
 from streamvi.runtime.devices import on_host, platform
 from streamvi.runtime.mode import at_once, running_at_once
 
-_COMPILE_SECONDS = 0.1
-"""Roughly what compiling costs, for each array that a program takes."""
-
 MOST_COMPILED = 24
 """Each compiled program holds up to 16 MB, and 260 of the 65,530 mappings that Linux allows."""
-
-_MOST_ACCOUNTS = 512
 
 _log = logging.getLogger("streamvi")
 
 Choice = Literal["automatic", "at once", "compiled"]
 choice: contextvars.ContextVar[Choice] = contextvars.ContextVar("choice", default="automatic")
 """Tests set this to compare the two ways. A program that cannot run at once is always compiled."""
-
-
-@dataclass
-class _Job:
-    """One request of a user's, such as a fit."""
-
-    seconds: float = 0.0
-    """The time that programs have taken for it."""
-
-
-_job: contextvars.ContextVar[_Job | None] = contextvars.ContextVar("job", default=None)
-
-
-@contextlib.contextmanager
-def job() -> Iterator[_Job]:
-    """Count the programs that run within as parts of one request, not as repeats of each other."""
-    current = _job.get() or _Job()
-    token = _job.set(current)
-    try:
-        yield current
-    finally:
-        _job.reset(token)
-
-
-@dataclass
-class _Account:
-    """The time that one program has spent running at once, on arguments of one shape."""
-
-    cost: float
-    """The estimated seconds to compile it."""
-    job: _Job = field(default_factory=_Job)
-    current: float = 0.0
-    earlier: float = 0.0
-
-    def worth_compiling(self, job: _Job) -> bool:
-        """Compiling saves half the time or more. Work that has been asked for again is taken to be
-        a loop, with several times as much to come."""
-        if job is not self.job:
-            self.job, self.current, self.earlier = job, 0.0, self.earlier + self.current
-        return self.current / 2 + 2 * self.earlier >= self.cost
 
 
 class _Recent:
@@ -101,7 +55,7 @@ class _Recent:
             self._values.clear()
 
 
-_compiled, _accounts = _Recent(MOST_COMPILED), _Recent(_MOST_ACCOUNTS)
+_compiled, _accounts = _Recent(MOST_COMPILED), _Recent(512)
 
 
 def forget() -> None:
@@ -117,11 +71,12 @@ class program:
     at once in NumPy, until the time spent on one shape of arguments would have paid for compiling.
     """
 
-    def __init__(self, function: Callable[..., Any]):
+    def __init__(self, function: Callable[..., Any], donated: Sequence[int] = ()):
+        """Once it is compiled, it may reuse the memory of the `donated` arguments."""
         functools.update_wrapper(self, function)
-        self._function = function
+        self._function, self._donated = function, tuple(donated)
 
-    def __call__(self, *arguments: Any, **static: Hashable) -> Any:
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
         """Results are JAX's arrays, or the host's within a program that is running at once."""
         leaves = jax.tree.leaves(arguments)
         if any(isinstance(leaf, Transformed) for leaf in leaves):
@@ -133,42 +88,45 @@ class program:
             return on_host(results)
         return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else _to_device(a), results)
 
-    def on_host(self, *arguments: Any, **static: Hashable) -> Any:
+    def on_host(self, *arguments: Any, **static: Any) -> Any:
         """The results as NumPy arrays."""
         return on_host(self.run(*arguments, **static))
 
-    def run(self, *arguments: Any, **static: Hashable) -> Any:
-        """The results, left wherever they were computed."""
+    def run(self, *arguments: Any, to_come: float = 0, **static: Hashable) -> Any:
+        """The results, left wherever they were computed.
+
+        A caller in a loop says how much work is `to_come`, as a multiple of its last call.
+        """
         leaves, structure = jax.tree.flatten(arguments)
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
         key = self, structure, tuple(map(_kind, leaves)), tuple(static.items()), settings
         with job() as current:
-            compiled = None if choice.get() == "at once" else _compiled.get(key)
-            if compiled is None and choice.get() != "compiled" and _suit_numpy(leaves):
-                account = _accounts.get(key) or _accounts.put(
-                    key, _Account(_COMPILE_SECONDS * len(leaves))
-                )
-                if not account.worth_compiling(current) or choice.get() == "at once":
-                    try:
-                        with _charged(account, current), running_at_once():
-                            given = jax.tree.unflatten(structure, map(_read_only, leaves))
-                            return self._function(*given, **static)
-                    except (InputError, MemoryError):
-                        raise
-                    except Exception:
-                        # Whatever NumPy could not do, JAX either can, or has the true error for.
-                        _log.debug("%s needs JAX.", self._function.__qualname__, exc_info=True)
-                        account.earlier = account.cost
-            with _charged(_Account(0.0), current):
-                compiled = compiled or _compiled.get(key) or self._compile(key, arguments, static)
-                return compiled(*arguments)
+            account = _accounts.get(key) or _accounts.put(key, Account.opened(leaves, current))
+            if self._starts_at_once(key, leaves, account.worth_compiling(current, to_come)):
+                try:
+                    with account.charged(current), running_at_once():
+                        given = jax.tree.unflatten(structure, map(_read_only, leaves))
+                        return self._function(*given, **static)
+                except (InputError, MemoryError):
+                    raise
+                except Exception:
+                    # Whatever NumPy could not do, JAX either can, or has the true error for.
+                    _log.debug("%s needs JAX.", self._function.__qualname__, exc_info=True)
+            _accounts.put(key, None)
+            with account.charged(current):
+                return (_compiled.get(key) or self._compile(key, arguments, static))(*arguments)
+
+    @staticmethod
+    def _starts_at_once(key: Hashable, leaves: Sequence[Any], pays_to_compile: bool) -> bool:
+        if choice.get() == "automatic":
+            return not (pays_to_compile or _compiled.get(key)) and _suit_numpy(leaves)
+        return choice.get() == "at once" and _suit_numpy(leaves)
 
     def _compile(self, key: Hashable, arguments: Any, static: dict[str, Hashable]) -> Any:
-        _accounts.put(key, None)
         # JAX keeps what it compiles for as long as the function lives, so this one is made anew.
         function = functools.wraps(self._function)(functools.partial(self._function, **static))
         with progress.aside("compiling"), running_at_once(False):
-            lowered = jax.jit(function).lower(*arguments)
+            lowered = jax.jit(function, donate_argnums=self._donated).lower(*arguments)
             # Ctrl-C cannot interrupt the compiler, but it can interrupt waiting for it.
             pool = ThreadPoolExecutor(1)
             future = pool.submit(lowered.compile)
@@ -179,16 +137,6 @@ class program:
 @functools.cache
 def _jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
     return jax.jit(function, static_argnames=static)
-
-
-@contextlib.contextmanager
-def _charged(account: _Account, current: _Job) -> Iterator[None]:
-    """Charge the time spent within, less that of any inner programs."""
-    start, before = time.perf_counter(), current.seconds
-    yield
-    elapsed = time.perf_counter() - start
-    account.current += elapsed - (current.seconds - before)
-    current.seconds = before + elapsed
 
 
 def _kind(leaf: Any) -> tuple[Any, ...]:
@@ -232,7 +180,7 @@ def drive(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
         return on_host(function(*given, **static))
 
 
-def stretches(steps: int, seconds: float = 0.4) -> Iterator[int]:
+def stretches(steps: int, seconds: float = 1.0) -> Iterator[int]:
     """Where to pause in a loop of so many steps, so that the pauses are about `seconds` apart.
 
     Processes that work together must pause at the same steps, so they pause at every one.

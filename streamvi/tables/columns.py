@@ -10,13 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from streamvi.tables.formula import Term
+from streamvi.tables.terms import Coding
 from streamvi.tables.values import level_name
 
 _RESERVED = ("Intercept", "sigma")
-
-Coding = tuple[tuple[str, bool], ...]
-"""The variables of a product, each with whether it omits its first level."""
 
 
 @dataclass(frozen=True)
@@ -44,33 +41,6 @@ class Column:
 
 
 INTERCEPT = Column("Intercept", frozenset(), True)
-
-
-def codings(terms: Sequence[Term], variables: Mapping[str, Any]) -> list[Coding]:
-    """Ask Formulaic which factors need all their levels for the terms to have full rank."""
-    names = list(dict.fromkeys(variable for term in terms for variable in term))
-    factors = tuple(isinstance(variables[name], pd.Categorical) for name in names)
-    if not any(factors):
-        return [tuple((variable, False) for variable in term) for term in terms]
-    algebra = tuple(":".join(f"v{names.index(v)}" for v in term) or "1" for term in terms)
-    return [tuple((names[k], reduced) for k, reduced in c) for c in _codings(algebra, factors)]
-
-
-@functools.lru_cache(maxsize=256)
-def _codings(
-    algebra: tuple[str, ...], factors: tuple[bool, ...]
-) -> tuple[tuple[tuple[int, bool], ...], ...]:
-    import formulaic
-
-    # Only the variables' kinds matter, so two rows stand in for the table.
-    sample = {f"v{k}": pd.Categorical([0, 1]) if f else [0.0, 1.0] for k, f in enumerate(factors)}
-    formula = formulaic.Formula(list(algebra), _ordering="none")
-    spec = formulaic.model_matrix(formula, pd.DataFrame(sample), context={}).model_spec
-    return tuple(
-        tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
-        for term in spec.structure
-        for scoped in term.scoped_terms
-    )
 
 
 def count(coding: Coding, variables: Mapping[str, Any]) -> int:

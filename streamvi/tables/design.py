@@ -7,16 +7,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from streamvi.errors import InputError
 from streamvi.inference import families
 from streamvi.tables import columns
 from streamvi.tables.cases import Cases, Memory, read_cases
 from streamvi.tables.columns import INTERCEPT, Column
-from streamvi.tables.formula import Formula, RandomTerm, Term, is_pair, read_formula
+from streamvi.tables.formula import Formula, RandomTerm, is_pair, read_formula
 from streamvi.tables.nesting import Grouping, Nesting, level_name, nest
 from streamvi.tables.outcomes import Outcomes, read_outcomes
 from streamvi.tables.recipe import Recipe, Training
+from streamvi.tables.terms import Term, codings
 
 MAX_FIXED = 2_000
 MAX_EFFECTS = 40
@@ -222,10 +224,11 @@ def _columns(
     terms: Sequence[Term], variables: Mapping[str, Any], grouping: Grouping | None
 ) -> list[Column]:
     """Count the columns of some terms, and describe them if there are not too many."""
-    codings = columns.codings(terms, variables)
-    counts = [columns.count(coding, variables) for coding in codings]
+    factors = {name for name, value in variables.items() if isinstance(value, pd.Categorical)}
+    coded = codings(terms, factors)
+    counts = [columns.count(coding, variables) for coding in coded]
     if sum(counts) > (MAX_EFFECTS if grouping else MAX_FIXED):
-        widest = ":".join(name for name, _ in codings[counts.index(max(counts))])
+        widest = ":".join(name for name, _ in coded[counts.index(max(counts))])
         made = f"{sum(counts):,} columns ({max(counts):,} from {widest})"
         if not grouping:
             raise InputError(
@@ -237,7 +240,7 @@ def _columns(
             f"The random term for {group!r} makes {made}, and the limit is {MAX_EFFECTS}. Is it "
             f"the wrong way round? The grouping goes after the bar: ({group} | {widest})."
         )
-    return [column for coding in codings for column in columns.expand(coding, variables)]
+    return [column for coding in coded for column in columns.expand(coding, variables)]
 
 
 def _check_effects(effects: list[Column], level: str) -> None:

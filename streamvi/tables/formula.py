@@ -1,12 +1,6 @@
-"""What an lme4 formula means: its response, offsets, fixed terms and random terms.
-
-Formulaic expands the ordinary terms. It sees only placeholders, never the user's text.
-"""
+"""What an lme4 formula means: its response, offsets, fixed terms and random terms."""
 
 import difflib
-import functools
-import math
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -15,13 +9,12 @@ from streamvi.tables import syntax
 from streamvi.tables.functions import FACTOR_FUNCTIONS, FUNCTIONS
 from streamvi.tables.smooths import GROUP_K, POPULATION_K, Smooth, is_smooth
 from streamvi.tables.syntax import Node
+from streamvi.tables.terms import OPERATORS, Term
 
 MAX_TERMS = 2_000
 MAX_INTERACTION = 8
 MAX_LEVELS = 16
 
-Term = tuple[str, ...]
-"""A product of variables, by their spelling. The empty product is the intercept."""
 Summands = list[tuple[str, Node]]
 
 
@@ -82,16 +75,6 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def read_formula(text: str) -> Formula:
     return _Reader(text).formula(syntax.parse(text))
-
-
-@functools.lru_cache(maxsize=256)
-def _expand(algebra: str) -> tuple[tuple[str, ...], ...]:
-    if re.fullmatch(r"1( \+ v\d+)*", algebra):  # a plain sum is not worth Formulaic's import
-        return ((), *((variable,) for variable in dict.fromkeys(algebra.split(" + ")[1:])))
-    import formulaic
-
-    terms = formulaic.Formula(algebra)
-    return tuple(tuple(f.expr for f in term.factors if f.expr != "1") for term in terms)
 
 
 class _Reader:
@@ -176,28 +159,31 @@ class _Reader:
 
     def terms(self, summands: Summands, whole: Node) -> tuple[Term, ...]:
         """Expand a sum of ordinary terms. It has an intercept unless it says otherwise."""
-        intercept, algebra, count = True, "1", 0
+        intercept = True
+        terms: list[Term] = []
         for sign, part in summands:
             if part.kind == "constant" and part.value in (0, 1):
                 intercept = (sign == "+") == (part.value == 1)
             else:
-                text, most = self.algebra(part)
-                algebra, count = f"{algebra} {sign} {text}", count + most
-        if count > MAX_TERMS:
-            raise self.error(f"This expands to more than the limit of {MAX_TERMS:,} terms.", whole)
-        names = list(self.variables)
-        terms = [tuple(names[int(v[1:])] for v in term) for term in _expand(algebra)]
-        if max(map(len, terms)) > MAX_INTERACTION:
+                terms = self.combine(terms, sign, self.expand(part), whole)
+        if max(map(len, terms), default=0) > MAX_INTERACTION:
             raise self.error(f"An interaction may have at most {MAX_INTERACTION} variables.", whole)
-        return tuple(term for term in terms if term or intercept)
+        return ((),) * intercept + tuple(sorted(terms, key=len))
 
-    def algebra(self, node: Node) -> tuple[str, int]:
-        """Spell a term with placeholders for its variables, and bound the terms that it makes."""
+    def combine(self, left: list[Term], operator: str, right: list[Term], at: Node) -> list[Term]:
+        # Most of the products in a power are repeats, so there may be many more than the limit.
+        too_slow = operator in "*:" and len(left) * len(right) > 2 * MAX_INTERACTION * MAX_TERMS
+        if too_slow or len(terms := OPERATORS[operator](left, right)) > MAX_TERMS:
+            raise self.error(f"This expands to more than the limit of {MAX_TERMS:,} terms.", at)
+        return terms
+
+    def expand(self, node: Node) -> list[Term]:
+        """The terms that one part of a sum stands for."""
         if node.kind in ("name", "call"):
             self.variables.setdefault(str(node), self.allow(node))
-            return f"v{list(self.variables).index(str(node))}", 1
+            return [(str(node),)]
         if node.kind == "brackets":
-            return self.algebra(node.parts[0])
+            return self.expand(node.parts[0])
         if node.joins("|", "||"):
             message = "A random term needs brackets of its own, and is added: y ~ x + (1 | group)."
             raise self.error(message, node)
@@ -205,28 +191,25 @@ class _Reader:
             return self.power(node)
         if not node.joins("+", "-", "*", "/", ":", "%in%"):
             raise self.error(f"{node} is not a term. Put arithmetic in I().", node)
-        text, count = self.algebra(node.parts[0])
+        terms = self.expand(node.parts[0])
         for operator, part in zip(node.value, node.parts[1:], strict=True):
-            right, more = self.algebra(part)
-            products = count * more
-            sizes = {"*": count + more + products, ":": products, "%in%": count}
+            right = self.expand(part)
             if operator == "%in%":
                 # In R this is the interaction with all the variables on its right.
-                operator, right = ":", ":".join(self.algebra(n)[0] for n in _variables(part))
-            text, count = f"{text} {operator} {right}", sizes.get(operator, count + more)
-            count = min(count, MAX_TERMS + 1)
-        return f"({text})", count
+                operator, right = ":", [tuple(map(str, _variables(part)))]
+            terms = self.combine(terms, operator, right, node)
+        return terms
 
-    def power(self, node: Node) -> tuple[str, int]:
+    def power(self, node: Node) -> list[Term]:
         base, exponent = node.parts
-        text, count = self.algebra(base)
+        terms = once = self.expand(base)
         if exponent.kind != "constant" or exponent.value not in range(1, MAX_INTERACTION + 1):
             raise self.error(f"A power of terms must be from 1 to {MAX_INTERACTION}.", exponent)
-        if count == 1 and exponent.value > 1:
+        if len(list(_variables(base))) == 1 and exponent.value > 1:
             raise self.error(f"In a formula, {node} is only {base}. Write I({node}).", node)
-        order = int(exponent.value)
-        most = sum(math.comb(count, k) for k in range(1, order + 1))
-        return "(" + " * ".join([text] * order) + ")", most
+        for _ in range(int(exponent.value) - 1):
+            terms = self.combine(terms, "*", once, node)
+        return terms
 
     def allow(self, expression: Node) -> Node:
         """Refuse anything but columns, constants, arithmetic, comparisons and listed functions."""

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import tracemalloc
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import streamvi as sv
-from streamvi.inference.host.moments import average
+from streamvi.inference.host.components import average
 from tests.dense_mfvb import dense_mfvb
 from tests.helpers import blocks_of_dense, design_matrix, ragged_codes, simulate, table
 
@@ -130,9 +131,14 @@ def test_a_mixtures_blocks_equal_dense_moments():
     means, roots = rng.normal(size=(5, size)), rng.normal(size=(5, size, size))
     covariances = roots @ roots.mT
     each = [blocks_of_dense(case, *part) for part in zip(means, covariances, strict=True)]
-    parts = (jax.tree.map(lambda *a: np.stack(a, -1), *some) for some in (each[:2], each[2:]))
     whole = blocks_of_dense(case, means.mean(0), covariances.mean(0) + np.cov(means.T, bias=True))
-    jax.tree.map(assert_allclose, average(parts, sv.Groups(*case.codes).parents), whole)
+    *each, whole = (
+        replace(b, levels=jax.tree.map(lambda a: np.moveaxis(a, 0, -1)[None], b.levels))
+        for b in (*each, whole)
+    )
+    parts = (jax.tree.map(lambda *a: np.stack(a), *some) for some in (each[:2], each[2:]))
+    tree = jax.tree.map(np.asarray, sv.Groups(*case.codes)._ordered_tree())
+    jax.tree.map(assert_allclose, average(parts, tree), whole)
 
 
 def test_predictions_add_up_to_the_summaries(fit):

@@ -75,9 +75,14 @@ def _wide(successes: Array, failures: Array, mean: Array, variance: Array) -> An
     """To a wide normal the kernel is a corner, which has a closed form, less a narrow bump."""
     sd, total = jnp.sqrt(variance), successes + failures
     sizes, bump = (np.concatenate(a).astype(mean.dtype) for a in ([_SIZES, -_SIZES], [_BUMP] * 2))
-    z = (sizes[:, None] - mean) / sd
-    density = _normal_density(z) / sd
-    zeroth, first, second = (matmul(bump[None], a * density)[0] for a in (1, z, z**2 - 1))
+    squares = (sizes[:, None] - mean) ** 2
+    sums = matmul(
+        np.stack([bump, bump * sizes, bump * sizes**2]), jnp.exp(squares * (-0.5 / variance))
+    )
+    # The bump's integrals against the normal density times 1, z and z² - 1.
+    zeroth, linear, square = sums / (sd * math.sqrt(2 * math.pi))
+    first = (linear - mean * zeroth) / sd
+    second = (square - mean * linear) / variance - mean * first / sd - zeroth
     corner = _normal_density(mean / sd) / sd
     slope = successes * _normal_cdf(-mean / sd) - failures * _normal_cdf(mean / sd)
     value = mean * slope - total * (variance * corner + zeroth)

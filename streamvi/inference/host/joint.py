@@ -13,8 +13,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from streamvi.inference.host import coordinates
-from streamvi.inference.host.coordinates import Matrices
-from streamvi.inference.host.task import Means, Task
+from streamvi.inference.host.components import Components
 from streamvi.inference.posterior import Effects
 from streamvi.nested.coupling import Coupling
 from streamvi.nested.crossed import positions
@@ -35,15 +34,16 @@ class Joint:
     """The covariance of δ."""
 
     @classmethod
-    def of(cls, task: Task, roots: Matrices, betas: Sequence[Means]) -> "Joint":
-        covariances = coordinates.square(coordinates.invert_upper(roots))
+    def of(cls, mixture: Components) -> "Joint":
+        task, betas = mixture.task, mixture.betas
+        covariances = coordinates.square(coordinates.invert_upper(mixture.roots))
         root = coordinates.precision_roots(covariances.mean(-1, keepdims=True))[..., 0]
         top, effects, coupling = task.effects(root, betas[0])
         on_beta = [top[None, :, :-1], *(u._loadings[0] for u in effects)]
         means = [top[None, :, -1:], *(u.mean[..., None] for u in effects)]
         shared = []
         for loadings, each in zip(
-            on_beta, task.means(roots, betas) if len(betas) > 1 else means, strict=True
+            on_beta, mixture.means() if len(betas) > 1 else means, strict=True
         ):
             mean = each.mean(-1, keepdims=True)
             shared.append(np.concatenate([loadings, (each - mean) / len(betas) ** 0.5, mean], -1))

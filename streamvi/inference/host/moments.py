@@ -1,18 +1,15 @@
 """The first two moments of every parameter, and of linear predictors, on the host."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from streamvi.inference.host.coordinates import Matrices
-from streamvi.inference.host.task import Means, Task
+from streamvi.inference.host.components import Components
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.nested.blocks import Blocks, LevelBlocks, linear_predictor
-from streamvi.nested.layout import lineages
+from streamvi.nested.blocks import Blocks, linear_predictor
 from streamvi.nested.rows import by_level
 
 _CHUNK = 2**18  # numbers gathered at once
@@ -27,14 +24,13 @@ class Moments:
     blocks: VarianceBlocks
 
     @classmethod
-    def of(cls, task: Task, roots: Matrices, betas: Sequence[Means], variances: Any) -> "Moments":
-        """Of the equal mixture of the Gaussians that have these precision roots and means of β."""
-        if task.model.data.crossed is not None:
+    def of(cls, mixture: Components, variances: Any) -> "Moments":
+        blocks = mixture.task.model.blocks
+        if mixture.task.model.data.crossed is not None:
             from streamvi.inference.host.joint import Joint
 
-            return cls(Joint.of(task, roots, betas), variances, task.model.blocks)
-        mixture = average(task.gaussians(roots, betas), task.groups.parents)
-        return cls(mixture, variances, task.model.blocks)
+            return cls(Joint.of(mixture), variances, blocks)
+        return cls(mixture.average(), variances, blocks)
 
     def linear_predictor(
         self,
@@ -61,32 +57,3 @@ class Moments:
             result[:, part] += given(self.effects, X.T, terms)
         result[1] = result[1].clip(0)
         return result
-
-
-def average(stacks: Iterable[Blocks], parents: Sequence[np.ndarray]) -> Blocks:
-    """The mean and covariance of an equal mixture of Gaussians, which are stacked on a last axis.
-
-    It holds one stack at a time. Means are measured from the very first, to keep their digits.
-    """
-    lines, count = lineages(parents), 0
-    for stack in stacks:
-        if not count:
-            first = jax.tree.map(lambda a: a[..., :1].copy(), stack)
-            total = squares = jax.tree.map(lambda a: np.zeros(a.shape[:-1]), stack)
-        gaps = jax.tree.map(np.subtract, stack, first)
-        total = jax.tree.map(lambda a, gap: a + gap.sum(-1), total, gaps)
-        squares = jax.tree.map(np.add, squares, _outer(gaps, lines))
-        count += stack.vector.shape[-1]
-    shift = jax.tree.map(lambda a: a[..., None] / count, total)
-    parts = first, shift, squares, _outer(shift, lines)
-    return jax.tree.map(lambda a, b, c, d: (a + b)[..., 0] + (c / count - d), *parts)
-
-
-def _outer(stack: Blocks, lines: Sequence[Sequence[np.ndarray]]) -> Blocks:
-    """The blocks of the sum of the vectors' outer products, beside a vector of zeros."""
-    beta, levels = stack.vector, []
-    for level, lineage in zip(stack.levels, lines, strict=True):
-        u, pairs = level.vector, zip(stack.levels, lineage, strict=False)
-        *above, own = (np.einsum("gin,gjn->gij", u, a.vector[k]) for a, k in pairs)
-        levels.append(LevelBlocks(0 * u[..., 0], own, np.tensordot(u, beta.T, 1), tuple(above)))
-    return Blocks(0 * beta[:, 0], beta @ beta.T, tuple(levels))

@@ -1,6 +1,7 @@
-"""A reduced model held on the host, and the compiled programs that answer questions about it."""
+"""A reduced model held on the host, and the programs that answer questions about it."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -83,25 +84,26 @@ class Task:
     def _mean(self, beta: Means) -> np.ndarray:
         return np.full(len(self.model.beta_rows), np.nan) if beta is None else beta
 
-    def means(self, roots: Matrices, betas: Sequence[Means]) -> list[np.ndarray]:
-        """Those of β, as one group, and of each level's effects: shape (groups, q, draws)."""
-        given = np.moveaxis(roots, -1, 0), np.array(list(map(self._mean, betas)))
-        beta, by_slot = self._run(_means, *given)
-        levels = [np.moveaxis(a, 0, -2) for a in by_slot]
-        return [beta.T[None], *inverse.in_label_order(levels, self.groups._places)]
+    def _in_batches(self, task: str, question: program, draws: Any, step: int, *rest: Any) -> Any:
+        """Yield the answers for `step` draws at a time, which must divide their number."""
+        n = len(jax.tree.leaves(draws)[0])
+        with jax.enable_x64(True):
+            model = devices.resident(self.placed())
+        for start in range(0, n, step):
+            progress.report(f"{task}: draw {start + 1:,} of {n:,}")
+            batch = jax.tree.map(operator.itemgetter(slice(start, start + step)), draws)
+            with jax.enable_x64(True):
+                found = question.on_host(model, self.mix, batch, *rest, to_come=(n - start) / step)
+            yield found
 
     def gaussians(self, roots: Matrices, betas: Sequence[Means]) -> Iterator[Blocks]:
-        """For each root, the mean of (β, u) and the blocks of its covariance.
+        """For each root, the mean of (β, u) and the blocks of its covariance, by slot.
 
-        They come a few at a time, stacked on a last axis, so that memory stays bounded.
+        They come a few at a time, stacked on a first axis, so that memory stays bounded.
         """
         given = np.moveaxis(roots, -1, 0), np.array(list(map(self._mean, betas)))
         step = 2 ** max(_STACKED // _size(self.model), 1).bit_length() // 2
-        for start in range(0, len(betas), step):
-            found = self._run(_gaussians, *(a[start : start + step] for a in given))
-            by_slot = jax.tree.map(lambda a: np.moveaxis(a, 0, -2), found.levels)
-            levels = inverse.in_label_order(by_slot, self.groups._places)
-            yield Blocks(found.vector.T, np.moveaxis(found.own, 0, -1), levels)
+        return self._in_batches("solving for the groups", _gaussians, given, step)
 
     def draw(self, roots: Matrices, seed: int, effects: bool) -> tuple[np.ndarray, tuple[Any, ...]]:
         """One joint draw of β, and if asked of every level's effects, for each root."""
@@ -113,25 +115,13 @@ class Task:
         )
         return beta, tuple(a.swapaxes(0, 1) for a in ordered)
 
-    def effect_moments(
-        self, roots: Matrices, betas: np.ndarray, bases: Sequence[np.ndarray]
-    ) -> Sequence[np.ndarray]:
-        """Each level's means and variances of `bases[l] @ u`: shape (groups, 2, q, draws)."""
-        by_slot = self._run(_effect_moments, np.moveaxis(roots, -1, 0), betas, bases)
-        return inverse.in_label_order([np.moveaxis(a, 0, -2) for a in by_slot], self.groups._places)
-
     def conditionals(
         self, roots: Matrices, contrasts: Float[np.ndarray, "n p"]
     ) -> tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "2 n draws"]]:
         """log p(y | σ², Σ), and the means and variances of `contrasts @ β` given the variances."""
         n = roots.shape[-1]
-        batches = np.resize(np.moveaxis(roots, -1, 0), (-(-n // _BATCH), _BATCH, *roots.shape[:2]))
-        with jax.enable_x64(True):
-            model = devices.resident(self.placed())
-            parts: list[Any] = []
-            for batch in batches:
-                progress.report(f"importance sampling: draw {len(parts) * _BATCH:,} of {n:,}")
-                parts.append(_conditionals.on_host(model, self.mix, batch, contrasts))
+        padded = np.resize(np.moveaxis(roots, -1, 0), (n + -n % _BATCH, *roots.shape[:2]))
+        parts = self._in_batches("importance sampling", _conditionals, padded, _BATCH, contrasts)
         logs, beta = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
         return logs + self.model.log_constant(), np.moveaxis(beta, 0, -1)
 
@@ -160,21 +150,12 @@ def _effects(model: Model, mix: Any, root: Any, beta: Any) -> Any:
 
 
 @program
-def _gaussians(model: Model, mix: Any, roots: Any, betas: Any) -> Blocks:
+def _gaussians(model: Model, mix: Any, pairs: Any) -> Blocks:
     def given(pair: Any) -> Blocks:
         factor, top = _solve(model.mix(mix), *pair)
         return inverse.moments_by_slot(factor, top, model.tree, model.noise(pair[0]))
 
-    return map_draws(given, (roots, betas), _size(model))
-
-
-@program
-def _means(model: Model, mix: Any, roots: Any, betas: Any) -> Any:
-    def given(pair: Any) -> Any:
-        found = inverse.moments_by_slot(*_solve(model.mix(mix), *pair), model.tree)
-        return found.vector, [u.vector for u in found.levels]
-
-    return map_draws(given, (roots, betas), _size(model))
+    return map_draws(given, pairs, _size(model))
 
 
 @program
@@ -186,21 +167,6 @@ def _draw(model: Model, mix: Any, roots: Any, key: Any, effects: bool) -> Any:
         return draws.beta, draws.effects if effects else ()
 
     return lax.map(given, (roots, jax.random.split(key, len(roots))))
-
-
-@program
-def _effect_moments(model: Model, mix: Any, roots: Any, betas: Any, bases: Any) -> Any:
-    def given(pair: Any) -> Any:
-        factor, top = _solve(model.mix(mix), *pair)
-        levels = inverse.moments_by_slot(factor, top, model.tree, model.noise(pair[0])).levels
-        return [
-            jnp.stack(
-                [kernels.matmul(T, u.vector), kernels.einsum("ab,ac,nbcg->nag", T, T, u.own)], 1
-            )
-            for T, u in zip(bases, levels, strict=True)
-        ]
-
-    return map_draws(given, (roots, betas), _size(model))
 
 
 @program

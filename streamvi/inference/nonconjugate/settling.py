@@ -172,5 +172,5 @@ def settle(
     best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
     advance = Partial(step, problem, jnp.asarray(accelerate), jnp.asarray(hold))
     state = State(start, jnp.array(False), best, one, history, jnp.where(hold, 0, one))
-    _, result, trace = iterate(advance, state, tol, max_iter)
+    _, result, trace = iterate(advance, state, tol, max_iter, usual=20)
     return result, trace.shifted(problem.likelihood.constant())

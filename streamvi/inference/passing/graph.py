@@ -136,7 +136,7 @@ def run(
 ) -> tuple[dict[str, Any], loop.Trace]:
     """Sweep until the densities stop changing."""
     state = dict(start), jnp.zeros((), _dtype(start))
-    (q, _), _, trace = loop.iterate(Partial(_sweep, fragments), state, tol, max_iter)
+    (q, _), _, trace = loop.iterate(Partial(_sweep, fragments), state, tol, max_iter, usual=50)
     return q, trace
 
 
