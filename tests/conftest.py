@@ -56,6 +56,19 @@ def compilations(monkeypatch):
     programs.forget()
 
 
+@pytest.fixture
+def compiled_by_jax():
+    """Every compilation during a test, even of one eager operation."""
+    events = []
+
+    def listen(event, seconds, **details):
+        events.extend([details] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(params=["at once", "compiled"])
 def each_way(request, compilations):
     with running(request.param):

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import streamvi as sv
 from streamvi import cli
+from streamvi.results import family_remarks
 from tests.helpers import DATA, ROOT, assert_never_falls, assert_same_fit, public
 
 NUTS = json.loads((ROOT / "tests" / "nuts_moments.json").read_text())
@@ -304,3 +305,17 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
     assert not cli.main(["predict", model, path, "--scale=link", "--format=json"])
     expected = sv.fit(formula, public("cbpp"), family="binomial").predict(scale="link")
     assert_allclose(pd.DataFrame(json.loads(capsys.readouterr().out)), expected)
+
+
+def test_newtons_proof_of_overlap_agrees_with_the_linear_program(monkeypatch):
+    rng, cases = np.random.default_rng(0), []
+    for _ in range(150):
+        X = np.c_[np.ones(12), rng.normal(size=(12, 2))]
+        ends = np.sign(X[:, 1] + rng.normal(size=12)) * (rng.uniform(size=12) > 0.1)
+        proved = family_remarks._balanced((X * ends[:, None])[ends != 0], X[ends == 0])
+        cases.append((X, ends, proved))
+    monkeypatch.setattr(family_remarks, "_balanced", lambda *_: False)
+    pairs = [(proved, family_remarks._endless(X, ends) is None) for X, ends, proved in cases]
+    assert (True, False) not in pairs
+    assert pairs.count((False, False)) > 10
+    assert pairs.count((False, True)) < pairs.count((True, True)) / 10

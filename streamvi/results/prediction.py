@@ -10,7 +10,6 @@ import pandas as pd
 
 from streamvi import progress
 from streamvi.errors import FitWarning, InputError, choose
-from streamvi.inference.host.components import Components
 from streamvi.inference.host.moments import Moments
 from streamvi.results import counts, marginals
 from streamvi.runtime import job
@@ -185,15 +184,10 @@ def leave_one_out(fit: "Fit") -> pd.Series:
     return pd.Series(rows.spread(densities), rows.index, name="loo")
 
 
-def _given(fit: "Fit", root: np.ndarray) -> Moments:
-    """The moments of (β, u) given the precisions that have this root."""
-    return Moments.of(Components(fit._task, root[..., None], [None]), 0 * root)
-
-
 def _without_sites(fit: "Fit", rows: Rows) -> np.ndarray:
     """The variances stay at their fixed point."""
     root, training = fit._solution.root, fit._training
-    given = moments(fit, rows, _given(fit, root))
+    given = moments(fit, rows, next(Moments.given(fit._task, root[..., None])))
     theta = root[0, 0] ** 2 if fit._kind.has_theta else None
     return counts.left_out(_observed(fit), training.outcomes.weights, *given, theta)  # type: ignore[union-attr]
 
@@ -202,10 +196,10 @@ def _without_rows(fit: "Fit", rows: Rows) -> np.ndarray:
     """Given the variances, leaving a row out is exact. They are then reweighted to leave it out."""
     y, inverse = response(fit, rows), np.full(len(rows.weight), -np.inf)
     roots, _ = fit._components(max(_LOO_WORK // len(y), 16))
-    for k, root in enumerate(np.moveaxis(roots, -1, 0)):
+    for k, given in enumerate(Moments.given(fit._task, roots)):
         progress.report(f"leaving rows out: draw {k + 1} of {roots.shape[-1]}")
-        mean, variance = moments(fit, rows, _given(fit, root))
-        noise = (root[0, 0] * fit._task.mix[-1, -1]) ** -2 / rows.weight
+        mean, variance = moments(fit, rows, given)
+        noise = (roots[0, 0, k] * fit._task.mix[-1, -1]) ** -2 / rows.weight
         left = np.maximum(1 - variance / noise, 1e-14)
         surprise = np.log(2 * np.pi * noise / left) + (y - mean) ** 2 / (noise * left)
         inverse = np.logaddexp(inverse, surprise / 2)

@@ -78,7 +78,7 @@ class Account:
         if job is not self.job:
             self.job, self.earlier_jobs = job, self.earlier_jobs + 1
             self.current, self.earlier = 0.0, self.earlier + self.current
-        in_loop = min(self.earlier_jobs, _LOOP) * self.earlier
+        in_loop = min(self.earlier_jobs - 1, _LOOP) * self.earlier
         return _SAVING * (max(self.current, to_come * self.last) + in_loop) >= self.cost
 
     @contextlib.contextmanager

@@ -1,6 +1,8 @@
 import contextlib
 
+import formulaic
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -8,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from streamvi.tables.design import build_design
+from streamvi.tables.formula import read_formula
+from streamvi.tables.terms import codings
 from tests.helpers import assert_same_fit, table
 
 D = table()
@@ -221,3 +225,23 @@ def test_any_formula_gives_columns_or_one_of_our_errors(formula):
         design = build_design(formula, D, None)
         assert len(design.matrix) == len(design.stored) + 1
         assert np.isfinite(design.matrix).all()
+
+
+ALGEBRA = st.recursive(
+    st.sampled_from("abcxz"),
+    lambda part: st.builds("({} {} {})".format, part, st.sampled_from("++*::-"), part),
+    max_leaves=7,
+)
+
+
+@given(ALGEBRA, ALGEBRA, st.sampled_from(["0", "1"]))
+def test_terms_and_their_codings_are_formulaics(first, second, intercept):
+    algebra = f"{intercept} + (a + x)/{first} + {second}"
+    sample = pd.DataFrame({name: ["u", "v"] if name in "abc" else [0.0, 1.0] for name in "abcxz"})
+    structure = formulaic.model_matrix(algebra, sample).model_spec.structure
+    expected = [
+        tuple((part.factor.expr, part.reduced) for part in scoped.factors)
+        for term in structure
+        for scoped in term.scoped_terms
+    ]
+    assert codings(read_formula(f"y ~ {algebra} + (1 | g)").fixed, "abc") == expected

@@ -1,5 +1,6 @@
 """The posterior of (β, u) as an equal mixture of Gaussians, one for each draw of the variances."""
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from streamvi.inference.host.coordinates import Matrices
 from streamvi.inference.host.task import Means, Task
 from streamvi.nested.blocks import Blocks, LevelBlocks
-from streamvi.nested.inverse import in_label_order
+from streamvi.nested.inverse import Part, in_label_order
 from streamvi.nested.layout import Tree
 from streamvi.runtime import job
 
@@ -57,10 +58,17 @@ class Components:
             parts = [list(map(moments, bases, stack.levels)) for stack in self._stacks()]
         return self._in_label_order(map(np.concatenate, zip(*parts, strict=True)))
 
-    def _in_label_order(self, levels: Iterable[np.ndarray]) -> list[np.ndarray]:
+    def _in_label_order(self, levels: Iterable[Part]) -> list[Part]:
         """From the shape (draws, blocks, ..., slots) to (groups, ..., draws)."""
-        by_slot = [np.moveaxis(a, 0, -2) for a in levels]
+        by_slot = jax.tree.map(lambda a: np.moveaxis(a, 0, -2), list(levels))
         return list(in_label_order(by_slot, self.task.groups._places))
+
+    def each(self) -> Iterator[Blocks]:
+        """Each Gaussian's own mean and covariance. All its levels must be nested."""
+        for stack in self._stacks():
+            by_group = self._in_label_order(stack.levels)
+            for k, (vector, own) in enumerate(zip(stack.vector, stack.own, strict=True)):
+                yield Blocks(vector, own, jax.tree.map(operator.itemgetter((..., k)), by_group))
 
     def average(self) -> Blocks:
         """The mixture's mean and covariance. All its levels must be nested."""

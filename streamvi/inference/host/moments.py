@@ -1,6 +1,6 @@
 """The first two moments of every parameter, and of linear predictors, on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from streamvi.inference.host.components import Components
+from streamvi.inference.host.coordinates import Matrices
+from streamvi.inference.host.task import Task
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.nested.blocks import Blocks, linear_predictor
 from streamvi.nested.rows import by_level
@@ -31,6 +33,15 @@ class Moments:
 
             return cls(Joint.of(mixture), variances, blocks)
         return cls(mixture.average(), variances, blocks)
+
+    @classmethod
+    def given(cls, task: Task, roots: Matrices) -> Iterator["Moments"]:
+        """Those of (β, u) for each root of the precisions in turn. Their `variances` are zero."""
+        zeros, draws = np.zeros(roots.shape[:2]), roots.shape[-1]
+        if task.model.data.crossed is not None:
+            return (cls.of(Components(task, roots[..., [k]], [None]), zeros) for k in range(draws))
+        each = Components(task, roots, [None] * draws).each()
+        return (cls(effects, zeros, task.model.blocks) for effects in each)
 
     def linear_predictor(
         self,
