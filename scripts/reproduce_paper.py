@@ -172,7 +172,7 @@ def perinatal(options: argparse.Namespace) -> None:
     (data, formula), prior = workloads.perinatal(), diffuse(8, 3, 100, 2.5)
     for m, draws in ((options.subset, options.draws * 20), (44_708, options.draws)):
         y, X, Z, groups = model = arrays(data[data.g < m], formula)
-        seconds, post = timed(lambda model=model: sv.mfvb(*model, prior))
+        seconds, post = timed(functools.partial(jax.jit(sv.mfvb), *model, prior))
         found = {"MFVB": (seconds, intervals(jax.tree.map(np.asarray, post)), None)}
         sampler = jax.jit(
             lambda *a, n=draws: sv.gibbs(

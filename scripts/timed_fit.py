@@ -1,8 +1,9 @@
 """Fit one table several times and print a line of JSON for each call. Used by benchmark.py.
 
-python timed_fit.py FITTER DATA.parquet FORMULA CALLS FAMILY
+python timed_fit.py FITTER DATA.parquet FORMULA FAMILY SHARE...
 
-The fitter "stream" is streamvi reading the file itself. After each call, Arrow alone reads it.
+Each call fits that share of the rows, and gives standard errors. The fitter "stream" is streamvi
+reading the file itself, and after each of its calls Arrow alone reads the file.
 """
 
 import importlib
@@ -12,6 +13,7 @@ import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -27,63 +29,73 @@ def arrow_alone(path: str) -> float:
     return time.perf_counter() - start
 
 
-def streamvi(library: Any, formula: str, data: Any, family: str) -> dict[str, Any]:
+def streamvi(library: Any, formula: str, data: Any, family: str) -> bool:
     fit = library.fit(formula, data, family=family)
     fit.summary()
-    return {"converged": fit.converged, "sweeps": fit.iterations}
+    return fit.converged
 
 
-def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame, _: str) -> dict[str, Any]:
+def glmm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
+    return library.fit(data, formula, family, satterthwaite=False, anova_test="Wald").converged
+
+
+def for_glmm(formula: str, data: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """It needs groups as categoricals of text, and a term for each level. This is not timed."""
+    if nested := re.search(r"\(([^(]+) \| (\w+)/(\w+)\)", formula):
+        effects, outer, inner = nested.groups()
+        formula = formula.replace(nested[0], f"({effects} | {outer}) + ({effects} | {inner})")
+        data = data.assign(**{inner: data.groupby([outer, inner]).ngroup()})
+    groups = re.findall(r"\| (\w+)", formula)
+    return formula, data.assign(**{g: data[g].astype(str).astype("category") for g in groups})
+
+
+def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame, _: str) -> bool:
     fixed, slopes, group = re.split(r" \+ \(| \| ", formula.removesuffix(")"))
     if "/" in group:
-        return {"failure": "fits one level only"}
+        raise ValueError("fits one level only")
     fit = library.mixedlm(fixed, data, groups=group, re_formula=f"~ {slopes}").fit()
-    return {"converged": bool(fit.converged)}
+    return fit.converged and len(fit.bse) > 0
 
 
-def mixedlm(library: Any, formula: str, data: pd.DataFrame, family: str) -> dict[str, Any]:
+def mixedlm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
     if family == "gaussian":
-        return {"converged": bool(library.lmer(formula, data).converged)}
-    fit = library.glmer(formula, data, family=library.families.Binomial())
-    return {"converged": bool(fit.converged)}
+        fit = library.lmer(formula, data)
+    else:
+        fit = library.glmer(formula, data, family=library.families.Binomial())
+    fit.vcov()
+    return fit.converged
 
 
-def gpboost(library: Any, _: str, data: pd.DataFrame, __: str) -> dict[str, Any]:
-    """The binary workload. GPBoost has no correlation between an intercept and its slope."""
-    slope = {"group_rand_coef_data": data[["x"]].to_numpy(), "ind_effect_group_rand_coef": [1]}
-    model = library.GPModel(group_data=data.g.to_numpy(), likelihood="bernoulli_logit", **slope)
-    model.fit(data.y.to_numpy(), data.assign(one=1.0)[["one", "x"]].to_numpy())
-    return {"converged": model._get_num_optim_iter() < 1000}  # its default limit
+def megabytes(field: str) -> float:
+    """Resident now, for "VmRSS", or at the peak, for "VmHWM". Only Linux tells them apart."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e6
 
 
-def peak_megabytes() -> float:
-    # Linux lets a new process inherit its parent's ru_maxrss, but not its VmHWM.
-    if sys.platform == "linux":
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def main(fitter: str, path: str, formula: str, calls: str, family: str) -> None:
-    fit = {"mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm, "gpboost": gpboost}.get(fitter, streamvi)
+def main(fitter: str, path: str, formula: str, family: str, *shares: str) -> None:
+    fit = {"glmm": glmm, "mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm}.get(fitter, streamvi)
     data = path if fitter == "stream" else pd.read_parquet(path)
+    if fitter == "glmm":
+        formula, data = for_glmm(formula, data)
     warnings.simplefilter("ignore")
+    library = importlib.import_module(fit.__name__)
+    if sys.platform == "linux":
+        Path("/proc/self/clear_refs").write_text("5")  # forget the peak of reading the table
+    before = megabytes("VmRSS")
     print("ready", flush=True)
-    try:
-        library = importlib.import_module(fit.__name__)
-        before = peak_megabytes()
-        for _ in range(int(calls)):
-            start = time.perf_counter()
-            record = fit(library, formula, data, family)
-            record["seconds"] = time.perf_counter() - start
-            record |= {"peak": peak_megabytes(), "added": peak_megabytes() - before}
-            if fitter == "stream":
-                record["arrow"] = arrow_alone(path)
-            if not record.get("converged"):
-                record.setdefault("failure", "did not converge")
-            print(json.dumps(record), flush=True)
-    except Exception as error:
-        print(json.dumps({"failure": f"{type(error).__name__}: {str(error)[:60]}"}))
+    for share in map(float, shares):
+        rows = data if share == 1 else data.iloc[: int(share * len(data))]
+        start = time.perf_counter()
+        try:
+            if not fit(library, formula, rows, family):
+                raise ValueError("did not converge")
+        except Exception as error:
+            sys.exit(print(json.dumps({"failure": str(error)[:60]})))
+        record = {"seconds": time.perf_counter() - start, "added": megabytes("VmHWM") - before}
+        if fitter == "stream":
+            record["arrow"] = arrow_alone(path)
+        print(json.dumps(record), flush=True)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 from streamvi.inference.families import Family
 from streamvi.inference.host.solution import Solution
 from streamvi.inference.nonconjugate.generalised import Generalised
+from streamvi.nested import lapack
 from streamvi.results.levels import Level
 from streamvi.tables.problem import Problem
 
@@ -55,7 +56,7 @@ def _separation(
 
 def _endless(X: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
     """A direction that moves rows only toward their ends, by linear programs on ever more rows."""
-    inner, toward = np.linalg.qr(X[ends == 0], mode="r"), X * ends[:, None]
+    inner, toward = lapack.qr(X[ends == 0]), X * ends[:, None]
     if _balanced(toward[ends != 0], inner):
         return None
     from scipy.optimize import linprog

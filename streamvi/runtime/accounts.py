@@ -87,6 +87,7 @@ class Account:
         start, before = time.perf_counter(), job.seconds
         yield
         elapsed = time.perf_counter() - start
-        self.last = elapsed - (job.seconds - before)
-        self.current += self.last
-        job.seconds = before + elapsed
+        own, job.seconds = elapsed - (job.seconds - before), before + elapsed
+        self.current += own
+        # A call that is far slower than the last may only have met an import or a busy machine.
+        self.last = min(own, 30 * self.last)

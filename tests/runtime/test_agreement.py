@@ -29,7 +29,10 @@ MODELS = {
     "smooths": ("y ~ s(x, k = 6) + (s(z, k = 5) | h)", {}),
     "streamed": ("y ~ x + (x | h/g)", {"stream": True}),
     "binomial": ("yes ~ x + (x | h/g)", {"family": "binomial"}),
-    "binomial with a wide spread": ("wide ~ x + (1 | g)", {"family": "binomial"}),
+    "binomial with a wide spread": (
+        "wide ~ (1 | g)",
+        {"family": "binomial", "intervals": "mean-field"},
+    ),
     "crossed Poisson": ("count ~ x + offset(z/2) + (1 | g) + (1 | item)", {"family": "poisson"}),
     "negative binomial": ("count ~ x + (1 | g)", {"family": "negative_binomial"}),
 }
@@ -65,7 +68,7 @@ def test_a_formula_gives_the_same_answers(name, compilations):
 
 @pytest.mark.parametrize("name", [name for name in MODELS if "mean field" not in name])
 @pytest.mark.filterwarnings("ignore::streamvi.FitWarning")
-def test_a_first_fit_compiles_nothing(name, compilations, compiled_by_jax):
+def test_a_first_fit_compiles_nothing(name, compilations, compiled_by_jax, steady_clock):
     answers(*MODELS[name])
     assert not compilations
     assert not compiled_by_jax

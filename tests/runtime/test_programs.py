@@ -1,12 +1,10 @@
 """When programs are compiled, what is kept of them, and how long ones are watched and stopped."""
 
 import gc
-import itertools
 import re
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jax
@@ -28,13 +26,6 @@ X = np.array([3.0, 1.0, 2.0])
 @program
 def double(x):
     return 2 * x
-
-
-@pytest.fixture
-def slow_clock(monkeypatch):
-    """Every call of a program seems to take 10 ms."""
-    ticks = itertools.count()
-    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks) / 100)
 
 
 @pytest.mark.parametrize(
@@ -77,8 +68,10 @@ def test_an_accelerator_always_compiles(compilations, monkeypatch):
     assert compilations == ["double"]
 
 
-def test_one_job_compiles_only_if_enough_work_is_to_come(compilations, slow_clock):
+def test_one_job_compiles_only_if_enough_work_is_to_come(compilations, steady_clock):
     with job():
+        double.run(X)
+        double.run(X, to_come=50)  # one slow call proves nothing
         for _ in range(5):
             double.run(X, to_come=5)
         assert not compilations
@@ -86,7 +79,7 @@ def test_one_job_compiles_only_if_enough_work_is_to_come(compilations, slow_cloc
     assert compilations == ["double"]
 
 
-def test_a_bootstrap_reaches_compiled_speed_by_itself(compilations, monkeypatch, slow_clock):
+def test_a_bootstrap_reaches_compiled_speed_by_itself(compilations, monkeypatch, steady_clock):
     monkeypatch.setattr(accounts, "_COMPILING", 0.02)
     data, rng, formula = table(), np.random.default_rng(0), "y ~ x + (1 | g)"
     first, counts = sv.fit(formula, data), []
@@ -129,7 +122,7 @@ def test_a_thousand_shapes_leave_memory_bounded():
     assert more_mappings - mappings < 200
 
 
-def test_a_loop_pauses_about_once_a_second(slow_clock):
+def test_a_loop_pauses_about_once_a_second(steady_clock):
     assert list(stretches(10**6)) == [1, 101, 10_101, 10**6]
 
 

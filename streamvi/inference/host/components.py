@@ -104,5 +104,5 @@ def _outer(stack: Blocks, tree: Tree) -> Blocks:
         u, pairs = level.vector, zip(stack.levels, ancestors, strict=False)
         others = [np.take_along_axis(a.vector, slot[None, :, None], -1) for a, slot in pairs]
         own, *above = (np.einsum("nbig,nbjg->bijg", u, a) for a in (u, *others))
-        levels.append(LevelBlocks(0 * u[0], own, np.einsum("nbig,nj->bijg", u, beta), above))
+        levels.append(LevelBlocks(0 * u[0], own, np.einsum("nbig,nj->bijg", u, beta), tuple(above)))
     return Blocks(0 * beta[0], beta.T @ beta, tuple(levels))
