@@ -19,9 +19,9 @@ from benchmark import row, table
 from scipy import linalg, sparse
 
 import streamvi as sv
-from streamvi.inference.arrays import build_model
-from streamvi.inference.ascent import starting_root
-from streamvi.inference.sweep import sweep
+from streamvi.inference.arrays import checked, linear_model
+from streamvi.inference.sweeps import sweep
+from streamvi.inference.variance import rebase
 from streamvi.results import marginals
 
 AT = np.array([0.025, 0.5, 0.975])
@@ -64,13 +64,13 @@ def fifty_sweeps(model: tuple[Any, ...]) -> float:
 
     @jax.jit
     def program(*model: Any) -> Any:
-        reduced = build_model(*model, diffuse(2, 2), None)
+        reduced = linear_model(checked(*model, diffuse(2, 2)))
 
         def body(root: Any, _: None) -> Any:
-            swept = sweep(reduced, root)
-            return swept.root, swept.elbo
+            swept = sweep(reduced, root)[0]
+            return rebase(root, swept.scale / reduced.blocks.dof), swept.elbo
 
-        start = starting_root(reduced, False)
+        start = reduced.first_point(False).root
         return jax.lax.scan(body, start, length=50)
 
     seconds, (_, elbo) = timed(functools.partial(program, *jax.device_put(model)), 5)
@@ -164,6 +164,19 @@ def _sampled(beta: Any, sigma: Any, Sigma: Any) -> np.ndarray:
     return np.array([*np.moveaxis(beta, -1, 0), sigma, *np.moveaxis(sd, -1, 0), rho])
 
 
+def calibrated(formula: str, data: Any, prior: sv.Prior) -> np.ndarray:
+    """The default intervals of `sv.fit`, in the order of `intervals`."""
+    ends = sv.fit(formula, data, prior=prior).summary()[["lower", "upper"]].to_numpy()
+    return ends[[*range(8), -1, 8, 9, 10, 11]]
+
+
+def cell(lower: float, upper: float, size: float | None) -> str:
+    """An interval, unless it comes from a chain whose effective size is too small to trust."""
+    if size is not None and size < 100:
+        return "not converged"
+    return f"{lower:.3f} to {upper:.3f}" + ("" if size is None else f" ({size:,.0f})")
+
+
 def perinatal(options: argparse.Namespace) -> None:
     from arviz_stats.base import array_stats
     from nuts_model import nuts
@@ -174,6 +187,8 @@ def perinatal(options: argparse.Namespace) -> None:
         y, X, Z, groups = model = arrays(data[data.g < m], formula)
         seconds, post = timed(functools.partial(jax.jit(sv.mfvb), *model, prior))
         found = {"MFVB": (seconds, intervals(jax.tree.map(np.asarray, post)), None)}
+        seconds, summary = timed(functools.partial(calibrated, formula, data[data.g < m], prior))
+        found["calibrated"] = seconds, summary, None
         sampler = jax.jit(
             lambda *a, n=draws: sv.gibbs(
                 *a, key=jax.random.key(0), chains=2, draws=n, warmup=n // 4
@@ -201,11 +216,7 @@ def perinatal(options: argparse.Namespace) -> None:
         table(f"Perinatal, {m:,} groups: 95% intervals (and effective sizes)", ["", *found])
         row("time", *(f"{seconds:.3g} s" for seconds, *_ in found.values()))
         for k, name in enumerate(names):
-            cells = (
-                f"{e[k, 0]:.3f} to {e[k, 1]:.3f}" + ("" if n is None else f" ({n[k]:,.0f})")
-                for _, e, n in found.values()
-            )
-            row(name, *cells)
+            row(name, *(cell(*e[k], None if n is None else n[k]) for _, e, n in found.values()))
 
 
 def sweep_time(model: tuple[Any, ...], fit: Any) -> float:

@@ -4,16 +4,18 @@ import jax
 import numpy as np
 
 import streamvi as sv
-from streamvi.inference.arrays import build_model
-from streamvi.inference.sweep import sweep
+from streamvi.inference import arrays
+from streamvi.inference.sweeps import sweep
 
 
 def compiled(groups: int, p: int, q: int, depth: int) -> jax.stages.Compiled:
     leaf = np.arange(groups)
     labels = sv.Groups(*[leaf // 64, leaf][-depth:])
     X = np.ones((groups, p))
-    model = jax.eval_shape(build_model, X[:, 0], X, (X[:, :q],) * depth, labels, sv.Prior(), None)
-    return jax.jit(sweep).lower(model, np.eye(1 + q * depth)).compile()
+    model = jax.eval_shape(
+        arrays.linear_model, arrays.checked(X[:, 0], X, (X[:, :q],) * depth, labels)
+    )
+    return jax.jit(lambda *given: sweep(*given)[0]).lower(model, np.eye(1 + q * depth)).compile()
 
 
 def main() -> None:

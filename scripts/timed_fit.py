@@ -21,7 +21,7 @@ from pyarrow.parquet import ParquetFile
 
 
 def arrow_alone(path: str) -> float:
-    from streamvi.tables.files.readers import BATCH
+    from streamvi.data.files.readers import BATCH
 
     start = time.perf_counter()
     for _ in ParquetFile(path, pre_buffer=False, buffer_size=2**20).iter_batches(BATCH):
@@ -49,10 +49,10 @@ def for_glmm(formula: str, data: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     return formula, data.assign(**{g: data[g].astype(str).astype("category") for g in groups})
 
 
-def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame, _: str) -> bool:
-    fixed, slopes, group = re.split(r" \+ \(| \| ", formula.removesuffix(")"))
-    if "/" in group:
-        raise ValueError("fits one level only")
+def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
+    fixed, slopes, group, *others = re.split(r" \+ \(| \| ", formula.removesuffix(")"))
+    if "/" in group or others or family != "gaussian":
+        raise ValueError("fits one Gaussian level only")
     fit = library.mixedlm(fixed, data, groups=group, re_formula=f"~ {slopes}").fit()
     return fit.converged and len(fit.bse) > 0
 

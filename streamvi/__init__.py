@@ -6,65 +6,43 @@ The names in `__all__`, here and in `sparse`, `fragments` and `sklearn`, are the
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from streamvi import legacy
+from streamvi.data.splines import Spline
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import HalfT, HuangWand, Prior
-from streamvi.inference.splines import Spline
-from streamvi.nested.groups import Groups
+from streamvi.linalg.groups import Groups
 
 if TYPE_CHECKING:
     from streamvi import fragments, sparse
-    from streamvi.fitting import fit
+    from streamvi.api.comparison import compare
+    from streamvi.api.facade import Fit, load
+    from streamvi.api.fitting import fit
+    from streamvi.data.files.file import File
     from streamvi.inference.gibbs import gibbs
     from streamvi.inference.marginal import MarginalLikelihood, log_marginal
     from streamvi.inference.mfvb import mfvb
     from streamvi.inference.passing.vmp import vmp
-    from streamvi.results.comparison import compare
-    from streamvi.results.fit import Fit
-    from streamvi.results.storage.loading import load
-    from streamvi.tables.files.file import File
+
+legacy.register()
 
 __version__ = "0.1.0"
-__all__ = [
-    "ConvergenceWarning",
-    "File",
-    "Fit",
-    "FitWarning",
-    "Groups",
-    "HalfT",
-    "HuangWand",
-    "InputError",
-    "InverseChiSquared",
-    "InverseGWishart",
-    "MarginalLikelihood",
-    "Posterior",
-    "Prior",
-    "Spline",
-    "compare",
-    "fit",
-    "fragments",
-    "gibbs",
-    "load",
-    "log_marginal",
-    "mfvb",
-    "sparse",
-    "vmp",
-]
-
 
 # Loaded on first use, so that arrays need no table library and formulas start sooner.
 _MODULES = {
-    "fit": "fitting",
-    "Fit": "results.fit",
-    "File": "tables.files.file",
-    "compare": "results.comparison",
-    "load": "results.storage.loading",
+    "fit": "api.fitting",
+    **dict.fromkeys(("Fit", "load"), "api.facade"),
+    "File": "data.files.file",
+    "compare": "api.comparison",
     **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),
     "mfvb": "inference.mfvb",
     "vmp": "inference.passing.vmp",
     "gibbs": "inference.gibbs",
 }
+__all__ = ["ConvergenceWarning", "FitWarning", "Groups", "HalfT", "HuangWand", "InputError"]
+__all__ += ["InverseChiSquared", "InverseGWishart", "Posterior", "Prior", "Spline"]
+__all__ = sorted([*__all__, *_MODULES, "fragments", "sparse"])
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,5 @@
 import sys
 
-from streamvi.cli import main
+from streamvi.api.cli import main
 
 sys.exit(main())

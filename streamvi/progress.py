@@ -6,60 +6,46 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 _DELAY, _TICK = 1.5, 0.25  # seconds
-
-
-@dataclass
-class _Line:
-    task: str = "working"
-    detail: str = ""
-    aside: str = ""
-
-    def __str__(self) -> str:
-        return ", ".join(filter(None, (self.task, self.detail, self.aside)))
-
-
-_line: contextvars.ContextVar[_Line | None] = contextvars.ContextVar("line", default=None)
+_line: contextvars.ContextVar[dict[str, str]] = contextvars.ContextVar("line")
 
 
 def report(task: str) -> None:
     """Say what is being done now. It is shown only within `shown`."""
-    if (line := _line.get()) is not None:
-        line.task, line.detail = task, ""
+    _line.get({}).update(task=task, detail="")
 
 
 def detail(text: str) -> None:
     """Say how far that task has got."""
-    if (line := _line.get()) is not None:
-        line.detail = text
+    _line.get({})["detail"] = text
 
 
 @contextlib.contextmanager
 def aside(text: str) -> Iterator[None]:
     """Say what is holding up that task, while the work within is done."""
-    line = _line.get() or _Line()
-    line.aside = text
+    _line.get({})["aside"] = text
     try:
         yield
     finally:
-        line.aside = ""
+        _line.get({})["aside"] = ""
 
 
 @contextlib.contextmanager
 def shown(wanted: bool | None = None) -> Iterator[None]:
     """Show the reports made within: if `wanted`, or by default if standard error is a terminal."""
-    if _line.get() is not None:  # the outermost caller has decided
+    if _line.get({}):  # the outermost caller has decided
         yield
         return
-    current, stream, done = _Line(), sys.stderr, threading.Event()
+    current = {"task": "working", "detail": "", "aside": ""}
+    stream, done = sys.stderr, threading.Event()
 
     # A thread keeps the clock moving while a program runs.
     def tick() -> None:
         start, width = time.monotonic(), 0
         while not done.wait(_TICK if width else _DELAY):
-            line = f"streamvi: {current} ({time.monotonic() - start:.0f} s)"
+            doing = ", ".join(filter(None, current.values()))
+            line = f"streamvi: {doing} ({time.monotonic() - start:.0f} s)"
             print(f"\r{line:{width}}", end="", file=stream, flush=True)
             width = len(line)
         if width:

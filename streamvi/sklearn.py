@@ -1,18 +1,16 @@
 """A mixed model as a scikit-learn regressor."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from streamvi import fitting
-from streamvi.errors import InputError
-from streamvi.extras import require
+from streamvi.api import fitting
+from streamvi.data.formula import read_formula
+from streamvi.data.sources import Data, read_table, series
+from streamvi.errors import InputError, import_extra
 from streamvi.inference.priors import Prior
-from streamvi.tables.formula import read_formula
-from streamvi.tables.sources import read_table, series
 
-require("sklearn", "sklearn")
+import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted  # noqa: E402
@@ -51,7 +49,9 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         self.max_iter = max_iter
         self.seed = seed
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "MixedRegressor":
+    def fit(
+        self, X: Data, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> "MixedRegressor":
         """`y` goes with the rows of X by position. Without it, the response is a column of X."""
         options, table = self.get_params(deep=False), _named(X)
         text = options.pop("formula")
@@ -69,7 +69,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(X) if isinstance(X, dict) else np.shape(X)[1]
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Data, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, ...]:
         """The mean response, and if asked its posterior standard deviation. Groups may be new."""
         check_is_fitted(self)
         table = self.fit_.predict(_named(X))
@@ -77,7 +77,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         return (mean, sd) if return_std else mean
 
 
-def _named(X: Any) -> Any:
+def _named(X: Data) -> Data:
     if hasattr(X, "columns") or isinstance(X, dict):
         return X
     array = np.asarray(X.toarray() if hasattr(X, "toarray") else X)

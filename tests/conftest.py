@@ -51,9 +51,9 @@ def compilations(monkeypatch):
         return compile_(self, *arguments)
 
     monkeypatch.setattr(programs.program, "_compile", counted)
-    programs.forget()
-    yield names
-    programs.forget()
+    monkeypatch.setattr(programs, "_compiled", programs._Recent(programs.MOST_COMPILED))
+    monkeypatch.setattr(programs, "_accounts", programs._Recent(512))
+    return names
 
 
 @pytest.fixture

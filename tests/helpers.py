@@ -4,13 +4,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from streamvi.runtime import programs
+from streamvi.data.formula import read_formula
+from streamvi.data.reading import RowSource
+from streamvi.inference import arrays
+from streamvi.runtime import host, programs
 from tests.dense_mfvb import dense_mfvb
 
 ROOT = Path(__file__).parents[1]
@@ -33,6 +37,16 @@ def running(way):
 
 def public(name):
     return pd.read_csv(DATA / f"{name}.csv")
+
+
+@host()
+def model_matrix(formula, data, weights=None):
+    return RowSource(read_formula(formula), data, weights).read()
+
+
+def linear_model(*arguments):
+    """The reduced model of the arrays and prior that `sv.mfvb` takes."""
+    return jax.jit(arrays.linear_model)(arrays.checked(*arguments, crossed=True))
 
 
 def table(seed=0):

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import streamvi as sv
-from streamvi import cli
-from streamvi.arguments import parser
+from streamvi.api import cli
+from streamvi.api.cli import parser
 from tests.helpers import DATA, ROOT
 
 SLEEP = [str(DATA / "sleepstudy.csv"), "Reaction ~ Days + (Days | Subject)"]
@@ -31,7 +31,7 @@ def test_a_fit_prints_a_report_and_reuses_its_compiled_programs(tmp_path):
     assert (first.returncode, first.stderr) == (0, "")
     assert "sd(Days|Subject)" in first.stdout
     cached = set((tmp_path / "streamvi" / "jax").iterdir())
-    assert any("_continue" in path.name for path in cached)
+    assert any("_advance" in path.name for path in cached)
     second = command("fit", *sampled, XDG_CACHE_HOME=str(tmp_path))
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert set((tmp_path / "streamvi" / "jax").iterdir()) == cached

@@ -11,13 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from streamvi.cli import main
+from streamvi.api.cli import main
 from streamvi.inference import arrays
-from streamvi.inference.host.task import Task
-from streamvi.inference.sweep import sweep
-from streamvi.nested import layout
-from streamvi.nested.accumulator import absorb
-from streamvi.nested.reduction import reduce_rows
+from streamvi.inference.sweeps import sweep
+from streamvi.linalg import layout
+from streamvi.linalg.reduction import absorb, reduce_rows
 from streamvi.runtime import devices
 from tests.helpers import (
     DATA,
@@ -35,8 +33,8 @@ FORMULA = "y ~ x + (1 + x | h/g)"
 def test_uneven_shards_and_an_empty_one_give_the_fit_of_one_device(tmp_path):
     data = table().assign(h=lambda d: d.h.clip(upper=1))
     one, many = (sv.fit(FORMULA, data, device=device) for device in (None, "all"))
-    assert sorted(many._task.model.tree.counts[-1]) == [0, 4, 20]
-    assert {a.device for a in many._task.placed().data.grouped.addressable_shards} == set(
+    assert sorted(many._record.model.tree.counts[-1]) == [0, 4, 20]
+    assert {a.device for a in many._record.model.placed().rows.grouped.addressable_shards} == set(
         jax.devices()
     )
     assert_same_fit(many, one)
@@ -89,7 +87,9 @@ def test_arrays_and_their_gradients_on_several_devices(x64):
 def test_shards_are_balanced_by_work():
     towns = np.random.default_rng(0).permutation([900, 800, 700, 500, 300, *[3] * 400])
     district = np.repeat(np.arange(len(towns)), towns)
-    counts = sv.Groups(district, np.arange(len(district)), device="all")._layout.tree.counts[-1]
+    counts = sv.Groups(district, np.arange(len(district)), device="all")._index.layout.tree.counts[
+        -1
+    ]
     assert counts.sum() == len(district)
     assert np.ptp(counts) <= 6
 
@@ -99,9 +99,9 @@ def traffic(groups_per_district):
     town = np.arange(30 * groups_per_district)
     groups = sv.Groups(town // groups_per_district, town, device="all")
     X = np.random.default_rng(0).normal(size=(len(town), 2))
-    shapes = jax.eval_shape(arrays.build_model, X[:, 0], X, (X, X), groups, sv.Prior(), None)
+    shapes = jax.eval_shape(arrays.linear_model, arrays.checked(X[:, 0], X, (X, X), groups))
     model = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-    placed = Task(model, None, groups, groups.n_rows).placed()
+    placed = model.placed()
     text = jax.jit(sweep).lower(placed, np.eye(5)).compile().as_text()
     kinds = (
         "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter|collective-broadcast"
@@ -156,7 +156,7 @@ def cuda_programs():
 
     def reduce(y, X):
         batch = absorb(jnp.zeros((2, 6, 60_000)), X.T, jnp.asarray(town))
-        return batch, *(reduce_rows(X.T, g._layout, 2) for g in (groups, shuffled))
+        return batch, *(reduce_rows(X.T, g._index.layout, 2) for g in (groups, shuffled))
 
     def loss(y, X):
         post = fit(sv.mfvb)(y, X)

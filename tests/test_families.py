@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import streamvi as sv
-from streamvi import cli
-from streamvi.results import family_remarks
+from streamvi.api import cli
+from streamvi.results import posterior, remarks
 from tests.helpers import DATA, ROOT, assert_never_falls, assert_same_fit, public
 
 NUTS = json.loads((ROOT / "tests" / "nuts_moments.json").read_text())
@@ -92,7 +92,7 @@ def test_agrees_with_nuts(name, monkeypatch):
 def test_calibration_follows_the_profile_of_the_elbo(x64):
     data = rows()
     fit = binary("flag", data, tol=1e-10)
-    solution = fit._solution
+    solution, curvature = fit._record.solution, fit._record.draws.curvature
     X = np.c_[np.ones(360), (data.x - data.x.mean()) / data.x.std(ddof=0)]
     root = solution.root[0, 0]
     C = np.c_[X, np.eye(30)[data.g]]
@@ -112,8 +112,8 @@ def test_calibration_follows_the_profile_of_the_elbo(x64):
             shift = data.flag.to_numpy() - mass @ p + w * (C @ mean)
         return ((mean**2 + np.diag(cov)) * prior - 1)[2:].sum() / 2
 
-    assert_allclose(solution.curvature.gradient, slope(0), atol=1e-5)
-    assert_allclose(solution.curvature.observed, (slope(-1e-4) - slope(1e-4)) / 2e-4, rtol=0.02)
+    assert_allclose(curvature.gradient, slope(0), atol=1e-5)
+    assert_allclose(curvature.observed, (slope(-1e-4) - slope(1e-4)) / 2e-4, rtol=0.02)
 
 
 @pytest.mark.parametrize("family", RESPONSES)
@@ -128,7 +128,7 @@ def test_predictions_match_simulation(family):
     new, link = new.dropna(), link.dropna()
     eta = rng.normal(link["mean"], link.sd, (400_000, 3))
     mean = special.expit(eta) if family == "binomial" else np.exp(eta)
-    theta = 1 / fit._moments.variances[0, 0]
+    theta = 1 / posterior.mean_variances(fit._record)[0, 0]
     if family == "binomial":
         seen = rng.binomial(40, mean) / 40
     else:
@@ -312,10 +312,10 @@ def test_newtons_proof_of_overlap_agrees_with_the_linear_program(monkeypatch):
     for _ in range(150):
         X = np.c_[np.ones(12), rng.normal(size=(12, 2))]
         ends = np.sign(X[:, 1] + rng.normal(size=12)) * (rng.uniform(size=12) > 0.1)
-        proved = family_remarks._balanced((X * ends[:, None])[ends != 0], X[ends == 0])
+        proved = remarks._balanced((X * ends[:, None])[ends != 0], X[ends == 0])
         cases.append((X, ends, proved))
-    monkeypatch.setattr(family_remarks, "_balanced", lambda *_: False)
-    pairs = [(proved, family_remarks._endless(X, ends) is None) for X, ends, proved in cases]
+    monkeypatch.setattr(remarks, "_balanced", lambda *_: False)
+    pairs = [(proved, remarks.endless_direction(X, ends) is None) for X, ends, proved in cases]
     assert (True, False) not in pairs
     assert pairs.count((False, False)) > 10
     assert pairs.count((False, True)) < pairs.count((True, True)) / 10

@@ -7,8 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import streamvi as sv
+from streamvi.inference.intervals import coordinates
+from streamvi.inference.sweeps import factor_for, log_kernel
+from streamvi.results.record import record_of
+from streamvi.runtime import host
 from tests.dense_mfvb import dense_mfvb
 from tests.helpers import (
     DATA,
@@ -20,6 +25,7 @@ from tests.helpers import (
 )
 
 LME4 = json.loads((DATA / "lme4_fits.json").read_text())
+CORRELATED = [fit for fit in LME4 if any(row["term2"] for row in fit["variance"])]
 SLEEP = "Reaction ~ Days + (1 + Days | Subject)"
 
 
@@ -33,11 +39,35 @@ def test_agrees_with_lme4(lme4):
     for term in lme4["fixed"]:
         name = term["term"].replace("(Intercept)", "Intercept")
         assert abs(summary["mean"][name] - term["estimate"]) < 0.2 * term["se"]
-    for row in (row for row in lme4["variance"] if row["sd_or_cor"] and not row["term2"]):
+    for row in (row for row in lme4["variance"] if row["sd_or_cor"]):
         group = ":".join(row["group"].removesuffix(".1").split(":")[::-1])
-        name = f"sd({row['term'].strip('()')}|{group})" if row["term"] else "sigma"
+        terms = ",".join(term.strip("()") for term in (row["term"], row["term2"]) if term)
+        name = f"{'cor' if row['term2'] else 'sd'}({terms}|{group})" if terms else "sigma"
         assert summary.lower[name] < row["sd_or_cor"] < summary.upper[name]
     assert_never_falls(fit.elbo_history)
+
+
+@pytest.mark.parametrize("lme4", CORRELATED, ids=lambda fit: fit["formula"])
+def test_the_likelihood_of_a_formula_peaks_at_lme4s_correlations(lme4):
+    """Without the priors, the fit's likelihood is REML's, so its maximum must be lme4's."""
+    record = record_of(sv.fit(lme4["formula"], DATA / lme4["data"]))
+    model, free = record.model, record.model.blocks.same_block
+
+    def deviance(point):
+        root = np.linalg.inv(coordinates.to_factors(point[:, None], free)[0][..., 0])
+        return -2 * log_kernel(model, root, factor_for(model, root))
+
+    with host():
+        best = minimize(
+            deviance, record.draws.points @ record.draws.weights, method="SLSQP", tol=1e-9
+        )
+        T = (
+            record.units.of_variances(model.blocks)
+            @ coordinates.to_factors(best.x[:, None], free)[0][..., 0]
+        )
+    sd = np.linalg.norm(T, axis=1)
+    ours = (T @ T.T / sd / sd[:, None])[np.triu(free, 1)][::-1]
+    assert_allclose(ours, [row["sd_or_cor"] for row in lme4["variance"] if row["term2"]], atol=2e-3)
 
 
 def test_a_users_prior_is_in_the_datas_units():

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import streamvi as sv
-from streamvi import arguments
+from streamvi.api import cli
 from streamvi.inference import gibbs, posterior
 from streamvi.results.plots.figures import Plots
 from tests.helpers import ROOT
@@ -53,10 +53,8 @@ def interface():
             yield from members(name, value) if inspect.isclass(value) else ()
     for cls in RETURNED:
         yield from members(cls.__name__, cls)
-    (commands,) = (
-        a for a in arguments.parser()._actions if isinstance(a, argparse._SubParsersAction)
-    )
-    for command, parser in {"": arguments.parser(), **commands.choices}.items():
+    (commands,) = (a for a in cli.parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in {"": cli.parser(), **commands.choices}.items():
         for action in parser._actions:
             words = ["streamvi", command, *(action.option_strings or [action.dest.upper()])]
             if "-h" not in words:

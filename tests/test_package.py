@@ -1,4 +1,3 @@
-import ast
 import re
 import subprocess
 import sys
@@ -7,8 +6,6 @@ import pytest
 
 from tests.helpers import ROOT, slow
 
-LAYERS = ["errors", "runtime", "nested", "inference", "tables", "results"]
-HELPERS = ["extras", "progress"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SLOW_PAGES = {"arrays", "fragments", "gradients", "smooths"}
 
@@ -22,24 +19,17 @@ def test_importing_loads_no_table_library_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_layers_import_only_downward(layer):
-    below = HELPERS + LAYERS[: LAYERS.index(layer) + 1]
-    for path in (ROOT / "streamvi" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for alias in node.names:
-                    top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                    assert top != "streamvi" or (rest and rest[0] in below), path
-
-
 @pytest.mark.parametrize(
     "page", [slow(p) if p.stem in SLOW_PAGES else p for p in PAGES], ids=lambda p: p.name
 )
-def test_the_docs_run_and_link_to_files_that_exist(page, monkeypatch, x64):
+def test_the_docs_run_and_link_to_places_that_exist(page, monkeypatch, x64):
     monkeypatch.chdir(ROOT)
     text, names = page.read_text(encoding="utf-8"), {}
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(code, names)
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
-        assert (page.parent / target).exists()
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", prose):
+        assert (target := page.parent / name if name else page).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import streamvi as sv
+from streamvi.data.levels import grouping_name
 from tests.dense_mfvb import dense_mfvb
-from tests.helpers import assert_same_fit, public
+from tests.helpers import assert_same_fit, model_matrix, public
 
 FORMULA = "y ~ s(x, k = 6) + (1 | h) + (s(x, k = 4) | h:g) + (z | item)"
 PENICILLIN = "diameter ~ 1 + (1 | plate) + (1 | sample)"
@@ -172,24 +173,23 @@ def test_group_curves_can_be_plotted_and_updated():
 
 
 def test_the_chain_with_the_most_effects_is_nested():
-    from streamvi.tables.design import build_design
-
     for terms, order, depth in (
         ("(1 | item) + (1 | h/g)", ["h", "h:g", "item"], 2),
         ("(z | item) + (1 | g) + (1 | h)", ["item", "h", "g"], 1),
         ("(1 | item) + (1 | g) + (1 | g:item) + s(x)", ["g", "g:item", "item", "(smooths)"], 2),
     ):
-        design = build_design(f"y ~ {terms}", rows(), None)
-        assert (design.level_names, len(design.recipe.parents)) == (order, depth)
+        design = model_matrix(f"y ~ {terms}", rows(), None)
+        assert (list(map(grouping_name, design.encoding.labels)), len(design.encoding.parents)) == (
+            order,
+            depth,
+        )
 
 
 def test_a_large_crossing_is_planned_sparsely_or_refused():
-    from streamvi.tables.design import build_design
-
     rng = np.random.default_rng(0)
     data = {"y": rng.normal(size=10**5), "a": np.arange(10**5) // 5, "b": np.arange(10**5) % 5000}
     tracemalloc.start()
-    build_design("y ~ (1 | a) + (1 | b)", data, None)
+    model_matrix("y ~ (1 | a) + (1 | b)", data, None)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 400 * 10**5

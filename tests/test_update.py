@@ -51,8 +51,8 @@ def test_default_priors_are_kept_and_dropped_rows_add_up():
     fit = first.update(NEW.assign(y=NEW.y.mask(NEW.age < 5) * 10))
     assert fit.intervals == "calibrated"
     assert fit.dropped_rows == {"missing y": (D.age < 5).sum()}
-    assert_allclose(fit._task.model.blocks.scale, first._task.model.blocks.scale)
-    assert fit._units.noise == first._units.noise
+    assert_allclose(fit._record.model.blocks.scale, first._record.model.blocks.scale)
+    assert fit._record.units.noise == first._record.units.noise
 
 
 @pytest.mark.parametrize(

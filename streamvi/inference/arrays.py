@@ -1,52 +1,98 @@
-"""From a caller's arrays and prior to a `Model`."""
+"""From a caller's arrays and prior to a model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import ArrayLike, Float
 
 from streamvi.errors import InputError
 from streamvi.inference import priors
-from streamvi.inference.sweep import Model
+from streamvi.inference.ascent import Model
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.priors import Prior, VarianceTerm
+from streamvi.inference.sites import Likelihood
+from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.nested.crossed import cross
-from streamvi.nested.groups import Groups
-from streamvi.nested.reduction import reduce_differentiably
-from streamvi.nested.rows import side_by_side
-from streamvi.runtime import jnp
+from streamvi.likelihoods import families
+from streamvi.likelihoods.family import Family
+from streamvi.linalg import columns
+from streamvi.linalg.groups import Groups
+from streamvi.linalg.reduction import reduce_differentiably
+from streamvi.linalg.top.dense import top_solver
+from streamvi.runtime import Array, Module, field, jnp
 
 
-def build_model(
-    y: Array,
-    X: Array,
-    Z: Sequence[Array],
+class Inputs(Module):
+    """The arguments that say what the model is, once they have been checked."""
+
+    arrays: columns.Arrays
+    failures: Float[Array, " rows"] | None
+    """If y came as two columns, the second."""
+    prior: Prior
+    family: type[Family] = field(static=True)
+
+    def likelihood(self) -> Likelihood:
+        y, *_, weights, offset = self.arrays
+        ones = jnp.ones_like(y)
+        observed = self.family(y, ones if self.failures is None else y + self.failures)
+        offset = 0 * ones if offset is None else offset
+        return Likelihood(observed, offset, ones if weights is None else weights)
+
+
+def checked(
+    y: ArrayLike,
+    X: ArrayLike,
+    Z: Sequence[ArrayLike],
     groups: Groups,
-    prior: priors.Prior,
-    weights: Array | None,
-) -> Model:
-    """Reduce the rows and complete the prior."""
+    prior: Prior | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    family: str = "gaussian",
+    crossed: bool = False,
+) -> Inputs:
+    """Check shapes, and values unless they are traced. `crossed` allows crossed factors."""
+    kind, given = families.named(family), y if isinstance(y, jax.core.Tracer) else np.asarray(y)
+    paired, found = kind.has_trials and given.shape[1:] == (2,), []
+    for part in (given[:, 0], given[:, 1]) if paired else (given,):
+        found.append(columns.checked(part, X, Z, groups, weights, offset, crossed=crossed))
+        kind.check(part, "y", "index {}".format, binary=kind.has_trials and not paired)
+    prior = priors.checked(prior, found[0].X.shape[1])
+    return Inputs(found[0], found[1].y if paired else None, prior, kind)
+
+
+def build_model(inputs: Inputs) -> Model:
+    return linear_model(inputs) if inputs.family.conjugate else _generalised_model(inputs)
+
+
+def linear_model(inputs: Inputs) -> LinearModel:
+    """Reduce the rows, and scale the default priors to the response."""
+    (_, X, Z, groups, weights, _), y = inputs.arrays, inputs.arrays.response
     weights = jnp.ones_like(y) if weights is None else weights
     used = weights > 0
-    positive = jnp.where(used, weights, 1)
-    root, depth = jnp.sqrt(positive) * used, len(groups._places)
-    columns, random = side_by_side(y, X, Z[:depth]) * root, sum(z.shape[1] for z in Z[:depth])
-    data = reduce_differentiably(columns, groups._layout, random)
-    if groups._crossing is not None:
-        W = [z.T * root for z in Z[depth:]]
-        data = replace(data, crossed=cross(columns, W, groups._crossing, random))
+    positive, nested = jnp.where(used, weights, 1), Z[: groups.depth]
+    root, q = jnp.sqrt(positive) * used, sum(z.shape[1] for z in nested)
+    stored = columns.side_by_side(y, X, nested) * root
+    rows = reduce_differentiably(stored, groups.layout, q)
+    solver = top_solver(stored, [z.T * root for z in Z[groups.depth :]], groups.cells, q)
 
     n_rows, spread = used.sum(), _size(y - (y * weights).sum() / weights.sum(), weights)
-    noise = (spread * jnp.sqrt(weights.sum() / n_rows))[None], n_rows
-    beta_sd = priors.BETA_SD * _size(y, weights)
-    rows, blocks, _ = complete(prior, X, Z, groups, weights, beta_sd, spread, noise)
-    # A float64 prior must not promote a float32 fit.
-    assert all(
-        a.dtype == y.dtype for a in jax.tree.leaves((data, rows, blocks)) if a.dtype.kind == "f"
-    )
-    return Model(data, groups._layout.tree, rows, blocks, jnp.log(positive).sum() / 2)
+    noise = spread * jnp.sqrt(weights.sum() / n_rows)
+    blocks = _variance_blocks(inputs, weights, spread, noise, n_rows)
+    beta_sd = priors.BETA_SD * _size(y, weights) / _size(X, weights)
+    beta_rows, log_jacobian = priors.beta_rows(inputs.prior, beta_sd), jnp.log(positive).sum() / 2
+    return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks, log_jacobian)
+
+
+def _generalised_model(inputs: Inputs) -> GeneralisedModel:
+    """The default priors are on the scale of the link function, which has no units."""
+    (y, X, Z, groups, *_), likelihood = inputs.arrays, inputs.likelihood()
+    weights, one = likelihood.weights * likelihood.family.trials, jnp.ones((), y.dtype)
+    blocks = _variance_blocks(inputs, weights, one, one, weights.sum())
+    beta_rows = priors.beta_rows(inputs.prior, priors.LINK_BETA_SD / _size(X, weights))
+    stored, crossed = columns.side_by_side(y, X, Z[: groups.depth])[:-1], Z[groups.depth :]
+    rows = stored, None, tuple(z.T for z in crossed), groups, groups.layout.row_slots(len(y))
+    return GeneralisedModel(*rows, likelihood, beta_rows, blocks, len(stored) - X.shape[1])
 
 
 def _size(values: Array, weights: Array) -> Array:
@@ -55,42 +101,33 @@ def _size(values: Array, weights: Array) -> Array:
     return jnp.sqrt(jnp.where(square > 0, square, 1))
 
 
-def complete(
-    prior: priors.Prior,
-    X: Array,
-    Z: Sequence[Array],
-    groups: Groups,
-    weights: Array,
-    beta_sd: Any,
-    spread: Any,
-    noise: tuple[Array, Any] | None,
-) -> tuple[Array, VarianceBlocks, Array]:
-    """The prior of β as rows, the variance blocks, and the units of their defaults.
-
-    `spread` is the response's. `noise` gives the unit and count of the first variance, if any.
-    """
-    levels = list(map(_blocks, priors.by_level(prior, len(Z))))
-    units, counts = [spread / _size(z, weights) for z in Z], list(groups.sizes)
-    unit, count = noise or (jnp.zeros(0, X.dtype), 0)
-    first = priors.first_block(prior, noise is not None)
-    blocks, defaults = _variance_blocks([first, *levels], [unit, *units], [count, *counts])
-    mean = 0.0 if prior.beta_mean is None else prior.beta_mean
-    cov = (beta_sd / _size(X, weights)) ** 2 if prior.beta_cov is None else prior.beta_cov
-    rows = priors.beta_rows(jnp.asarray(mean, X.dtype), jnp.asarray(cov, X.dtype), X.shape[1])
-    return rows, blocks, defaults
-
-
-def _blocks(level: priors.LevelPrior) -> tuple[priors.BlockPrior, ...]:
-    blocks = level if isinstance(level, Sequence) else (level,)
-    return tuple(block or priors.HuangWand() for block in blocks)
+def _variance_blocks(
+    inputs: Inputs, weights: Array, spread: Array, noise: Array, n_rows: Array
+) -> VarianceBlocks:
+    """`spread` is the typical size of the linear predictor, and `noise` that of the noise."""
+    first = priors.first_block(inputs.prior, bool(inputs.family.parameter))
+    levels = [[VarianceTerm("The noise", prior, noise[None], n_rows) for prior in first]]
+    Z = inputs.arrays.Z
+    for k, given in enumerate(priors.by_level(inputs.prior, len(Z))):
+        listed = given if isinstance(given, Sequence) else [given]
+        blocks = [block or priors.HuangWand() for block in listed]
+        name, terms = f"Z[{k}]", []
+        edges = np.cumsum(_widths(blocks, Z[k].shape[1], name), dtype=int)[:-1]
+        for prior, sizes in zip(blocks, jnp.split(_size(Z[k], weights), edges), strict=True):
+            if (copies := getattr(prior, "shared", 1)) > 1:
+                sizes = jnp.sqrt((sizes**2).sum(keepdims=True))
+            terms.append(
+                VarianceTerm(name, prior, spread / sizes, inputs.arrays.groups.sizes[k], copies)
+            )
+        levels.append(terms)
+    return priors.variance_blocks(levels)
 
 
 def _widths(blocks: Sequence[priors.BlockPrior], total: int, where: str) -> list[int]:
     """The lengths of the scales give the blocks' sizes. One without any takes what is left."""
     widths = [b.shared if isinstance(b, priors.HalfT) else int(np.size(b.scale)) for b in blocks]
-    loose = [
-        k for k, b in enumerate(blocks) if isinstance(b, priors.HuangWand) and not np.ndim(b.scale)
-    ]
+    unsized = (isinstance(b, priors.HuangWand) and not np.ndim(b.scale) for b in blocks)
+    loose = np.flatnonzero(list(unsized))
     if len(blocks) == 1 and getattr(blocks[0], "shared", 1) == 1:
         return [total]
     if len(loose) == 1:
@@ -98,25 +135,3 @@ def _widths(blocks: Sequence[priors.BlockPrior], total: int, where: str) -> list
     if sum(widths) != total:
         raise InputError(f"{where} has {total} columns, but its priors cover {sum(widths)}.")
     return widths
-
-
-def _variance_blocks(
-    levels: Sequence[Sequence[priors.BlockPrior]], units: Sequence[Array], counts: Sequence[Any]
-) -> tuple[VarianceBlocks, Array]:
-    """Also returns the unit of each of their rows."""
-    sizes: list[list[int]] = []
-    rows, copies = [], []
-    for level, (blocks, unit, count) in enumerate(zip(levels, units, counts, strict=True), -1):
-        edges = np.cumsum(_widths(blocks, len(unit), f"Z[{level}]"), dtype=int)
-        sizes.append([])
-        for block, default in zip(blocks, jnp.split(unit, edges[:-1]), strict=False):
-            if (shared := getattr(block, "shared", 1)) > 1:
-                default = (default**-2).sum(keepdims=True) ** -0.5
-            priors.check_block(block, len(default), f"Z[{level}]")
-            scale = priors.SCALE * default if block.scale is None else block.scale
-            parts = block.df, scale, count * shared, default
-            rows.append([jnp.full(default.shape, a, unit.dtype) for a in parts])
-            sizes[-1].append(len(default))
-            copies += [shared] * len(default)
-    df, scale, count, default = (jnp.concatenate(parts) for parts in zip(*rows, strict=True))
-    return VarianceBlocks(df, scale, count, tuple(map(tuple, sizes)), tuple(copies)), default

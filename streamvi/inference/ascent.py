@@ -1,79 +1,121 @@
-"""Iterate sweeps to the fixed point, plainly or with safeguarded second-order steps."""
+"""Raise the ELBO to its fixed point, in any family.
 
-from typing import Any
+A *bold* step is a Newton step in the variances, with an extrapolation of any sites. If it lowers
+the ELBO, a *safe* step goes along the plain update from the best point so far. In a conjugate model
+that always raises the ELBO. Otherwise it does once it is short enough.
+"""
 
+from dataclasses import replace
+from typing import TypeAlias
+
+import jax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from streamvi.inference import newton
-from streamvi.inference.loop import Trace, iterate
-from streamvi.inference.sweep import Estimate, Model, sweep
-from streamvi.nested import lapack
-from streamvi.nested.arraytypes import AnyArray, namespace
-from streamvi.nested.crossed import by_factor
-from streamvi.nested.rows import by_level
-from streamvi.runtime import Pytree, jnp
+from streamvi.inference.extrapolation import History, Move, empty_history, extrapolate, select
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.loop import Outcome, iterate
+from streamvi.inference.sites import Sites
+from streamvi.inference.sweeps import LinearModel, Point, Sweep
+from streamvi.inference.variance import rebase
+from streamvi.runtime import Array, Flag, Module, Scalar, jnp
 
-_FIRST_RADIUS, _RADIUS = 1e4, 20.0
+Model: TypeAlias = LinearModel | GeneralisedModel
+"""Either kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
+
+_FIRST_RADIUS, _RADIUS = 1e4, 20.0  # of a Newton step, which adapts to how well it does
+_SITES_RADIUS = 2.0  # of one that the sites have yet to follow
+_LEAST_UNIT = 1e-4
 
 
-class State(Pytree):
-    root: Float[Array, "size size"]
-    """Where the next sweep starts."""
-    safe: Bool[Array, ""]
-    """Whether that sweep is sure not to lower the ELBO."""
-    fallback: Float[Array, "size size"]
-    """The plain update from the best point so far, for use if it does."""
+class Best(Module):
+    """The point with the highest ELBO so far, and its plain update."""
+
+    point: Point
+    target: Sites | None
+    spread: Float[Array, "size size"]
+    """The updated variances, whitened."""
     elbo: Float[Array, ""]
+    distance: Float[Array, ""]
+
+
+class State(Module):
+    point: Point
+    """Where the next step looks."""
+    bold: Bool[Array, ""]
+    best: Best
     radius: Float[Array, ""]
+    share: Float[Array, ""]
+    """How much of the plain update a safe step takes."""
+    unit: Float[Array, ""]
+    """The unit of distance. While the variances are held, it is the first distance."""
+    history: History | None
 
 
-def starting_root(model: Model, accelerate: Any, pooled: AnyArray = None) -> AnyArray:
-    """Let the noise, and each random effect, explain what the fixed effects leave unexplained.
+class Result(Module):
+    """What the last step found. A conjugate model has only the sweep."""
 
-    `pooled` is that of all the model's columns, if they have yet to be mixed.
-    """
-    blocks, crossed = model.blocks, model.data.crossed if pooled is None else None
-    pooled = model.data.pooled if pooled is None else pooled
-    xp, width = namespace(pooled), model.beta_rows.shape[1]
-    unexplained = xp.abs(lapack.qr(pooled[:, -width:])[-1, -1])
-    top = by_factor(xp.diagonal(crossed.own)[None], crossed.shapes) if crossed else []
-    squares = by_level((pooled**2).sum(0), blocks.widths[: len(blocks.widths) - len(top)])[0]
-    levels = blocks.pooled([xp.diag(a) for a in (*squares, *(part[0].sum(1) for part in top))])
-    sizes = xp.sqrt(xp.concatenate([blocks.count[:1], *map(xp.diagonal, levels)]))
-    guess = xp.where((sizes > 0) & (unexplained > 0), sizes / unexplained, 1 / blocks.scale)
-    # Fisher scoring sees only the ratios of the variances, and can raise them all in one step but
-    # cannot lower them. So it starts low. Plain sweeps are slow to leave a small variance.
-    return xp.diag(guess * xp.where(accelerate, 5, 1))
+    sweep: Sweep
+    sites: Sites | None = None
+    working: LinearModel | None = None
+    """The Gaussian model of those sites."""
+    dispersion: Float[Array, " 2"] | None = None
+    """The message to 1/θ that the sweep calls for."""
+
+
+def _safe_point(best: Best, share: Array, hold: Array) -> Point:
+    sites = jax.tree.map(lambda a, b: a + share * (b - a), best.point.sites, best.target)
+    share, identity = jnp.where(hold, 0, share), jnp.eye(len(best.spread), dtype=share.dtype)
+    return Point(rebase(best.point.root, (1 - share) * identity + share * best.spread), sites)
 
 
 def step(
-    model: Model, accelerate: bool | Array, state: State, remaining: Array
-) -> tuple[State, Estimate, Array, Array]:
-    """Sweep, keep the result unless it lowers the ELBO, and choose where to sweep next."""
-    swept = sweep(model, state.root)
-    eps = float(jnp.finfo(swept.elbo.dtype).eps)
-    kept = state.safe | (swept.elbo >= state.elbo - 8 * eps * jnp.abs(state.elbo))
-    proposal, distance = newton.propose(model, swept, state.radius)
-    fallback = jnp.where(kept, swept.root, state.fallback)
-    # The last sweep is the answer, so it must be one that is kept.
-    leap = accelerate & kept & (remaining > 1) & jnp.isfinite(distance)
-    # The gain from a very short Newton step is certain, but lost in the rounding of the ELBO.
-    safe = ~leap | (distance < eps**0.25)
-    reach = jnp.minimum(state.radius, jnp.nan_to_num(distance, nan=1.0))
-    radius = jnp.where(
-        kept, jnp.minimum(state.radius * jnp.where(state.safe, 1, 2), _RADIUS), reach / 4
-    )
-    radius = jnp.maximum(radius, eps**0.25)
-    elbo = jnp.where(kept, swept.elbo, state.elbo)
-    state = State(jnp.where(leap, proposal, fallback), safe, fallback, elbo, radius)
-    return state, swept.estimate, elbo, jnp.where(kept, distance, jnp.inf)
+    model: Model, accelerate: Array, hold: Array, state: State, remaining: Array
+) -> tuple[State, Result, Array, Array]:
+    """Assess a point, keep it unless it lowers the ELBO, and choose the next."""
+    point, best, conjugate = state.point, state.best, state.point.sites is None
+    working, eps = model.linearised(point.sites), float(jnp.finfo(point.root.dtype).eps)
+    at = model.assess(point, working)
+    root, far = newton.propose(working, at.sweep, state.radius if conjugate else _SITES_RADIUS)
+    move, result = Move(Point(root), far), Result(at.sweep)
+    if isinstance(model, GeneralisedModel) and at.sites and state.history:
+        move = extrapolate(model, point, at, move, hold, state.history)
+        result = Result(at.sweep, point.sites, working, at.sites.dispersion)
+    distance = move.distance
+
+    # The gain from a very short step is certain, but is lost in the rounding of the ELBO.
+    sure = conjugate & (~state.bold | (best.distance < eps**0.25))
+    nearer = (distance < best.distance) & (distance < eps**0.3)
+    better = (at.elbo >= best.elbo - at.rounding) | nearer | hold & ~state.bold
+    kept = sure | jnp.isfinite(at.elbo + distance) & better
+    elbo = jnp.where(sure, at.elbo, jnp.maximum(at.elbo, best.elbo))
+    here, spread = Point(point.root, move.sites), at.sweep.scale / working.blocks.dof
+    best = select(kept, Best(here, move.target, spread, elbo, distance), best)
+
+    wider = jnp.minimum(state.radius * jnp.where(sure, 1, 2), _RADIUS)
+    narrower = jnp.minimum(state.radius, jnp.nan_to_num(distance, nan=1.0)) / 4
+    radius = jnp.maximum(jnp.where(kept, wider, narrower), eps**0.25)
+    share = jnp.where(state.bold, state.share, state.share * jnp.where(kept, 2, 1 / 4)).clip(max=1)
+    unit = jnp.where(state.unit > 0, state.unit, jnp.maximum(distance, _LEAST_UNIT))
+
+    # The last step gives the answer, so it must be one that is kept.
+    bold = accelerate & kept & (remaining > 1) & jnp.isfinite(distance)
+    safe = _safe_point(best, jnp.where(conjugate | (remaining > 1), share, 0), hold)
+    history = move.history and move.history.cleared(~bold)
+    state = State(select(bold, move.point, safe), bold, best, radius, share, unit, history)
+    return state, result, best.elbo, jnp.where(kept, distance / unit, jnp.inf)
 
 
 def ascend(
-    model: Model, root: Array, tol: Array, accelerate: bool | Array, max_iter: int
-) -> tuple[Estimate, Trace]:
-    """Fit the model from `root`. The trace's ELBOs lack `model.elbo_constant()`."""
-    zero = jnp.zeros((), root.dtype)
-    start = State(root, jnp.array(True), root, zero, zero + _FIRST_RADIUS)
-    return iterate(Partial(step, model, accelerate), start, tol, max_iter)[1:]
+    model: Model, start: Point, tol: Scalar, accelerate: Flag, max_iter: int, hold: bool = False
+) -> tuple[Result, Outcome]:
+    """Iterate to the fixed point, or with `hold` to that of the sites for these variances."""
+    one, sites = jnp.ones((), start.root.dtype), start.sites
+    best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
+    history = empty_history(start.root, sites) if sites else None
+    radius, unit = _FIRST_RADIUS * one, (1 - hold) * one
+    state = State(start, jnp.array(False), best, radius, one, unit, history)
+    advance = Partial(step, model, jnp.asarray(accelerate), jnp.asarray(hold))
+    _, result, outcome = iterate(advance, state, tol, max_iter, usual=20 if sites else 5)
+    return result, replace(outcome, elbo_history=outcome.elbo_history + model.constant())

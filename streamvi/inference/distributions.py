@@ -1,16 +1,15 @@
 """The Inverse G-Wishart and Inverse-χ² distributions, in the paper's parameters."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from streamvi.nested import lapack
-from streamvi.nested.arraytypes import AnyArray
-from streamvi.nested.kernels import invert_upper, matmul
-from streamvi.runtime import Pytree, field, jnp, lax, vmap
+from streamvi.linalg import lapack
+from streamvi.linalg.kernels import invert_upper, matmul
+from streamvi.runtime import Array, Module, field, jnp, lax, vmap
 
 
 def bartlett(
@@ -23,7 +22,7 @@ def bartlett(
     return normals * np.triu(free, 1) + pivots[..., None] * np.eye(len(free), dtype=bool)
 
 
-class InverseGWishart(Pytree):
+class InverseGWishart(Module):
     """A random covariance matrix X with density ∝ |X|^(-(xi + 2)/2) exp(-tr(scale X⁻¹)/2).
 
     On the full graph it is inverse Wishart with `xi - q + 1` degrees of freedom. If `diagonal`, X
@@ -31,76 +30,79 @@ class InverseGWishart(Pytree):
     is infinite.
     """
 
-    xi: Float[AnyArray, ""]
-    scale: Float[AnyArray, "q q"]
+    xi: Float[Array, ""]
+    scale: Float[Array, "q q"]
     diagonal: bool = field(static=True, default=False, kw_only=True)
 
-    @property
-    def _free(self) -> np.ndarray:
-        identity = np.eye(len(self.scale), dtype=bool)
-        return identity if self.diagonal else np.ones_like(identity)
-
-    @property
-    def _scale(self) -> Array:
-        return jnp.where(self._free, jnp.asarray(self.scale) * 1.0, 0)
-
-    @property
-    def _dofs(self) -> Array:
-        """Those of the χ² pivots in Bartlett's decomposition of X⁻¹."""
-        removed = self._free.sum(1) - 1 + np.tril(self._free, -1).sum(1)
-        return (self.xi - jnp.asarray(removed)).astype(self._scale.dtype)
-
-    def _log_normaliser(self, log_det_scale: Any) -> Array:
-        gammas = (
-            lax.lgamma(self._dofs / 2).sum()
-            + int(np.triu(self._free, 1).sum()) * math.log(math.pi) / 2
-        )
-        return self._dofs[0] / 2 * (log_det_scale - len(self.scale) * math.log(2)) - gammas
-
-    def _log_density(self, log_det: Array, inverse: Array) -> Array:
-        kernel = (self.xi + 2) * log_det + (self._scale * inverse).sum((-2, -1))
-        return self._log_normaliser(_log_det(self._scale)) - kernel / 2
-
-    def log_prob(self, X: Float[AnyArray, "... q q"]) -> Float[Array, "..."]:
+    def log_prob(self, X: Float[Array, "... q q"]) -> Float[Array, "..."]:
         """The log density, which is -inf outside the support."""
         X = jnp.asarray(X) * 1.0
         log_det = _log_det(X)
-        inside = jnp.isfinite(log_det) & (self._free | (X == 0)).all((-2, -1))
+        inside = jnp.isfinite(log_det) & (edges(self) | (X == 0)).all((-2, -1))
         inverse = _each(lapack.inverse, jnp.where(inside[..., None, None], X, jnp.eye(X.shape[-1])))
-        return jnp.where(inside, self._log_density(log_det, inverse), -jnp.inf)
+        return jnp.where(inside, log_density(self, log_det, inverse), -jnp.inf)
 
     def mean(self) -> Float[Array, "q q"]:
-        excess = self._dofs[-1] - 2
-        return jnp.where(
-            (excess > 0) | ~self._free, self._scale / jnp.where(excess > 0, excess, 1), jnp.inf
-        )
+        excess = pivot_dofs(self)[-1] - 2
+        finite = scale_on_graph(self) / jnp.where(excess > 0, excess, 1)
+        return jnp.where((excess > 0) | ~edges(self), finite, jnp.inf)
 
     def variance(self) -> Float[Array, "q q"]:
         """The variance of each entry."""
-        d, scale = self._dofs[-1], self._scale
+        d, scale = pivot_dofs(self)[-1], scale_on_graph(self)
         spread = d * scale**2 + (d - 2) * jnp.outer(jnp.diag(scale), jnp.diag(scale))
         finite = spread / ((d - 1) * (d - 2) ** 2 * (d - 4))
-        return jnp.where(self._free, jnp.where(d > 4, finite, jnp.inf), 0)
+        return jnp.where(edges(self), jnp.where(d > 4, finite, jnp.inf), 0)
 
     def mean_inverse(self) -> Float[Array, "q q"]:
         """E[X⁻¹]."""
-        return self._dofs[0] * lapack.inverse(self._scale)
+        return pivot_dofs(self)[0] * lapack.inverse(scale_on_graph(self))
 
     def mean_log_det(self) -> Float[Array, ""]:
         """E[log |X|]."""
-        return _log_det(self._scale / 2) - lax.digamma(self._dofs / 2).sum()
+        return _log_det(scale_on_graph(self) / 2) - lax.digamma(pivot_dofs(self) / 2).sum()
 
     def entropy(self) -> Float[Array, ""]:
-        return -self._log_density(self.mean_log_det(), self.mean_inverse())
+        return -log_density(self, self.mean_log_det(), self.mean_inverse())
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n q q"]:
-        B = bartlett(key, self._dofs, self._free, (n,))
+        B = bartlett(key, pivot_dofs(self), edges(self), (n,))
         inverse = jnp.moveaxis(invert_upper(jnp.moveaxis(B, 0, -1)), -1, 0)
-        root = matmul(lapack.cholesky(self._scale), inverse)
+        root = matmul(lapack.cholesky(scale_on_graph(self)), inverse)
         return matmul(root, root.mT)
 
 
-def _each(function: Any, matrices: Array) -> Array:
+def edges(density: InverseGWishart) -> Bool[np.ndarray, "q q"]:
+    """Which entries of X may differ from zero."""
+    identity = np.eye(len(density.scale), dtype=bool)
+    return identity if density.diagonal else np.ones_like(identity)
+
+
+def scale_on_graph(density: InverseGWishart) -> Float[Array, "q q"]:
+    return jnp.where(edges(density), jnp.asarray(density.scale) * 1.0, 0)
+
+
+def pivot_dofs(density: InverseGWishart) -> Float[Array, " q"]:
+    """The degrees of freedom of the χ² pivots in Bartlett's decomposition of X⁻¹."""
+    removed = edges(density).sum(1) - 1 + np.tril(edges(density), -1).sum(1)
+    return (density.xi - jnp.asarray(removed)).astype(scale_on_graph(density).dtype)
+
+
+def log_normaliser(density: InverseGWishart, log_det_scale: Array) -> Array:
+    """The log of the density's constant factor, if its scale had this log determinant."""
+    dofs, pairs = pivot_dofs(density), int(np.triu(edges(density), 1).sum())
+    gammas = lax.lgamma(dofs / 2).sum() + pairs * math.log(math.pi) / 2
+    return dofs[0] / 2 * (log_det_scale - len(dofs) * math.log(2)) - gammas
+
+
+def log_density(density: InverseGWishart, log_det: Array, inverse: Array) -> Array:
+    """The log density, from log |X| and X⁻¹. Their expectations give its expectation."""
+    scale = scale_on_graph(density)
+    kernel = (density.xi + 2) * log_det + (scale * inverse).sum((-2, -1))
+    return log_normaliser(density, _log_det(scale)) - kernel / 2
+
+
+def _each(function: Callable[[Array], Array], matrices: Array) -> Array:
     """The function of each matrix on the last two axes."""
     for _ in matrices.shape[:-2]:
         function = vmap(function)
@@ -111,17 +113,17 @@ def _log_det(A: Array) -> Array:
     return 2 * jnp.log(jnp.diagonal(_each(lapack.cholesky, A), axis1=-2, axis2=-1)).sum(-1)
 
 
-class InverseChiSquared(Pytree):
+class InverseChiSquared(Module):
     """`scale` over a χ² variable with `xi` degrees of freedom: an Inverse G-Wishart of size one."""
 
-    xi: Float[AnyArray, ""]
-    scale: Float[AnyArray, ""]
+    xi: Float[Array, ""]
+    scale: Float[Array, ""]
 
     @property
     def _matrix(self) -> InverseGWishart:
         return InverseGWishart(self.xi, jnp.reshape(jnp.asarray(self.scale), (1, 1)))
 
-    def log_prob(self, x: AnyArray) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return self._matrix.log_prob(jnp.asarray(x)[..., None, None])
 
     def mean(self) -> Array:

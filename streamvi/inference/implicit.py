@@ -1,91 +1,136 @@
 """Derivatives of a fit, by the implicit function theorem. No iteration is differentiated.
 
 At the fixed point the collapsed objective's gradient vanishes, so its small Hessian says how the
-variances move with the model. One solve from there gives everything else.
+variances move with the model. Any sites move so that they still reproduce themselves, which is a
+linear system with two unknowns a row. One pass from there gives everything else.
 """
 
+import functools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from streamvi.inference import newton
-from streamvi.inference.loop import Trace
-from streamvi.inference.posterior import Posterior, from_blocks, group_effects, precision_root
-from streamvi.inference.sweep import Model, factor_for, log_kernel, sweep
+from streamvi.inference.ascent import Model
+from streamvi.inference.conditional import posterior_at
+from streamvi.inference.extrapolation import History
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.loop import Outcome, iterate
+from streamvi.inference.posterior import FixedPoint, Posterior, precision_root
+from streamvi.inference.sites import Sites
+from streamvi.inference.sweeps import LinearModel, Point, factor_for, sweep
 from streamvi.inference.variance import unwhiten
-from streamvi.nested import inverse, lapack
-from streamvi.nested.groups import Groups
-from streamvi.nested.kernels import matmul
-from streamvi.nested.passes import Factor, top_loadings
-from streamvi.runtime import custom_jvp, jnp, jvp, lax
+from streamvi.linalg import lapack
+from streamvi.linalg.groups import GroupIndex
+from streamvi.linalg.kernels import matmul
+from streamvi.linalg.passes import beta_loadings
+from streamvi.runtime import Array, Scalar, custom_jvp, jnp, jvp, lax, linearize, program
 
-
-def posterior_at(
-    model: Model, groups: Groups, root: Array, factor: Factor, scale: Array, trace: Trace
-) -> Posterior:
-    """The whole posterior, from a root, its factor and the whitened scales Λ."""
-    noise = model.noise(root)
-    top = top_loadings(factor, noise)
-    ordered = inverse.in_label_order(
-        inverse.by_slot(factor, top, model.tree, noise), groups._places
-    )
-    effects = group_effects(ordered, groups._lineages())
-    posterior = from_blocks(top, effects, model.blocks, unwhiten(root, scale), trace)
-    return replace(posterior, _coupling=factor.coupling)
-
-
-def differentiable(solve: Callable[[Model], Posterior], model: Model, groups: Groups) -> Posterior:
-    """`solve(model)`, which may find the fixed point in any way, with all its derivatives."""
-    return _found(model, groups, solve(lax.stop_gradient(model)))
+_DEPTH, _MOST_STEPS = 10, 500  # of the linear solve for the sites
 
 
 @custom_jvp
-def _found(model: Model, groups: Groups, posterior: Posterior) -> Posterior:
+def at_fixed_point(
+    model: Model, groups: GroupIndex, posterior: Posterior, sites: Sites | None, tol: Scalar
+) -> Posterior:
+    """The `posterior`, however it was found, as a differentiable function of the model."""
     return posterior
 
 
-@_found.defjvp
-def _found_jvp(primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
-    (model, groups, _), change = primals, tangents[0]
-    posterior = _found(*primals)
-    root = precision_root(posterior, model.blocks)
-    history = lax.stop_gradient(posterior.elbo_history)
-    is_final = jnp.arange(len(history)) >= posterior.iterations - 1
+@at_fixed_point.defjvp
+def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree) -> tuple[Posterior, Posterior]:
+    model, groups, found, sites, tol = primals
+    found = lax.stop_gradient(found)
+    root, history = precision_root(found), found.elbo_history
 
-    def fixed_point(model: Model, root: Array) -> Posterior:
-        factor, blocks = factor_for(model, root), model.blocks
-        likelihood = log_kernel(model, root, factor) + model.log_constant()
-        elbos = jnp.where(is_final, likelihood + blocks.elbo_beyond_likelihood(root), history)
-        trace = Trace(elbos, posterior.iterations, history[0], posterior.status)
-        return posterior_at(model, groups, root, factor, jnp.diag(blocks.dof), trace)
+    def follow(model: Model) -> Posterior:
+        settled = sites and _settled(model, sites, root, tol)
+        working = model.linearised(settled, differentiable=True)
+        moved = _stationary(working, root)
+        factor = factor_for(working, moved)
+        elbo = model.final_elbo(Point(moved, settled), working, factor)
+        elbos = jnp.where(jnp.arange(len(history)) >= found.iterations - 1, elbo, history)
+        beta, scale = beta_loadings(factor, working.noise(moved)), jnp.diag(working.blocks.dof)
+        outcome = Outcome(elbos, found.iterations, found.distance, found.status)
+        point = FixedPoint(moved, beta, unwhiten(moved, scale), outcome)
+        return posterior_at(working, groups, point, factor)
 
-    moved = _root_change(model, change, root)
-    return posterior, jvp(fixed_point, (model, root), (change, moved))[1]
+    return at_fixed_point(*primals), jvp(follow, (model,), tangents[:1])[1]
 
 
 @custom_jvp
-def stationary(model: Model, root: Array) -> Array:
+def _stationary(model: LinearModel, root: Array) -> Array:
     """`root`, which must be that of the model's fixed point, as a function of the model."""
     return root
 
 
-@stationary.defjvp
-def _stationary_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root = stationary(*primals)
-    return root, _root_change(primals[0], tangents[0], root)
+@_stationary.defjvp
+def _stationary_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """The root moves by the Newton step that cancels the change in the gradient."""
+    model, root = primals[0], _stationary(*primals)
 
-
-def _root_change(model: Model, change: Model, root: Array) -> Array:
-    """How the fixed point moves: by the Newton step that cancels the change in the gradient."""
-    basis = model.blocks.basis
-
-    def slope(model: Model) -> tuple[Array, Array]:
-        estimate = sweep(model, root).estimate
-        gradient, curvatures = newton.derivatives(model, estimate)
+    def slope(model: LinearModel) -> tuple[Array, Array]:
+        gradient, curvatures = newton.derivatives(model, sweep(model, root)[0])
         return gradient, curvatures[1]
 
-    _, push, curvature = jvp(slope, (model,), (change,), has_aux=True)
-    step = ((lapack.inverse(curvature) * push).sum(1)[:, None, None] * basis).sum(0)
-    return -matmul(step * lapack.lower_half(len(root), root.dtype).T, root)
+    _, push, curvature = jvp(slope, (model,), tangents[:1], has_aux=True)
+    step = ((lapack.inverse(curvature) * push).sum(1)[:, None, None] * model.blocks.basis).sum(0)
+    return root, -matmul(step * lapack.lower_half(len(root), root.dtype).T, root)
+
+
+@custom_jvp
+def _settled(model: GeneralisedModel, sites: Sites, root: Array, tol: Scalar) -> Sites:
+    """`sites`, which must reproduce themselves, as a function of the model."""
+    return sites
+
+
+@program
+def _update(model: GeneralisedModel, moving: PyTree, centre: Array, root: Array) -> PyTree:
+    """The sites that some others lead to, where the variances' fixed point moves with them."""
+    sites = Sites(moving[0], moving[1], centre, moving[2])
+    working = model.linearised(sites, differentiable=True)
+    at = model.assess(Point(_stationary(working, root), sites), working)
+    return at.sites and _moving(at.sites.about(centre)), at
+
+
+def _moving(sites: Sites) -> PyTree:
+    return sites.precision, sites.slope, sites.dispersion
+
+
+@_settled.defjvp
+def _settled_jvp(primals: PyTree, tangents: PyTree) -> tuple[Sites, Sites]:
+    (model, _, root, tol), sites = primals, _settled(*primals)
+    now, fixed = _moving(sites), (sites.centre, root)
+    _, push, at = jvp(lambda m: _update(m, now, *fixed), (model,), tangents[:1], has_aux=True)
+    respond = linearize(lambda moving: _update(model, moving, *fixed), now, has_aux=True)[1]
+    # In these units the equations are nearly symmetric, so one solver suits their transpose too.
+    scales = model.site_units(root, sites.precision, at.variance, sites.dispersion)
+    units, unravel = ravel_pytree(_moving(lax.stop_gradient(scales)))
+    inverse = jnp.where(units > 0, 1 / units, 0)
+
+    def remainder(change: Array) -> Array:
+        return change - units * ravel_pytree(respond(unravel(inverse * change)))[0]
+
+    solve = functools.partial(_solve, tol=tol)
+    change = lax.custom_linear_solve(remainder, units * ravel_pytree(push)[0], solve, solve)
+    precision, slope, dispersion = unravel(inverse * change)
+    return sites, Sites(precision, slope, jnp.zeros_like(slope), dispersion)
+
+
+def _solve(multiply: Callable[[Array], Array], right: Array, tol: Scalar) -> Array:
+    """Solve a linear system whose matrix is not far from the identity. NaN if that fails."""
+    # JAX's GMRES does not say when it fails. For a gradient through 100,000 binary rows, it also
+    # took 38 s to compile where this took 32 s, and it then saved only 0.4 s a call.
+    size = jnp.sqrt((right**2).sum())
+    size = jnp.where(size > 0, size, 1)
+
+    def step(state: tuple[Array, History], _: Array) -> tuple[PyTree, Array, Array, Array]:
+        guess, history = state
+        residual = right / size - multiply(guess)
+        history, distance = history.add(guess + residual, residual), jnp.sqrt((residual**2).sum())
+        return (history.mixed(), history), guess, distance, distance
+
+    start = right / size, History.empty(right, right, _DEPTH)
+    _, solution, outcome = iterate(step, start, tol, _MOST_STEPS)
+    return jnp.where(outcome.converged, size * solution, jnp.nan)

@@ -3,21 +3,27 @@
 import enum
 import functools
 import numbers
-import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
+from numpy.typing import DTypeLike
 
 from streamvi import progress
-from streamvi.errors import ConvergenceWarning, InputError
-from streamvi.nested.arraytypes import AnyArray
-from streamvi.runtime import Pytree, at_once, devices, jnp, lax, program, stretches
+from streamvi.errors import ConvergenceWarning, InputError, warn, whole_number
+from streamvi.runtime import Array, Module, Scalar, at_once, devices, jnp, lax, program
+from streamvi.runtime.programs import stretches
 
 State = TypeVar("State")
 Result = TypeVar("Result")
+
+NOT_FINITE = (
+    "The fit did not converge: its ELBO is not finite. Look for extreme values, or a "
+    "response that the predictors fit exactly."
+)
 
 
 class Status(enum.IntEnum):
@@ -26,36 +32,23 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
 
 
-class Trace(Pytree):
-    """What the loop saw. After the last iteration, `history` repeats its final ELBO."""
+class Outcome(Module):
+    """How an iteration went."""
 
-    history: Float[Array, " max_iter"]
+    elbo_history: Float[Array, " max_iter"]
+    """The ELBO after each sweep. Beyond `iterations` it repeats the last."""
     iterations: Int[Array, ""]
     distance: Float[Array, ""]
-    status: Int[Array, ""]
-
-    def shifted(self, constant: Any) -> "Trace":
-        """Add a constant to every ELBO."""
-        return Trace(self.history + constant, self.iterations, self.distance, self.status)
-
-
-class Outcome(Pytree):
-    """How an iteration went, as users see it."""
-
-    elbo_history: Float[AnyArray, " max_iter"]
-    """The ELBO after each sweep. Beyond `iterations` it repeats the last."""
-    iterations: Int[AnyArray, ""]
-    distance: Float[AnyArray, ""]
     """The estimated relative distance of the variances from the fixed point."""
-    status: Int[AnyArray, ""]
+    status: Int[Array, ""]
     """0 if converged, 1 if `max_iter` was reached first, 2 if the ELBO was not finite."""
 
     @property
-    def elbo(self) -> Float[AnyArray, ""]:
+    def elbo(self) -> Float[Array, ""]:
         return self.elbo_history[..., -1]
 
     @property
-    def converged(self) -> Bool[AnyArray, ""]:
+    def converged(self) -> Bool[Array, ""]:
         return self.status == Status.CONVERGED.value
 
 
@@ -63,8 +56,13 @@ Step = Callable[[State, Array], tuple[State, Result, Array, Array]]
 
 
 def iterate(
-    step: Step[State, Result], start: State, tol: Array, max_iter: int, usual: int = 5
-) -> tuple[State, Result, Trace]:
+    step: Step[State, Result],
+    start: State,
+    tol: Scalar,
+    max_iter: int,
+    usual: int = 5,
+    noun: str = "sweep",
+) -> tuple[State, Result, Outcome]:
     """Step until the fixed point is within `tol`, or as near as rounding allows.
 
     `step(state, remaining)` returns the next state, a result, its ELBO, and its estimated relative
@@ -76,64 +74,62 @@ def iterate(
     """
     dtype = next(a.dtype for a in jax.tree.leaves(start) if a.dtype.kind == "f")
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
-    trace = Trace(jnp.zeros(max_iter, dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS.value)
-    if at_once():
-        state, result, trace = _in_stretches(devices.resident(step), start, trace, tol, usual)
+    outcome = Outcome(jnp.zeros(max_iter, dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS.value)
+    if not at_once():
+        state, result, outcome = _advance(step, start, outcome, tol, max_iter)
     else:
-        state, result, trace = _advance(step, start, trace, tol, max_iter)
-    history = trace.history[jnp.minimum(jnp.arange(max_iter), trace.iterations - 1)]
-    return state, result, Trace(history, trace.iterations, trace.distance, trace.status)
+        step, state, done, to_come = devices.resident(step), start, 0, float(usual)
+        for stop in stretches(max_iter):
+            arguments = step, state, outcome, tol, np.int32(stop)
+            state, result, outcome = _stretch.run(*arguments, to_come=to_come)
+            outcome, to_come, done = devices.on_host(outcome), (usual - stop) / (stop - done), stop
+            if outcome.status != Status.OUT_OF_SWEEPS:
+                break
+            left = f", {outcome.distance:.1e} left, to reach {tol:.0e}"
+            known = np.isfinite(outcome.distance)
+            progress.detail(f"{noun} {stop:,}{left if known else f' of {max_iter:,}'}")
+        state, result = devices.on_host((state, result))
+    history = outcome.elbo_history[jnp.minimum(jnp.arange(max_iter), outcome.iterations - 1)]
+    return state, result, replace(outcome, elbo_history=history)
 
 
 def _advance(
-    step: Step[State, Result], state: State, trace: Trace, tol: Array, stop: int
-) -> tuple[State, Result, Trace]:
+    step: Step[State, Result], state: State, outcome: Outcome, tol: Scalar, stop: int
+) -> tuple[State, Result, Outcome]:
     """Take at least one more step, and at most so many that there have been `stop` in all."""
-    max_iter, floor = len(trace.history), float(jnp.finfo(trace.distance.dtype).eps) ** 0.5
-    empty: Any = None
+    max_iter, floor = len(outcome.elbo_history), float(jnp.finfo(outcome.distance.dtype).eps) ** 0.5
+    empty: PyTree = None
     if not at_once():
         # Under `jit`, finding the result's shape does not trace the step a second time.
         step = jax.jit(functools.partial(step))
-        like = jax.eval_shape(step, state, trace.iterations)[1]
+        like = jax.eval_shape(step, state, outcome.iterations)[1]
         empty = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like)
 
-    def unfinished(carry: tuple[State, Result, Trace]) -> Array:
+    def unfinished(carry: tuple[State, Result, Outcome]) -> Array:
         return (carry[2].status == Status.OUT_OF_SWEEPS) & (carry[2].iterations < stop)
 
-    def body(carry: tuple[State, Result, Trace]) -> tuple[State, Result, Trace]:
-        state, _, trace = carry
-        state, result, elbo, distance = step(state, max_iter - 1 - trace.iterations)
-        stalled = (distance < floor) & (distance >= trace.distance)
+    def body(carry: tuple[State, Result, Outcome]) -> tuple[State, Result, Outcome]:
+        state, _, outcome = carry
+        state, result, elbo, distance = step(state, max_iter - 1 - outcome.iterations)
+        stalled = (distance < floor) & (distance >= outcome.distance)
         status = jnp.where((distance <= tol) | stalled, Status.CONVERGED, Status.OUT_OF_SWEEPS)
         status = jnp.where(jnp.isfinite(elbo), status, Status.NOT_FINITE).astype(jnp.int32)
-        history = lax.dynamic_update_index_in_dim(trace.history, elbo, trace.iterations, 0)
-        return state, result, Trace(history, trace.iterations + 1, distance, status)
+        history = lax.dynamic_update_index_in_dim(outcome.elbo_history, elbo, outcome.iterations, 0)
+        return state, result, Outcome(history, outcome.iterations + 1, distance, status)
 
-    return lax.while_loop(unfinished, body, (state, empty, trace))
+    return lax.while_loop(unfinished, body, (state, empty, outcome))
 
 
 _stretch = program(_advance, donated=[1])
 
 
-def _in_stretches(
-    step: Step[State, Result], state: State, trace: Trace, tol: Array, usual: int
-) -> tuple[State, Result, Trace]:
-    done, to_come = 0, float(usual)
-    for stop in stretches(len(trace.history)):
-        state, result, trace = _stretch.run(
-            step, state, trace, tol, np.int32(stop), to_come=to_come
-        )
-        trace, to_come, done = devices.on_host(trace), (usual - stop) / (stop - done), stop
-        if trace.status != Status.OUT_OF_SWEEPS:
-            break
-        left = f"{trace.distance:.1e} left, to reach {tol:.0e}"
-        progress.detail(f"sweep {stop:,}" + f", {left}" * bool(np.isfinite(trace.distance)))
-    return devices.on_host((state, result, trace))
-
-
 def limits(
-    tol: Any, max_iter: Any, accelerate: bool, dtype: Any, family: str = "gaussian"
-) -> tuple[Any, int]:
+    tol: Scalar | None,
+    max_iter: int | None,
+    accelerate: bool,
+    dtype: DTypeLike,
+    conjugate: bool = True,
+) -> tuple[Scalar, int]:
     """Check `tol` and `max_iter`, and fill in their defaults."""
     if tol is None:
         tol = 1e-6 if dtype == np.float64 else 1e-3
@@ -142,33 +138,25 @@ def limits(
     ):
         raise InputError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
-        max_iter = 20_000 if not accelerate else 200 if family == "gaussian" else 1000
+        max_iter = 20_000 if not accelerate else 200 if conjugate else 1000
     return tol, whole_number(max_iter, "max_iter")
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: int = 10**7) -> int:
-    if not isinstance(value, int | np.integer) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
-
-
-def complaint(status: int, iterations: int, distance: float) -> str | None:
+def complaint(outcome: Outcome) -> str | None:
     """What to tell a user about a fit that did not converge."""
-    if status == Status.NOT_FINITE:
+    if int(outcome.status) == Status.NOT_FINITE:
+        return NOT_FINITE
+    if int(outcome.status) == Status.OUT_OF_SWEEPS:
         return (
-            "The fit did not converge: its ELBO is not finite. Look for extreme values, or a "
-            "response that the predictors fit exactly."
-        )
-    if status == Status.OUT_OF_SWEEPS:
-        return (
-            f"The fit did not converge in {iterations} sweeps: its variances may still be off by a "
-            f"relative {distance:.1g}. Raise max_iter, or simplify the random effects."
+            f"The fit did not converge in {int(outcome.iterations)} sweeps: its variances may "
+            f"still be off by a relative {float(outcome.distance):.1g}. Raise max_iter, or "
+            "simplify the random effects."
         )
     return None
 
 
-def warn_unless_converged(status: Any, iterations: Any, distance: Any) -> None:
+def warn_unless_converged(outcome: Outcome) -> None:
     """Warn on the host. Under a JAX transformation the caller must check `converged`."""
-    traced = any(isinstance(a, jax.core.Tracer) for a in (status, iterations, distance))
-    if not traced and (message := complaint(int(status), int(iterations), float(distance))):
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    parts = outcome.status, outcome.iterations, outcome.distance
+    if not any(isinstance(a, jax.core.Tracer) for a in parts) and (message := complaint(outcome)):
+        warn(message, ConvergenceWarning)

@@ -2,29 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from streamvi.errors import InputError
 from streamvi.inference import arrays, priors
 from streamvi.inference.priors import Prior
-from streamvi.inference.sweep import Model, factor_for, log_kernel
-from streamvi.nested import lapack, rows
-from streamvi.nested.groups import Groups
-from streamvi.nested.kernels import block_diag
-from streamvi.runtime import Pytree, field, jnp, program
+from streamvi.inference.sweeps import LinearModel, factor_for, log_kernel
+from streamvi.linalg import lapack
+from streamvi.linalg.groups import Groups
+from streamvi.linalg.kernels import block_diag
+from streamvi.runtime import Array, Module, field, jnp, lax, program
 
 
-class MarginalLikelihood(Pytree):
+class MarginalLikelihood(Module):
     """`log_marginal` as a function of `(sigma, covariances)`, with the rows reduced once.
 
     It is a pytree, and each call costs O(groups). The arguments are those of `log_marginal`.
     """
 
-    _model: Model
+    _model: LinearModel
     _flat_beta: bool = field(static=True)
 
     def __init__(
@@ -39,12 +37,12 @@ class MarginalLikelihood(Pytree):
         weights: ArrayLike | None = None,
         flat_beta: bool = False,
     ):
-        y, X, matrices, weights = rows.checked(y, X, Z, groups, weights, offset).gaussian
-        prior = priors.checked(prior, X.shape[1])
+        inputs = arrays.checked(y, X, Z, groups, prior, weights, offset)
+        prior = inputs.prior
         if flat_beta and not (prior.beta_mean is None and prior.beta_cov is None):
             raise InputError("flat_beta=True contradicts the prior's beta_mean and beta_cov.")
         of_beta = Prior(beta_mean=prior.beta_mean, beta_cov=prior.beta_cov)
-        model = _build_model(y, X, matrices, groups, of_beta, weights)
+        model = _linear_model(replace(inputs, prior=of_beta))
         self._model = replace(model, beta_rows=0 * model.beta_rows) if flat_beta else model
         self._flat_beta = bool(flat_beta)
 
@@ -63,33 +61,30 @@ class MarginalLikelihood(Pytree):
         return _evaluate(self, jnp.asarray(sigma, dtype), matrices)
 
 
-_build_model = program(arrays.build_model)
+_linear_model = program(arrays.linear_model)
 
 
-def _covariance(given: Any, q: int, level: int) -> Any:
+def _covariance(given: ArrayLike, q: int, level: int) -> Array:
     name = f"covariances[{level}]"
     matrix = priors.numbers(given, name, ndim=2)
     if np.shape(matrix) != (q, q):
         raise InputError(f"{name} has shape {np.shape(matrix)}, but should have {(q, q)}.")
-    if isinstance(matrix, np.ndarray):
-        sd = np.sqrt(np.abs(np.diagonal(matrix)))
-        unit = matrix / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
-        if not np.allclose(unit, unit.T, atol=1e-5) or np.linalg.eigvalsh(unit)[0] < -1e-6:
-            raise InputError(f"{name} must be symmetric and positive semidefinite.")
+    if isinstance(matrix, np.ndarray) and priors.least_eigenvalue(matrix) < -1e-6:
+        raise InputError(f"{name} must be symmetric and positive semidefinite.")
     return matrix
 
 
 @program
 def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Array]) -> Array:
-    """Each Σ's root moves into Z, so that Σ may be singular."""
+    """The root of each Σ moves into Z, so that Σ may be singular."""
     model, covariance = likelihood._model, block_diag(*covariances[::-1])
     random, eps = len(covariance), jnp.finfo(sigma.dtype).eps
     # Cholesky needs a positive definite matrix. This much more variance is lost in rounding.
-    squares = (model.data.pooled[:, :random] ** 2).sum(0)
+    squares = (model.rows.pooled[:, :random] ** 2).sum(0)
     least = 4 * random * jnp.diagonal(covariance) + sigma**2 / jnp.where(squares > 0, squares, 1)
-    lower = lapack.cholesky(covariance + jnp.diag(jax.lax.stop_gradient(eps * least)))
-    mix = block_diag(lower, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype))
-    model = replace(model, data=model.data.mix(mix))
+    lower = lapack.cholesky(covariance + jnp.diag(lax.stop_gradient(eps * least)))
+    matrix = block_diag(lower, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype))
+    model = replace(model, rows=model.rows.transformed(matrix))
     root = jnp.diag(jnp.append(1 / sigma, jnp.ones(random, sigma.dtype)))
     constant = model.log_constant(likelihood._flat_beta)
     return log_kernel(model, root, factor_for(model, root)) + constant

@@ -1,19 +1,18 @@
 """Streamlined mean field variational Bayes on arrays."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
-from streamvi.inference import arrays, families, loop, priors
-from streamvi.inference.ascent import ascend, starting_root
-from streamvi.inference.implicit import differentiable, posterior_at
+from streamvi.inference import arrays, loop
+from streamvi.inference.ascent import ascend
+from streamvi.inference.conditional import fixed_point, posterior_at
+from streamvi.inference.implicit import at_fixed_point
 from streamvi.inference.posterior import Posterior
 from streamvi.inference.priors import Prior
-from streamvi.inference.sweep import Model, factor_for
-from streamvi.nested import rows
-from streamvi.nested.groups import Groups
-from streamvi.runtime import program
+from streamvi.inference.sweeps import factor_for
+from streamvi.linalg.groups import Groups
+from streamvi.runtime import Flag, Scalar, lax, program
 
 
 def mfvb(
@@ -56,58 +55,18 @@ def mfvb(
     Warns:
         ConvergenceWarning: if the fit did not converge. Under `jit`, check `converged` instead.
     """
-    arguments = y, X, Z, groups, prior, family, offset, weights, tol, max_iter
-    posterior = fit_arrays(_mfvb, *arguments, accelerate)
-    loop.warn_unless_converged(posterior.status, posterior.iterations, posterior.distance)
+    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family, crossed=True)
+    dtype, conjugate = inputs.arrays.y.dtype, inputs.family.conjugate
+    limit, most = loop.limits(tol, max_iter, bool(accelerate), dtype, conjugate)
+    loop.warn_unless_converged(posterior := _mfvb(inputs, limit, accelerate, max_iter=most))
     return posterior
 
 
-def fit_arrays(
-    gaussian: Callable[..., Posterior],
-    y: Any,
-    X: Any,
-    Z: Any,
-    groups: Groups,
-    prior: Any,
-    family: str,
-    offset: Any,
-    weights: Any,
-    tol: Any,
-    max_iter: Any,
-    accelerate: bool,
-) -> Posterior:
-    """Check the arguments, and fit by `gaussian` if the family is Gaussian."""
-    fit: Callable[..., Posterior]
-    if kind := families.named(family):
-        from streamvi.inference.nonconjugate import family_arrays
-
-        y, X, Z = family_arrays.checked(kind, y, X, Z, groups, weights, offset)
-        fit, rest = family_arrays.fit, []
-    else:
-        y, X, Z, weights = rows.checked(y, X, Z, groups, weights, offset, crossed=True).gaussian
-        fit, rest = gaussian, [weights]
-    tol, max_iter = loop.limits(tol, max_iter, bool(accelerate), X.dtype, family)
-    prior = priors.checked(prior, X.shape[1])
-    return fit(y, X, Z, groups, prior, tol, accelerate, *rest, max_iter=max_iter)
-
-
 @program
-def _mfvb(
-    y: Array,
-    X: Array,
-    Z: tuple[Array, ...],
-    groups: Groups,
-    prior: Prior,
-    tol: Array,
-    accelerate: Array,
-    weights: Array | None,
-    *,
-    max_iter: int,
-) -> Posterior:
-    def solve(model: Model) -> Posterior:
-        start = starting_root(model, accelerate)
-        estimate, trace = ascend(model, start, tol, accelerate, max_iter)
-        factor, trace = factor_for(model, estimate.root), trace.shifted(model.elbo_constant())
-        return posterior_at(model, groups, estimate.root, factor, estimate.scale, trace)
-
-    return differentiable(solve, arrays.build_model(y, X, Z, groups, prior, weights), groups)
+def _mfvb(inputs: arrays.Inputs, tol: Scalar, accelerate: Flag, *, max_iter: int) -> Posterior:
+    model, groups = arrays.build_model(inputs), inputs.arrays.groups
+    fixed, tol = lax.stop_gradient((model, tol))
+    found, outcome = ascend(fixed, fixed.first_point(accelerate), tol, accelerate, max_iter)
+    working, point = found.working or fixed.linearised(None), fixed_point(found.sweep, outcome)
+    posterior = posterior_at(working, groups, point, factor_for(working, point.root))
+    return at_fixed_point(model, groups, posterior, found.sites, tol)

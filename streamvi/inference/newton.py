@@ -5,21 +5,20 @@ matrices X of relative change, Σ = U⁻¹(I + X)U⁻ᵀ, so their size does not
 """
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from streamvi.inference.sweep import Estimate, Model, Sweep, penalty_entries
+from streamvi.inference.sweeps import LinearModel, Sweep, penalty_entries
 from streamvi.inference.variance import VarianceBlocks, rebase
-from streamvi.nested import lapack
-from streamvi.nested.arraytypes import AnyArray, namespace
-from streamvi.nested.kernels import matmul
-from streamvi.runtime import jnp, lax
+from streamvi.linalg import lapack
+from streamvi.linalg.kernels import matmul
+from streamvi.runtime import Array, Scalar, jnp, lax
 
 _NEAR = 2.0  # squared standard errors from the maximum, within which Newton beats Fisher scoring
 _LINEAR = 0.8  # a step is taken as it is until it removes this share of a variance
 
 
-def scatter_entries(model: Model) -> Float[np.ndarray, "k entries"]:
-    """Which combination of a `Scatter` each step moves the log density by half of.
+def square_entries(model: LinearModel) -> Float[np.ndarray, "k entries"]:
+    """Which combination of a `SumsOfSquares` each step moves the log density by half of.
 
     A change in σ² moves the residuals' sum of squares. That is the whole quadratic form, which is
     a chi-squared variable plus a constant, less the penalties.
@@ -29,62 +28,65 @@ def scatter_entries(model: Model) -> Float[np.ndarray, "k entries"]:
     return own - model.noisy * basis[:, :1, 0] * penalty_entries(model.blocks)
 
 
-def paired(basis: np.ndarray, matrices: AnyArray) -> AnyArray:
-    """tr(matrix A B) for each pair in the basis."""
+def paired(basis: np.ndarray, matrices: Array) -> Array:
+    """The trace of each matrix times AB, for every pair A, B in the basis."""
     flat = basis.reshape(len(basis), -1)
     products = matmul(matrices[..., None, :, :], basis)
     return matmul(products.reshape(*matrices.shape[:-2], *flat.shape), flat.T)
 
 
-Derivatives = tuple[Float[AnyArray, " k"], Float[AnyArray, "2 k k"]]
+Derivatives = tuple[Float[Array, " k"], Float[Array, "2 k k"]]
 """A gradient, and two curvatures: the expected one, and minus the Hessian.
 
 The Hessian is that of Σ = U⁻¹ exp(X) U⁻ᵀ.
 """
 
 
-def likelihood_derivatives(model: Model, estimate: Estimate) -> Derivatives:
-    """Of log p(y | σ², Σ). Both curvatures are the information that known effects would give, less
-    the variance of their scatter."""
-    blocks, basis, xp = model.blocks, model.blocks.basis, namespace(estimate.scale)
-    scatter = estimate.scale - blocks.prior_scale(estimate.root)
-    count = np.eye(len(scatter), dtype=basis.dtype) * blocks.count
-    gradient = (basis * (scatter - count)).sum((1, 2)) / 2
-    known = paired(basis, xp.stack([count / 2 - estimate.spread, scatter / 2]))
+def likelihood_derivatives(model: LinearModel, swept: Sweep) -> Derivatives:
+    """The derivatives of log p(y | σ², Σ).
 
-    is_noise, entries = model.noisy * basis[:, :1, 0], scatter_entries(model)
-    centred, rest = matmul(entries, matmul(estimate.moments.covariance, entries.T))
-    cross = is_noise * (entries * estimate.moments.mean[0]).sum(1)
+    Each curvature is the information that known effects would give, less the variance of their
+    sums of squares.
+    """
+    blocks, basis = model.blocks, model.blocks.basis
+    squares = swept.scale - blocks.prior_scale(swept.root)
+    count = np.eye(len(squares), dtype=basis.dtype) * blocks.count
+    gradient = (basis * (squares - count)).sum((1, 2)) / 2
+    known = paired(basis, jnp.stack([count / 2 - swept.spread, squares / 2]))
+
+    is_noise, entries = model.noisy * basis[:, :1, 0], square_entries(model)
+    centred, rest = matmul(entries, matmul(swept.moments.covariance, entries.T))
+    cross = is_noise * (entries * swept.moments.mean[0]).sum(1)
     centred = centred + 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
-    return gradient, known + xp.stack([centred / 4, -(centred + rest) / 4])
+    return gradient, known + jnp.stack([centred / 4, -(centred + rest) / 4])
 
 
-def prior_derivatives(blocks: VarianceBlocks, root: AnyArray) -> Derivatives:
-    """Of what the priors add to F."""
+def prior_derivatives(blocks: VarianceBlocks, root: Array) -> Derivatives:
+    """The derivatives of the terms that the priors of the variances add to F."""
     basis = blocks.basis
     kappa = np.eye(len(root), dtype=basis.dtype) * (blocks.df + blocks.q - 1)
-    parts = namespace(root, blocks.scale).stack([kappa, blocks.prior_scale(root)]) / 2
+    parts = jnp.stack([kappa, blocks.prior_scale(root)]) / 2
     pull = (matmul(basis, root) * root).sum(1) * blocks.auxiliary(root)
     hyperprior = matmul(pull, (pull / (2 * (blocks.df + blocks.q))).T)
     curvatures = paired(basis, parts) - np.array([0, 1], basis.dtype)[:, None, None] * hyperprior
     return (basis * (parts[1] - parts[0])).sum((1, 2)), curvatures
 
 
-def derivatives(model: Model, estimate: Estimate) -> Derivatives:
-    """Of F."""
-    data = likelihood_derivatives(model, estimate)
-    prior = prior_derivatives(model.blocks, estimate.root)
+def derivatives(model: LinearModel, swept: Sweep) -> Derivatives:
+    """The derivatives of F with respect to the coordinates of X in `VarianceBlocks.basis`."""
+    data = likelihood_derivatives(model, swept)
+    prior = prior_derivatives(model.blocks, swept.root)
     return data[0] + prior[0], data[1] + prior[1]
 
 
-def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
+def propose(model: LinearModel, swept: Sweep, radius: Scalar) -> tuple[Array, Array]:
     """A new root, and the estimated relative distance from the sweep's start to the fixed point.
 
     Far from it, Fisher scoring is the better step; near it, Newton's converges quadratically.
     Along no eigenvector of the curvature does the step exceed `radius`.
     """
     free, basis = model.blocks.same_block, model.blocks.basis
-    gradient, curvatures = derivatives(model, swept.estimate)
+    gradient, curvatures = derivatives(model, swept)
     # Rows and groups differ so much in number that the curvatures need equilibrating.
     unit = lax.rsqrt(model.blocks.dof)[np.triu(free).nonzero()[0], None]
     vectors, values = lapack.eigh(curvatures * unit * unit.T)
@@ -101,4 +103,4 @@ def propose(model: Model, swept: Sweep, radius: Array) -> tuple[Array, Array]:
     # Beyond the linear range, a hyperbola with the same slope keeps every variance positive.
     shrunk = (1 - _LINEAR) ** 2 / (1 - 2 * _LINEAR - changes)
     covariance = matmul(axes * jnp.where(changes > -_LINEAR, 1 + changes, shrunk), axes.T)
-    return rebase(swept.estimate.root, jnp.where(free, covariance, 0)), distance
+    return rebase(swept.root, jnp.where(free, covariance, 0)), distance

@@ -1,57 +1,61 @@
 """The variational posterior q(β, u) q(σ²) Π q(Σ), as a pytree."""
 
-import functools
+import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
+from streamvi.errors import whole_number
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
-from streamvi.inference.loop import Outcome, Trace, whole_number
+from streamvi.inference.loop import Outcome
 from streamvi.inference.variance import VarianceBlocks, rebase
-from streamvi.nested import kernels
-from streamvi.nested.arraytypes import AnyArray, namespace
-from streamvi.nested.blocks import LevelBlocks
-from streamvi.nested.crossed import joined
-from streamvi.nested.kernels import block_diag
-from streamvi.runtime import Pytree, jnp, program, vmap
+from streamvi.linalg import kernels
+from streamvi.linalg.blocks import LevelBlocks
+from streamvi.linalg.kernels import block_diag
+from streamvi.linalg.top.cells import joined
+from streamvi.runtime import Array, Module, host, jnp, program, vmap
+
+if TYPE_CHECKING:
+    from streamvi.linalg.passes import TopFactor
 
 
-class Gaussian(Pytree):
-    """q(β)."""
+class Gaussian(Module):
+    """The Gaussian q(β) of the fixed effects."""
 
-    mean: Float[AnyArray, " p"]
-    _loadings: Float[AnyArray, "p p"]
+    mean: Float[Array, " p"]
+    _loadings: Float[Array, "p p"]
 
     @property
-    def cov(self) -> Float[AnyArray, "p p"]:
+    def cov(self) -> Float[Array, "p p"]:
         return kernels.matmul(self._loadings, self._loadings.mT)
 
 
-class Effects(Pytree):
+class Effects(Module):
     """The Gaussian marginals of one level's groups, in the order of `Groups.labels`."""
 
-    mean: Float[AnyArray, "groups q"]
-    cov: Float[AnyArray, "groups q q"]
-    cov_beta: Float[AnyArray, "groups q p"]
+    mean: Float[Array, "groups q"]
+    cov: Float[Array, "groups q q"]
+    cov_beta: Float[Array, "groups q p"]
     """Each group's covariance with the fixed effects."""
-    cov_ancestors: tuple[Float[AnyArray, "groups q _"], ...]
+    cov_ancestors: tuple[Float[Array, "groups q _"], ...]
     """Its covariance with the effects of its ancestor at each outer level, outermost first."""
-    _loadings: tuple[Float[AnyArray, "groups q _"], ...]
-    """On the noise of β, of each ancestor from the outermost in, and of the group itself."""
-    _ancestors: tuple[Int[AnyArray, " groups"], ...]
+    _loadings: tuple[Float[Array, "groups q _"], ...]
+    """Its loadings on the noise of β, of each ancestor from the outermost in, and of itself."""
+    _ancestors: tuple[Int[Array, " groups"], ...]
 
 
-class Draws(Pytree):
+class Draws(Module):
     """Joint draws of every parameter, along the leading axes. Levels run outermost first."""
 
-    beta: Float[AnyArray, "... p"]
-    effects: tuple[Float[AnyArray, "... groups q"], ...]
-    noise: Float[AnyArray, "..."] | None
+    beta: Float[Array, "*draws p"]
+    effects: tuple[Float[Array, "..."], ...]
+    """Each level's effects, in the shape (*draws, groups, q)."""
+    noise: Float[Array, "*draws"] | None
     """The variance σ²; or 1/θ; or None if the family has neither."""
-    covariances: tuple[Float[AnyArray, "... q q"], ...]
+    covariances: tuple[Float[Array, "*draws _ _"], ...]
     """Each level's Σ, which is block diagonal where the level has several blocks."""
 
 
@@ -76,16 +80,18 @@ class Posterior(Outcome):
     covariances: tuple[Any, ...]
     """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks.
     A variance that several effects share is a block of size one."""
-    _coupling: Any = None
+    _crossed: "TopFactor | None" = None
     """How the noise of any crossed effects is correlated, and shifts that of the nested ones."""
 
     def sample(self, key: PRNGKeyArray, n: int) -> Draws:
         """n exact joint draws from q, each in O(groups). A NumPy posterior gives NumPy draws."""
-        n = whole_number(n, "n")
-        if namespace(self.beta.mean) is not np or isinstance(key, jax.core.Tracer):
-            return _sample(self, key, n=n)
-        with jax.enable_x64(True):
-            return _sample.on_host(self, key, n=n)
+        in_numpy = isinstance(self.beta.mean, np.ndarray) and not isinstance(key, jax.core.Tracer)
+        with host() if in_numpy else contextlib.nullcontext():
+            return _sample(self, key, n=whole_number(n, "n"))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Earlier releases pickled the last field under another name."""
+        vars(self).update({k.replace("_coupling", "_crossed"): value for k, value in state.items()})
 
 
 @program
@@ -94,16 +100,16 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
     beta = posterior.beta
     means = [beta.mean, *(level.mean for level in posterior.effects)]
     shared, *own = (jax.random.normal(next(keys), (n, *m.shape), m.dtype) for m in means)
-    if posterior._coupling is not None:
-        own = _coupled(posterior._coupling, own)
+    if crossed := posterior._crossed:
+        depth = len(own) - len(crossed.shapes)
+        shifts, departures = crossed.departures(joined(own[depth:]))
+        nested = (a + shift.mT[:, : a.shape[1]] for a, shift in zip(own, shifts, strict=False))
+        own = [*nested, *(jnp.asarray(delta.mT) for delta in departures)]
     effects = []
     for level, noise in zip(posterior.effects, own, strict=True):
         inherited = (above[:, index] for above, index in zip(own, level._ancestors, strict=False))
-        terms = map(
-            functools.partial(kernels.einsum, "gqk,ngk->ngq"),
-            level._loadings[1:],
-            (*inherited, noise),
-        )
+        pairs = zip(level._loadings[1:], (*inherited, noise), strict=True)
+        terms = (kernels.einsum("gqk,ngk->ngq", *pair) for pair in pairs)
         from_beta = kernels.einsum("gqk,nk->ngq", level._loadings[0], shared)
         effects.append(level.mean + from_beta + kernels.add(terms))
     covariances = (
@@ -111,15 +117,8 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
         for level in posterior.covariances
     )
     fixed = beta.mean + kernels.matmul(shared, beta._loadings.T)
-    variance = posterior.noise and posterior.noise.sample(next(keys), n)
+    variance = posterior.noise.sample(next(keys), n) if posterior.noise else None
     return Draws(fixed, tuple(effects), variance, tuple(covariances))
-
-
-def _coupled(coupling: Any, noises: list[Array]) -> list[Array]:
-    nested, crossed = noises[: len(coupling.tables)], noises[len(coupling.tables) :]
-    shifts, departures = coupling.departures(joined(crossed))
-    shifted = (a + shift.mT[:, : a.shape[1]] for a, shift in zip(nested, shifts, strict=True))
-    return [*shifted, *(delta.mT for delta in departures)]
 
 
 def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
@@ -127,49 +126,44 @@ def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[Inv
     return level if isinstance(level, tuple) else (level,)
 
 
-def scales_of(posterior: Posterior) -> list[AnyArray]:
-    """The scale Λ of every variance block, in order."""
-    noise = [] if posterior.noise is None else [posterior.noise.scale.reshape(1, 1)]
-    return noise + [block.scale for level in posterior.covariances for block in blocks_of(level)]
-
-
-def precision_root(posterior: Posterior, blocks: VarianceBlocks) -> Float[Array, "size size"]:
+def precision_root(posterior: Posterior) -> Float[Array, "size size"]:
     """The upper triangular root of E[1/σ²] and every E[Σ⁻¹]."""
-    covariance = block_diag(*scales_of(posterior)) / blocks.dof
+    noise = [] if posterior.noise is None else [posterior.noise.scale / posterior.noise.xi]
+    blocks = (block for level in posterior.covariances for block in blocks_of(level))
+    covariance = block_diag(*noise, *(b.scale / (b.xi - len(b.scale) + 1) for b in blocks))
     return rebase(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
 
 
-def group_effects(
-    levels: Sequence[tuple[LevelBlocks, Any]], lineages: Sequence[Any]
-) -> tuple[Effects, ...]:
-    """Name what the pass down gave, once it is in label order. Crossed levels have no lineage."""
-    return tuple(
-        Effects(b.vector, b.own, b.top, b.ancestors, tuple(loadings[::-1]), tuple(lineage))
-        for (b, loadings), lineage in zip(levels, [*lineages, *[()] * len(levels)], strict=False)
-    )
+class FixedPoint(Module):
+    """Where an iteration stopped. The groups' effects follow from it by one pass."""
+
+    root: Float[Array, "size size"]
+    """The root of the precisions that q(β, u) is optimal for."""
+    beta: Float[Array, "p p+1"]
+    """The loadings of β, which end with its mean."""
+    scale: Float[Array, "size size"]
+    """The scales Λ of q(σ²) and every q(Σ), as the blocks of one matrix."""
+    outcome: Outcome
 
 
 def assemble(
-    top: Array,
-    effects: tuple[Effects, ...],
-    noise: InverseChiSquared | None,
-    covariances: Sequence[Sequence[InverseGWishart]],
-    trace: Trace,
+    point: FixedPoint,
+    blocks: VarianceBlocks,
+    levels: Sequence[tuple[LevelBlocks, Sequence[Array]]] = (),
+    lineages: Sequence[Sequence[Array]] = (),
+    crossed: "TopFactor | None" = None,
 ) -> Posterior:
-    """`top` holds the loadings of β. Works on NumPy and JAX arrays."""
-    levels = tuple(tuple(level) if len(level) > 1 else level[0] for level in covariances)
-    outcome = trace.history, trace.iterations, trace.distance, trace.status
-    return Posterior(*outcome, Gaussian(top[:, -1], top[:, :-1]), effects, noise, levels)
-
-
-def from_blocks(
-    top: Array, effects: tuple[Effects, ...], blocks: VarianceBlocks, scale: Array, trace: Trace
-) -> Posterior:
-    """As `assemble`, where `scale` holds the scales Λ of q(σ²) and every q(Σ)."""
-    xi = blocks.xi
-    covariances = [
-        [InverseGWishart(xi[rows.start], scale[rows, rows]) for rows in spans]
-        for spans in list(blocks.spans())[1:]
-    ]
-    noise = InverseChiSquared(xi[0], scale[0, 0]) if blocks.first else None
-    return assemble(top, effects, noise, covariances, trace)
+    """Give users' names to a fixed point, and to what the pass down found, in label order."""
+    effects = tuple(
+        Effects(u.vector, u.own, u.top, u.ancestors, tuple(loadings[::-1]), tuple(lineage))
+        for (u, loadings), lineage in zip(levels, [*lineages, *[()] * len(levels)], strict=False)
+    )
+    covariances = []
+    for spans in blocks.spans()[1:]:
+        level = tuple(InverseGWishart(blocks.xi[k.start], point.scale[k, k]) for k in spans)
+        covariances.append(level if len(level) > 1 else level[0])
+    noise = InverseChiSquared(blocks.xi[0], point.scale[0, 0]) if blocks.first else None
+    beta = Gaussian(point.beta[:, -1], point.beta[:, :-1])
+    crossed = crossed if crossed and crossed.shapes else None
+    parts: tuple = beta, effects, noise, tuple(covariances), crossed
+    return Posterior(*vars(point.outcome).values(), *parts)

@@ -1,30 +1,32 @@
-"""Priors, as users state them. Any part left as None takes a default scaled to the data."""
+"""Priors as users state them, and the one place where their defaults are filled in."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from streamvi.errors import InputError
-from streamvi.inference.loop import whole_number
-from streamvi.nested import lapack
-from streamvi.nested.arraytypes import AnyArray, namespace
-from streamvi.runtime import Pytree, field
+from streamvi.errors import InputError, whole_number
+from streamvi.inference.variance import VarianceBlocks
+from streamvi.linalg import lapack
+from streamvi.linalg.kernels import block_diag
+from streamvi.runtime import Array, Module, Scalar, field, jnp
 
 BETA_SD = 1e5
 """The default prior standard deviation of a fixed effect, for standardised data."""
 LINK_BETA_SD = 10.0
-"""The same on the scale of a link function."""
+"""The same standard deviation, on the scale of a link function."""
 SCALE = 2.5
 """The default prior scale of a standard deviation, for standardised data."""
 
 
-def numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any:
+def numbers(value: ArrayLike | None, name: str, *, ndim: int, positive: bool = False) -> Any:
     """Check a hyperparameter as far as it can be checked: traced values have only a shape."""
     if value is None:
         return None
-    array: Any
+    array: Array
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         array = jax.numpy.asarray(value)
     else:
@@ -39,34 +41,34 @@ def numbers(value: Any, name: str, *, ndim: int, positive: bool = False) -> Any:
     return array
 
 
-class HalfT(Pytree):
+class HalfT(Module):
     """A half-t prior on one standard deviation. With `df=1` it is half-Cauchy.
 
     With arrays, `shared` consecutive effects may be independent with that one standard deviation,
     as the coefficients of a penalised spline are.
     """
 
-    df: Any
+    df: Array
     scale: Any
     shared: int = field(static=True)
 
-    def __init__(self, *, df: Any = 1.0, scale: Any = None, shared: int = 1):
+    def __init__(self, *, df: ArrayLike = 1.0, scale: ArrayLike | None = None, shared: int = 1):
         self.df = numbers(1.0 if df is None else df, "df", ndim=0, positive=True)
         self.scale = numbers(scale, "scale", ndim=0, positive=True)
         self.shared = whole_number(shared, "shared")
 
 
-class HuangWand(Pytree):
+class HuangWand(Module):
     """The prior of Huang and Wand (2013) on a covariance matrix.
 
     Each standard deviation is half-t with `df` degrees of freedom and its own entry of `scale`
     (or one scale for all). With `df=2`, correlations are uniform.
     """
 
-    df: Any
+    df: Array
     scale: Any
 
-    def __init__(self, *, df: Any = 2.0, scale: Any = None):
+    def __init__(self, *, df: ArrayLike = 2.0, scale: ArrayLike | None = None):
         self.df = numbers(2.0 if df is None else df, "df", ndim=0, positive=True)
         self.scale = numbers(scale, "scale", ndim=1, positive=True)
 
@@ -75,7 +77,7 @@ BlockPrior = HalfT | HuangWand
 LevelPrior = BlockPrior | Sequence[BlockPrior | None] | None
 
 
-class Prior(Pytree):
+class Prior(Module):
     """The prior of a mixed model, in the data's own units.
 
     Args:
@@ -95,15 +97,17 @@ class Prior(Pytree):
     def __init__(
         self,
         *,
-        beta_mean: Any = None,
-        beta_cov: Any = None,
+        beta_mean: ArrayLike | None = None,
+        beta_cov: ArrayLike | None = None,
         noise: HalfT | None = None,
         levels: Sequence[LevelPrior] | Mapping[str, LevelPrior] | None = None,
     ):
         self.beta_mean = numbers(beta_mean, "beta_mean", ndim=1)
         self.beta_cov = numbers(beta_cov, "beta_cov", ndim=2)
-        if isinstance(self.beta_cov, np.ndarray):
-            _check_covariance(self.beta_cov)
+        if isinstance(cov := self.beta_cov, np.ndarray) and cov.size:
+            least = least_eigenvalue(cov) if cov.ndim == 2 else cov.min()
+            if least <= 0:
+                raise InputError("beta_cov must be symmetric and positive definite.")
         if not isinstance(noise, HalfT | None):
             raise InputError(f"noise must be a HalfT, not {type(noise).__name__}.")
         if noise and noise.shared > 1:
@@ -117,24 +121,23 @@ class Prior(Pytree):
             raise InputError("levels must be a tuple with one prior a level, as in (HuangWand(),).")
 
 
-def _level(level: Any) -> LevelPrior:
+def _level(level: LevelPrior) -> LevelPrior:
     blocks = tuple(level) if isinstance(level, list | tuple) else (level,)
     if not blocks or not all(isinstance(block, BlockPrior | None) for block in blocks):
         raise InputError(f"A level's prior must be a HuangWand or a HalfT, not {level!r}.")
     return blocks if isinstance(level, list | tuple) else level
 
 
-def _check_covariance(cov: np.ndarray) -> None:
-    variances = np.diagonal(cov) if cov.ndim == 2 else cov
-    valid = (variances > 0).all() and len(set(cov.shape)) <= 1
-    if valid and cov.ndim == 2:
-        unit = cov / np.sqrt(variances) / np.sqrt(variances)[:, None]
-        valid = np.allclose(unit, unit.T, atol=1e-6) and (np.linalg.eigvalsh(unit) > 0).all()
-    if not valid:
-        raise InputError("beta_cov must be symmetric and positive definite.")
+def least_eigenvalue(cov: np.ndarray) -> float:
+    """That of a covariance's correlation matrix, or -inf if it is not square and symmetric."""
+    if cov.shape != cov.T.shape:
+        return -np.inf
+    sd = np.sqrt(np.abs(np.diagonal(cov)))
+    unit = cov / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
+    return np.linalg.eigvalsh(unit)[0] if np.allclose(unit, unit.T, atol=1e-6) else -np.inf
 
 
-def checked(prior: Any, p: int) -> Prior:
+def checked(prior: Prior | None, p: int) -> Prior:
     """The prior (or the default), once its fixed-effects part is known to fit p columns."""
     if prior is None:
         return Prior()
@@ -171,11 +174,53 @@ def check_block(block: BlockPrior, size: int, where: str) -> None:
         raise InputError(f"{where} has {size} effects, but {len(block.scale)} prior scales.")
 
 
-def beta_rows(mean: Any, cov: Any, p: int) -> AnyArray:
-    """The prior N(mean, cov) as least-squares rows [W | W mean], where WᵀW = cov⁻¹."""
-    xp = namespace(cov)
+class VarianceTerm(NamedTuple):
+    """A block of effects that have a covariance of their own, or the noise."""
+
+    name: str
+    prior: BlockPrior
+    spread: Float[Array, " size"]
+    """A typical size of each effect in the model's units, which sets the default scale."""
+    draws: Scalar
+    """The number of groups, or for the noise that of rows."""
+    copies: int = 1
+    """How many of a group's effects share the variance."""
+    unit: Scalar = 1.0
+    """The factor from the model's units to those in which the user gives scales."""
+
+
+def variance_blocks(levels: Sequence[Sequence[VarianceTerm]]) -> VarianceBlocks:
+    """Fill in the defaults. The first level holds the family's own parameter, if it has one."""
+    terms, rows = [term for level in levels for term in level], []
+    for name, prior, spread, draws, copies, unit in terms:
+        check_block(prior, len(spread), name)
+        scale = SCALE * spread if prior.scale is None else prior.scale / unit
+        values = prior.df, scale, draws * copies
+        rows.append([jnp.full(len(spread), value, spread.dtype) for value in values])
+    df, scale, count = map(jnp.concatenate, zip(*rows, strict=True))
+    sizes = tuple(tuple(len(term.spread) for term in level) for level in levels)
+    every = tuple(term.copies for term in terms for _ in range(len(term.spread)))
+    return VarianceBlocks(df, scale, count, sizes, every)
+
+
+def beta_rows(
+    prior: Prior, default_sd: Float[Array, " p"], units: tuple[Array, Array] | None = None
+) -> Float[Array, "p p+1"]:
+    """The prior N(mean, cov) of β as least-squares rows [W | W mean], where WᵀW = cov⁻¹.
+
+    With `units` (T, shift), the user's coefficients are Tβ + shift. The defaults are for β itself.
+    """
+    mean = jnp.asarray(0.0 if prior.beta_mean is None else prior.beta_mean, default_sd.dtype)
+    cov = jnp.asarray(default_sd**2 if prior.beta_cov is None else prior.beta_cov, mean.dtype)
+    if units and prior.beta_cov is not None:
+        mean = mean - units[1]
+    elif units and prior.beta_mean is not None:
+        mean = jnp.asarray(np.linalg.solve(units[0], mean - units[1]))
     if cov.ndim < 2:
-        root = xp.diag(xp.broadcast_to(cov**-0.5, (p,)))
+        root = jnp.diag(jnp.broadcast_to(cov**-0.5, default_sd.shape))
     else:
         root = lapack.cholesky(lapack.inverse(cov)).T
-    return xp.concatenate([root, (root * mean).sum(1, keepdims=True)], axis=1)
+    rows = jnp.concatenate([root, (root * mean).sum(1, keepdims=True)], axis=1)
+    if units and prior.beta_cov is not None:
+        return lapack.qr(rows @ block_diag(units[0], 1))
+    return rows

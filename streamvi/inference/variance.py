@@ -5,19 +5,19 @@ S is *whitened* as USUᵀ. Working there keeps nearly singular covariances accur
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from streamvi.inference.distributions import bartlett
-from streamvi.nested import lapack
-from streamvi.nested.arraytypes import AnyArray, log_gamma, namespace
-from streamvi.nested.kernels import diagonal, matmul
-from streamvi.runtime import Pytree, field, jnp
+from streamvi.linalg import lapack
+from streamvi.linalg.kernels import diagonal, matmul
+from streamvi.runtime import Array, Module, field, jnp, lax
 
 Answer = TypeVar("Answer")
 
@@ -36,25 +36,23 @@ def _structural(method: Callable[["VarianceBlocks"], Answer]) -> Answer:
     return cast(Answer, property(get, doc=method.__doc__))
 
 
-class VarianceBlocks(Pytree):
+class VarianceBlocks(Module):
     """Huang-Wand priors on the blocks. Each array has an entry for each row of the matrix."""
 
-    df: Float[AnyArray, " size"]
-    scale: Float[AnyArray, " size"]
-    count: Float[AnyArray, " size"]
+    df: Float[Array, " size"]
+    scale: Float[Array, " size"]
+    count: Float[Array, " size"]
     """The number of draws: rows for σ², and for Σ groups times copies."""
     sizes: tuple[tuple[int, ...], ...] = field(static=True)
     """The sizes of the blocks on each level. The first level is σ² alone, or 1/θ, or empty."""
     copies: tuple[int, ...] = field(static=True)
     """How many of a group's effects each row describes. Only a block of size one may have more."""
 
-    def spans(self) -> Iterator[list[slice]]:
+    def spans(self) -> list[list[slice]]:
         """For each level, the rows of each of its blocks."""
-        start = 0
-        for sizes in self.sizes:
-            edges = start + np.cumsum([0, *sizes])
-            yield [slice(int(a), int(b)) for a, b in zip(edges, edges[1:], strict=False)]
-            start = edges[-1]
+        ends = itertools.accumulate(itertools.chain(*self.sizes), initial=0)
+        spans = itertools.starmap(slice, itertools.pairwise(ends))
+        return [[next(spans) for _ in sizes] for sizes in self.sizes]
 
     @_structural
     def levels(self) -> list[slice]:
@@ -83,7 +81,7 @@ class VarianceBlocks(Pytree):
             found.append((rows, index, None if apart.all() else apart))
         return found
 
-    def by_effect(self, matrix: AnyArray) -> list[AnyArray]:
+    def by_effect(self, matrix: Array) -> list[Array]:
         """Each level's part of a matrix on the last two axes, with a row for each effect."""
         parts = []
         for rows, index, apart in self._effects:
@@ -91,16 +89,21 @@ class VarianceBlocks(Pytree):
             parts.append(part if apart is None else part[..., index[:, None], index] * apart)
         return parts
 
-    def pooled(self, levels: Sequence[AnyArray]) -> list[AnyArray]:
-        """The reverse: sum each level's matrix over the copies of a block."""
+    def pooled(self, levels: Sequence[Array]) -> list[Array]:
+        """The reverse of `by_effect`: sum each level's matrix over the copies of a block."""
         parts = []
         for (_, index, apart), part in zip(self._effects, levels, strict=True):
             sums = np.eye(index[-1] + 1, dtype=part.dtype)[index]
             parts.append(part if apart is None else matmul(sums.T, matmul(part * apart, sums)))
         return parts
 
+    def by_variance(self, levels: Sequence[Array]) -> Array:
+        """Sum a value for each effect of each level into one for each of their variances."""
+        return jnp.concatenate([jnp.diagonal(a) for a in self.pooled(list(map(jnp.diag, levels)))])
+
     @_structural
-    def same_block(self) -> np.ndarray:
+    def same_block(self) -> Bool[np.ndarray, "size size"]:
+        """Which pairs of rows lie in one block."""
         sizes = [size for level in self.sizes for size in level]
         block = np.repeat(np.arange(len(sizes)), sizes)
         return block[:, None] == block
@@ -114,7 +117,7 @@ class VarianceBlocks(Pytree):
         return basis
 
     @_structural
-    def directions(self) -> list[Float[np.ndarray, "k q q"]]:
+    def directions(self) -> list[Float[Array, "k q q"]]:
         """The elements of the basis that belong to each level, `by_effect`."""
         return [part[part.any((1, 2))] for part in self.by_effect(self.basis)]
 
@@ -140,77 +143,71 @@ class VarianceBlocks(Pytree):
 
     @property
     def _pivot_dofs(self) -> Array:
-        """Those of the χ² pivots in Bartlett's decomposition of each block's inverse."""
+        """The degrees of freedom of the χ² pivots in each block's Bartlett decomposition."""
         return self.dof - self._position
 
-    def _scale_given(self, root: Array, scatter: Array, auxiliary: Array) -> Array:
-        """The whitened scale of Σ, from the whitened scatter and the diagonal of A⁻¹."""
-        scale = scatter + matmul(root * auxiliary, root.T)
-        return namespace(scale).where(self.same_block, scale, 0)
+    def _scale_given(self, root: Array, squares: Array, auxiliary: Array) -> Array:
+        """The whitened scale of Σ, from the whitened sums of squares and the diagonal of A⁻¹."""
+        scale = squares + matmul(root * auxiliary, root.T)
+        return jnp.where(self.same_block, scale, 0)
 
     def _auxiliary_scale(self, root: Array) -> Array:
         return (root**2).sum(0).T + 1 / (self.df * self.scale**2)
 
-    def auxiliary(self, root: Float[AnyArray, "size size"]) -> Float[Array, " size"]:
+    def auxiliary(self, root: Float[Array, "size size"]) -> Float[Array, " size"]:
         """The diagonal of E[A⁻¹] when q(A) is optimal."""
         return (self.df + self.q) / self._auxiliary_scale(root)
 
-    def prior_scale(self, root: AnyArray) -> AnyArray:
+    def prior_scale(self, root: Array) -> Array:
         """The prior's part of the whitened scale of q(Σ)."""
         return self._scale_given(root, 0 * root, self.auxiliary(root))
 
-    def update(self, root: Array, scatter: Array) -> tuple[Array, Array, Array]:
-        """Update q(Σ), then q(A), from the whitened `scatter` E[Σᵢ uᵢuᵢᵀ].
+    def update(self, root: Array, squares: Array) -> tuple[Array, Array]:
+        """Update q(Σ), then q(A), from the whitened `squares` E[Σᵢ uᵢuᵢᵀ].
 
-        Returns the whitened scale Λ of q(Σ), the new root, and the ELBO's terms from these blocks,
-        less `elbo_constant`.
+        Returns the whitened scale Λ of q(Σ), and these blocks' terms of the ELBO less its constant.
         """
         auxiliary = self.auxiliary(root)
-        scale = self._scale_given(root, scatter, auxiliary)
+        scale = self._scale_given(root, squares, auxiliary)
         new = rebase(root, scale / self.dof)
         terms = (
             (new**2).sum(0) * auxiliary / 2
             + self.dof * jnp.log(diagonal(new))
             - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(new) / 2)
         )
-        return scale, new, terms.sum()
+        return scale, terms.sum()
 
-    def draw(self, key: PRNGKeyArray, root: Array, scatter: Array) -> Array:
-        """Draw A and then Σ from their full conditionals, given the whitened `scatter` Σᵢ uᵢuᵢᵀ."""
+    def draw(self, key: PRNGKeyArray, root: Array, squares: Array) -> Array:
+        """Draw A and then Σ from their full conditionals, given the whitened `squares` Σᵢ uᵢuᵢᵀ."""
         first, second = jax.random.split(key)
-        squares = jax.random.chisquare(first, self.df + self.q, dtype=root.dtype)
-        auxiliary = squares / self._auxiliary_scale(root)
-        scale = self._scale_given(root, scatter, auxiliary)
+        chi = jax.random.chisquare(first, self.df + self.q, dtype=root.dtype)
+        auxiliary = chi / self._auxiliary_scale(root)
+        scale = self._scale_given(root, squares, auxiliary)
         return matmul(bartlett(second, self._pivot_dofs, self.same_block), rebase(root, scale))
 
-    def _log_prior_kernel(self, root: AnyArray, power: AnyArray) -> AnyArray:
+    def _log_prior_kernel(self, root: Array, power: Array) -> Array:
         """A's integral, and |M| to the `power` / 2. The root may have a last axis of draws."""
-        xp = namespace(root)
-        logs = power * xp.log(xp.diagonal(root))
-        return (logs - (self.df + self.q) / 2 * xp.log(self._auxiliary_scale(root) / 2)).sum(-1)
+        logs = power * jnp.log(jnp.diagonal(root))
+        return (logs - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(root) / 2)).sum(-1)
 
-    def _log_prior_constant(self) -> AnyArray:
+    def _log_prior_constant(self) -> Array:
         """The part of the prior's normaliser that the ELBO shares."""
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
         prior_dof = self.df + (self.q - 1 - self._position)
-        gammas = log_gamma((self.df + self.q) / 2) - log_gamma(prior_dof / 2)
-        xp = namespace(self.df, self.scale)
-        return (gammas - xp.log(2 * math.pi * self.df * self.scale**2) / 2).sum()
+        gammas = lax.lgamma((self.df + self.q) / 2) - lax.lgamma(prior_dof / 2)
+        return (gammas - jnp.log(2 * math.pi * self.df * self.scale**2) / 2).sum()
 
-    def log_prior(self, roots: Float[AnyArray, "size size draws"]) -> Float[AnyArray, " draws"]:
+    def log_prior(self, roots: Float[Array, "size size draws"]) -> Float[Array, " draws"]:
         """The log density of σ² and the distinct entries of every Σ, with A integrated out."""
         kappa = self.df + self.q - 1
         constant = (kappa * math.log(2) / 2 + (self.q - 1) * math.log(math.pi) / 4).sum()
-        return (
-            self._log_prior_kernel(roots, kappa + self.q + 1)
-            + self._log_prior_constant()
-            - constant
-        )
+        kernel = self._log_prior_kernel(roots, kappa + self.q + 1)
+        return kernel + self._log_prior_constant() - constant
 
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""
-        logs = self.count * math.log(math.pi) + self.dof * namespace(self.dof).log(self.dof)
-        return (log_gamma(self._pivot_dofs / 2) - logs / 2).sum() + self._log_prior_constant()
+        logs = self.count * math.log(math.pi) + self.dof * jnp.log(self.dof)
+        return (lax.lgamma(self._pivot_dofs / 2) - logs / 2).sum() + self._log_prior_constant()
 
     def elbo_beyond_likelihood(self, root: Float[Array, "size size"]) -> Array:
         """At a fixed point, the ELBO less log p(y | σ², Σ)."""
@@ -224,7 +221,7 @@ def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"
     return lapack.solve_upper(upper, root)
 
 
-def unwhiten(root: AnyArray, whitened: AnyArray) -> AnyArray:
-    """U⁻¹SU⁻ᵀ, for NumPy or JAX arrays."""
+def unwhiten(root: Array, whitened: Array) -> Array:
+    """The matrix U⁻¹SU⁻ᵀ, which the root U whitens to S."""
     inverse = lapack.inverse(root)
     return matmul(matmul(inverse, whitened), inverse.T)

@@ -1,1 +1,1 @@
-"""Results: summaries and reports of a fitted formula."""
+"""The record of a fit, and functions of it: summaries, predictions, plots and the saved file."""

@@ -1,42 +1,39 @@
 """Draws of a fit, for ArviZ."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from streamvi.extras import require
-from streamvi.tables.labels import native
-from streamvi.tables.values import level_name
+from streamvi.data.levels import Level
+from streamvi.data.values import level_name, native
+from streamvi.errors import import_extra
+from streamvi.results import summary
+from streamvi.results.posterior import joint_draws
+from streamvi.results.record import Record
+from streamvi.runtime import Array
 
-if TYPE_CHECKING:
-    from streamvi.results.fit import Fit
-    from streamvi.results.levels import Level
 
-
-def group_names(level: "Level") -> pd.Index:
+def group_names(level: Level) -> pd.Index:
     """Each group's label, or its labels joined by colons."""
     if len(level.labels) == 1:
         return native(*level.labels.values())
-    names = pd.Index(
-        [":".join(map(level_name, row)) for row in zip(*level.labels.values(), strict=True)]
-    )
-    return (
-        names if names.is_unique else pd.Index(map(repr, zip(*level.labels.values(), strict=True)))
-    )
+    rows = list(zip(*level.labels.values(), strict=True))
+    names = pd.Index([":".join(map(level_name, row)) for row in rows])
+    return names if names.is_unique else pd.Index(map(repr, rows))
 
 
-def to_arviz(fit: "Fit", n: int, seed: int, with_effects: bool) -> Any:
-    arviz = require("arviz", "arviz")
-    draws = fit._units.restore_draws(fit._draws(n, seed, with_effects))
-    values = iter(fit._variance_parameters(draws.covariances, draws.noise))
-    variables: dict[str, tuple[Any, dict[str, Any]]] = {
-        "beta": (draws.beta, {"coefficient": fit._fixed})
+def to_arviz(record: Record, n: int, seed: int, with_effects: bool) -> Any:
+    arviz = import_extra("arviz", "arviz")
+    draws = record.units.draws(joint_draws(record, n, seed, with_effects), record.model.blocks)
+    values = iter(summary.variance_parameters(record, draws.covariances, draws.noise))
+    variables: dict[str, tuple[Array, dict[str, object]]] = {
+        "beta": (draws.beta, {"coefficient": record.fixed})
     }
-    for level, effects in itertools.zip_longest(fit._levels, draws.effects):
+    for level, effects in itertools.zip_longest(record.levels, draws.effects):
         name = level.name.replace("/", "_") if level.labels else "smooths"
-        sds, correlations = dict[str, Any](), dict[str, Any]()
+        sds, correlations = dict[str, Array](), dict[str, Array]()
         for terms in level.variances:
             sds |= {term: next(values) for term in terms}
             correlations |= {f"{a},{b}": next(values) for a, b in itertools.combinations(terms, 2)}
@@ -46,11 +43,11 @@ def to_arviz(fit: "Fit", n: int, seed: int, with_effects: bool) -> Any:
                 variables[f"{kind}_{name}"] = stacked, {f"{name}_{axis}": list(found)}
         names = {f"{name}_{'effect' if any(level.shared) else 'term'}": level.effects}
         if effects is not None and level.labels:
-            taken = name in ("chain", "draw", "coefficient", "beta", *fit._last_rows)
+            taken = name in ("chain", "draw", "coefficient", "beta", *summary.family_names(record))
             variables[f"u_{name}"] = effects, {name + "_label" * taken: group_names(level)} | names
         elif effects is not None:
             variables[f"u_{name}"] = effects[..., 0, :], names
-    variables |= {name: (next(values), {}) for name in fit._last_rows}
+    variables |= {name: (next(values), {}) for name in summary.family_names(record)}
 
     posterior = {name: array for name, (array, _) in variables.items()}
     options = {

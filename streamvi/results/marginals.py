@@ -1,30 +1,38 @@
 """Means, standard deviations and quantiles of single parameters."""
 
 import numbers
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy import special
 
 from streamvi.errors import InputError
+from streamvi.runtime import Array
 
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
 
 
-def probabilities(level: Any) -> np.ndarray:
-    """Those of the lower end of a central interval, the median and the upper end."""
+def probabilities(level: float) -> np.ndarray:
+    """The probabilities of the lower end of a central interval, the median and the upper end."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
     return 0.5 + np.array([-0.5, 0, 0.5]) * float(level)
 
 
-def normal(mean: np.ndarray, variance: np.ndarray, at: np.ndarray) -> np.ndarray:
+def normal(mean: Array, variance: Array, at: np.ndarray) -> np.ndarray:
+    """Summarise normal distributions: a row for each, with quantiles `at` some probabilities."""
     sd = np.sqrt(variance)
     return np.column_stack([mean, sd, mean[:, None] + sd[:, None] * special.ndtri(at)])
 
 
+def sampled(draws: Float[Array, "chains draws ..."], at: np.ndarray) -> np.ndarray:
+    """Summarise equally weighted draws, with a row for each of their entries."""
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    return np.column_stack([flat.mean(0), flat.std(0, ddof=1), *np.quantile(flat, at, axis=0)])
+
+
 def weighted(draws: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """For each row of weighted draws."""
+    """Summarise each row of weighted draws."""
     rows = []
     for values in draws:
         order, mean = values.argsort(), values @ weights
@@ -36,7 +44,7 @@ def weighted(draws: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarr
 def mixture(
     means: np.ndarray, variances: np.ndarray, weights: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
-    """For each row's mixture of normal distributions."""
+    """Summarise each row's mixture of normal distributions."""
     rows, step = np.empty((len(means), 2 + len(at))), max(2**16 // len(weights), 1)
     for start in range(0, len(means), step):
         part = slice(start, start + step)
@@ -74,25 +82,24 @@ def _lower_quantile(
 
 
 def standard_deviation(dof: float, scale: float, at: np.ndarray) -> np.ndarray:
-    """For the square root of an Inverse-χ²(dof, scale) variable."""
+    """Summarise the square root of an Inverse-χ²(dof, scale) variable."""
     shape = dof / 2
     ratio = special.poch(shape - 0.5, 0.5)  # Γ(a) / Γ(a - ½)
     # The exact difference cancels for large shapes, where its series is accurate to 1e-9.
-    excess = (
-        ratio**2 / (shape - 1) - 1 if shape < 1e4 else (1 + 0.125 / (shape - 1)) / (4 * shape - 4)
-    )
+    series = (1 + 0.125 / (shape - 1)) / (4 * shape - 4)
+    excess = ratio**2 / (shape - 1) - 1 if shape < 1e4 else series
     mean = np.sqrt(scale / 2) / ratio
     quantiles = np.sqrt(scale / 2 / special.gammainccinv(shape, at))
     return np.array([mean, mean * np.sqrt(excess), *quantiles])
 
 
 def precision(dof: float, scale: float, at: np.ndarray) -> np.ndarray:
-    """For the inverse of an Inverse-χ²(dof, scale) variable."""
+    """Summarise the inverse of an Inverse-χ²(dof, scale) variable."""
     return np.array([dof, np.sqrt(2 * dof), *2 * special.gammaincinv(dof / 2, at)]) / scale
 
 
 def correlation(dof: float, scale: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """For the correlation of a 2 by 2 inverse Wishart matrix.
+    """Summarise the correlation of a 2 by 2 inverse Wishart matrix.
 
     It is distributed as a sample correlation with `dof` degrees of freedom. That density
     (Hotelling, 1953) is integrated on Fisher's scale, where it is nearly Gaussian.

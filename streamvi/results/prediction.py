@@ -1,206 +1,201 @@
 """Predictions, fitted values and leave-one-out densities, all at a cost linear in rows."""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from streamvi import progress
-from streamvi.errors import FitWarning, InputError, choose
-from streamvi.inference.host.moments import Moments
-from streamvi.results import counts, marginals
-from streamvi.runtime import job
-from streamvi.tables.formula import is_pair
-from streamvi.tables.recipe import Rows
+from streamvi.data.encoding import Rows
+from streamvi.data.formula import is_pair
+from streamvi.data.levels import find_level
+from streamvi.data.sources import Data, Weights
+from streamvi.errors import InputError, choose, warn
+from streamvi.inference.conditional import GaussianMixture, RowMoments
+from streamvi.likelihoods.family import Family
+from streamvi.linalg.columns import by_level
+from streamvi.results import marginals, posterior
+from streamvi.results.record import Record
+from streamvi.runtime import Array, Scalar
 
-if TYPE_CHECKING:
-    from streamvi.results.fit import Fit
-
+_CHUNK = 2**18  # numbers gathered at once
 _LOO_WORK = 2**24  # rows times draws, beyond which there are fewer draws
 
 
-def training_rows(fit: "Fit") -> Rows:
-    if fit._training is None:
+def training_rows(record: Record) -> Rows:
+    if record.training is None:
         raise InputError(
             "This fit was streamed, updated or saved without its rows. Give a table to predict "
             "instead, or fit with stream=False."
         )
-    return fit._training.rows(fit._task.groups)
+    return record.training.rows(record.groups)
 
 
-def response(fit: "Fit", rows: Rows) -> np.ndarray:
-    return rows.matrix[-1] + fit._recipe.shifts[-1] + rows.offset
+def response(record: Record, rows: Rows) -> np.ndarray:
+    return rows.matrix[-1] + record.encoding.shifts[-1] + rows.offset
 
 
-def moments(
-    fit: "Fit", rows: Rows, given: Moments, noisy: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each row's linear predictor, plus any Gaussian noise if `noisy`."""
-    mix = fit._task.mix
-    mean, variance = given.linear_predictor(rows.matrix, mix, rows.codes)
-    if fit._kind:
-        return mean + rows.offset, variance
-    variance += noisy * given.variances[0, 0] / rows.weight
-    # The standardised response is mix[0, -1] plus mix[-1, -1] times the shifted one.
-    mean = (mean - mix[0, -1]) / mix[-1, -1] + fit._recipe.shifts[-1] + rows.offset
-    return mean, variance / mix[-1, -1] ** 2
+def linear_predictor(
+    record: Record, rows: Rows, given: RowMoments | None = None
+) -> tuple[Array, Array]:
+    """The mean and variance of each row's linear predictor, in the data's units.
+
+    They are under the whole posterior, or for the fit's own groups under a `given` Gaussian.
+    """
+    blocks, matrix = record.model.blocks, record.column_map
+    populations = [] if given else blocks.by_effect(posterior.mean_variances(record))
+    given, (mean, variance) = given or posterior.predictor(record), np.zeros((2, len(rows.weight)))
+    step = max(_CHUNK // (max(blocks.widths) * matrix.shape[1]), 2**9)
+    for part in (slice(start, start + step) for start in range(0, len(mean), step)):
+        Z, X = by_level(matrix[:, :-1].T @ rows.matrix[:, part], blocks.widths)
+        terms: dict[int, tuple[Array, Array | None]] = {0: (X, None)}
+        for k, code in ((k, code[part]) for k, code in enumerate(rows.codes) if code is not None):
+            terms[k + 1] = Z[k] * (code >= 0), code.clip(0)
+            if (new := code < 0).any():
+                variance[part] += (populations[k] @ Z[k] * Z[k]).sum(0) * new
+        mean[part], seen = given(terms)
+        variance[part] += seen
+    # The standardised response is matrix[0, -1] plus matrix[-1, -1] times the shifted one.
+    shift = record.encoding.shifts[-1] if record.family.conjugate else 0
+    mean = (mean - matrix[0, -1]) / matrix[-1, -1] + shift
+    return mean + rows.offset, variance.clip(0) / matrix[-1, -1] ** 2
+
+
+def _theta(record: Record) -> Scalar:
+    """The family's own parameter, such as 1/σ², in the data's units."""
+    return record.column_map[-1, -1] ** 2 / posterior.mean_variances(record)[0, 0]
 
 
 def describe(
-    fit: "Fit", rows: Rows, at: np.ndarray, noisy: bool = False, link: bool = False
+    record: Record, rows: Rows, at: np.ndarray, noisy: bool = False, link: bool = False
 ) -> np.ndarray:
     """The columns of a summary, for each row's mean response or if `noisy` a new one."""
-    mean, variance = moments(fit, rows, fit._moments, noisy)
-    if link or not fit._kind:
-        return marginals.normal(mean, variance, at)
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not noisy:
-            return counts.means(fit._kind, mean, variance, at)
-        return counts.observations(
-            fit._kind(0 * mean, rows.weight), mean, variance, _theta(fit), at
-        )
+    (mean, variance), family = linear_predictor(record, rows), record.family
+    if noisy:
+        new, theta = family(mean, rows.weight), _theta(record)
+        centre, spread, noise = new.predictive(mean, variance, theta)
+        quantiles = (new.quantile(mean, variance, theta, probability) for probability in at)
+        return np.column_stack([centre, np.sqrt(spread + noise), *quantiles])
+    table = marginals.normal(mean, variance, at)
+    if not link:
+        centre, spread = family.response_moments(mean, variance)
+        table[:, 0] = centre
+        table[:, 1] = np.sqrt(spread)
+        table[:, 2:] = family.inverse_link(table[:, 2:])
+    return table
 
 
-def _theta(fit: "Fit") -> Any:
-    return 1 / fit._moments.variances[0, 0] if fit._kind.has_theta else None
-
-
-def _observed(fit: "Fit") -> Any:
-    training: Any = fit._training
-    return fit._kind(training.outcomes.y, training.outcomes.trials)
-
-
-def _weights(fit: "Fit", given: Any) -> Any:
-    """Those of new observations."""
-    recipe = fit._recipe
-    if fit._kind and not fit._kind.has_trials:
+def _weights(record: Record, given: Weights) -> Weights:
+    """The weights of new observations, or their numbers of trials."""
+    encoding = record.encoding
+    if not (record.family.conjugate or record.family.has_trials):
         if given is not None:
             raise InputError("New counts have no weights. Their exposure goes in an offset.")
         return None
-    if given is None and is_pair(recipe.formula.response):
+    if given is None and is_pair(encoding.formula.response):
         raise InputError("New observations need their numbers of trials: give them as weights.")
-    if given is None and recipe.weights is True:
+    if given is None and encoding.weights is True:
         raise InputError("The fit has weights, so new observations need theirs: give weights.")
-    return (recipe.weights or None) if given is None else given
+    return encoding.weights if given is None and isinstance(encoding.weights, str) else given
 
 
 def predict(
-    fit: "Fit",
-    data: Any,
+    record: Record,
+    data: Data,
     kind: str,
     scale: str,
     groups: str,
     through: str | None,
-    weights: Any,
+    weights: Weights,
     level: float,
 ) -> pd.DataFrame:
     choose("kind", kind, "mean", "observation")
     choose("scale", scale, "response", "link")
-    if fit._kind and (kind, scale) == ("observation", "link"):
+    if not record.family.conjugate and (kind, scale) == ("observation", "link"):
         raise InputError("An observation has no link scale. Leave out one of kind and scale.")
     choose("groups", groups, "given", "new", "none")
-    at, noisy, recipe = marginals.probabilities(level), kind == "observation", fit._recipe
-    levels: Sequence[int] = (
-        range(len(recipe.labels)) if through is None else recipe.through(fit._find(through))
-    )
-    levels = recipe.population if groups == "none" else levels
+    at, noisy, encoding = marginals.probabilities(level), kind == "observation", record.encoding
+    levels = list(range(len(encoding.labels)))
+    if through is not None:
+        levels = encoding.through(find_level(record.levels, through))
+    levels = encoding.population if groups == "none" else levels
     if weights is not None and (data is None or not noisy):
         raise InputError("weights are those of new observations: give data and kind='observation'.")
     if data is None:
-        rows = training_rows(fit)
+        rows = training_rows(record)
         codes = [code if k in levels else None for k, code in enumerate(rows.codes)]
-        rows = replace(
-            rows, codes=recipe.unlabelled(levels, len(rows.weight)) if groups == "new" else codes
-        )
+        new = encoding.unlabelled(levels, len(rows.weight))
+        rows = replace(rows, codes=new if groups == "new" else codes)
     else:
-        rows = recipe.rows(
-            data, levels, groups == "given", _weights(fit, weights) if noisy else None
-        )
-        if fit._kind:
+        weights = _weights(record, weights) if noisy else None
+        rows = encoding.rows(data, levels, groups == "given", weights)
+        if record.family.has_trials:
             where = rows.index if rows.kept is None else rows.index[rows.kept]
-            fit._kind.check(rows.weight, "The number of trials", lambda k: f"row {where[k]}")
-        _warn_unless_estimable(fit, rows)
-    table = rows.spread(describe(fit, rows, at, noisy, scale == "link"))
+            record.family.check(rows.weight, "The number of trials", lambda k: f"row {where[k]}")
+        _warn_unless_estimable(record, rows)
+    table = rows.spread(describe(record, rows, at, noisy, scale == "link"))
     return pd.DataFrame(table, index=rows.index, columns=marginals.COLUMNS)
 
 
-def _warn_unless_estimable(fit: "Fit", rows: Rows) -> None:
+def _warn_unless_estimable(record: Record, rows: Rows) -> None:
     """A dropped column was a combination of the others. Where it is not, its effect is unknown."""
-    recipe, pooled, p = fit._recipe, np.asarray(fit._task.model.data.pooled), len(fit._fixed)
-    dropped = [k for k in recipe.parts[0] if recipe.stored[k].name not in fit._fixed]
-    fixed = fit._task.mix[:, -p - 1 : -1]
+    encoding, pooled, p = record.encoding, record.pooled, len(record.fixed)
+    dropped = [k for k in encoding.parts[0] if encoding.stored[k].name not in record.fixed]
+    fixed = record.column_map[:, -p - 1 : -1]
     for k in dropped:
-        whole = np.eye(len(fixed))[k] + np.eye(len(fixed))[0] * recipe.shifts[k]
+        whole = np.eye(len(fixed))[k] + np.eye(len(fixed))[0] * encoding.shifts[k]
         combination = fixed @ np.linalg.lstsq(pooled @ fixed, pooled @ whole)[0]
         spread = np.linalg.norm(pooled[1:, k]) / abs(pooled[0, 0])
         gaps = np.abs((whole - combination) @ rows.matrix)
-        if (unknown := gaps > 1e-4 * spread + 1e-10 * (abs(recipe.shifts[k]) or 1)).any():
-            warnings.warn(
-                f"{recipe.stored[k].name} was dropped from the fit, but is not redundant in "
-                f"{unknown.sum():,} of these rows. Their predictions take its effect to be zero.",
-                FitWarning,
-                stacklevel=4,
+        if (unknown := gaps > 1e-4 * spread + 1e-10 * (abs(encoding.shifts[k]) or 1)).any():
+            warn(
+                f"{encoding.stored[k].name} was dropped from the fit, but is not redundant in "
+                f"{unknown.sum():,} of these rows. Their predictions take its effect to be zero."
             )
 
 
-def fitted(fit: "Fit", rows: Rows) -> np.ndarray:
-    mean, variance = moments(fit, rows, fit._moments)
-    return fit._kind.response_moments(mean, variance)[0] if fit._kind else mean
+def mean_response(record: Record, rows: Rows) -> Array:
+    return record.family.response_moments(*linear_predictor(record, rows))[0]
 
 
-def residuals(fit: "Fit", scaled: bool) -> pd.Series:
-    rows = training_rows(fit)
-    mean, variance = fitted(fit, rows), 1.0
-    if scaled and fit._kind:
-        variance = fit._kind(mean, rows.weight).variance(mean, _theta(fit)) / rows.weight**2
-    elif scaled:
-        variance = _noise(fit, rows)
-    values = (response(fit, rows) - mean) / np.sqrt(np.maximum(variance, 1e-300))
+def fitted(record: Record) -> pd.Series:
+    rows = training_rows(record)
+    return pd.Series(rows.spread(mean_response(record, rows)), rows.index, name="fitted")
+
+
+def _observed(record: Record, rows: Rows) -> tuple[Family, Scalar]:
+    """The responses of the fit's rows, and the weights of their log likelihoods."""
+    if likelihood := record.training and record.training.likelihood:
+        return likelihood.family, likelihood.weights
+    return record.family(response(record, rows), rows.weight), 1.0
+
+
+def residuals(record: Record, scaled: bool) -> pd.Series:
+    rows = training_rows(record)
+    mean = mean_response(record, rows)
+    variance = record.family(mean, rows.weight).variance(mean, _theta(record)) if scaled else 1.0
+    values = (response(record, rows) - mean) / np.sqrt(np.maximum(variance, 1e-300))
     return pd.Series(rows.spread(values), rows.index, name="residual")
 
 
-def _noise(fit: "Fit", rows: Rows) -> Any:
-    return fit._moments.variances[0, 0] / fit._task.mix[-1, -1] ** 2 / rows.weight
-
-
-def normal_residuals(fit: "Fit") -> tuple[np.ndarray, np.ndarray]:
+def normal_residuals(record: Record) -> tuple[Array, Array]:
     """Each row's linear predictor, and a residual that is standard normal if the model is right."""
-    rows = training_rows(fit)
-    mean, variance = moments(fit, rows, fit._moments)
-    if fit._kind:
-        return mean, counts.quantile_residuals(_observed(fit), mean, _theta(fit))
-    # The fit follows each row a little, and the rows of small groups a lot.
-    noise = _noise(fit, rows)
-    return mean, (response(fit, rows) - mean) / np.sqrt(np.maximum(noise - variance, 1e-3 * noise))
+    mean, variance = linear_predictor(record, rows := training_rows(record))
+    return mean, _observed(record, rows)[0].normal_residuals(mean, variance, _theta(record))
 
 
-def leave_one_out(fit: "Fit") -> pd.Series:
-    rows = training_rows(fit)
-    with job():
-        densities = _without_sites(fit, rows) if fit._kind else _without_rows(fit, rows)
-    return pd.Series(rows.spread(densities), rows.index, name="loo")
+def leave_one_out(record: Record) -> pd.Series:
+    """Leave each row out given the variances, and then reweight their draws to leave it out.
 
-
-def _without_sites(fit: "Fit", rows: Rows) -> np.ndarray:
-    """The variances stay at their fixed point."""
-    root, training = fit._solution.root, fit._training
-    given = moments(fit, rows, next(Moments.given(fit._task, root[..., None])))
-    theta = root[0, 0] ** 2 if fit._kind.has_theta else None
-    return counts.left_out(_observed(fit), training.outcomes.weights, *given, theta)  # type: ignore[union-attr]
-
-
-def _without_rows(fit: "Fit", rows: Rows) -> np.ndarray:
-    """Given the variances, leaving a row out is exact. They are then reweighted to leave it out."""
-    y, inverse = response(fit, rows), np.full(len(rows.weight), -np.inf)
-    roots, _ = fit._components(max(_LOO_WORK // len(y), 16))
-    for k, given in enumerate(Moments.given(fit._task, roots)):
+    Sites suit only the fixed point, so in a family that has them the variances stay there.
+    """
+    rows = training_rows(record)
+    (observed, weights), inverse = _observed(record, rows), np.full(len(rows.weight), -np.inf)
+    varying = record if record.family.conjugate else replace(record, draws=None)
+    roots = posterior.mixture(varying, max(_LOO_WORK // len(inverse), 16)).roots
+    for k, given in enumerate(GaussianMixture(record.model, record.groups, roots).each()):
         progress.report(f"leaving rows out: draw {k + 1} of {roots.shape[-1]}")
-        mean, variance = moments(fit, rows, given)
-        noise = (roots[0, 0, k] * fit._task.mix[-1, -1]) ** -2 / rows.weight
-        left = np.maximum(1 - variance / noise, 1e-14)
-        surprise = np.log(2 * np.pi * noise / left) + (y - mean) ** 2 / (noise * left)
-        inverse = np.logaddexp(inverse, surprise / 2)
-    return np.log(roots.shape[-1]) - inverse
+        theta = (roots[0, 0, k] * record.column_map[-1, -1]) ** 2
+        mean, variance = linear_predictor(record, rows, given)
+        inverse = np.logaddexp(inverse, -observed.left_out(mean, variance, theta, weights))
+    return pd.Series(rows.spread(np.log(roots.shape[-1]) - inverse), rows.index, name="loo")

@@ -5,16 +5,21 @@ import json
 import math
 import re
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from streamvi.data.levels import group_sizes
+from streamvi.inference.posterior import FixedPoint
+from streamvi.results import convergence, summary
 from streamvi.results.marginals import COLUMNS
-
-if TYPE_CHECKING:
-    from streamvi.results.fit import Fit
+from streamvi.results.record import Record
 
 _WIDTH = 88
+_INTERVALS = {
+    "calibrated": "by linear response",
+    "mean-field": "often too narrow for variances",
+    "sampled": "quantiles of the draws",
+}
 
 
 def dropped_rows(counts: dict[str, int]) -> str:
@@ -23,44 +28,64 @@ def dropped_rows(counts: dict[str, int]) -> str:
     return f"{total:,} row{'s' * (total > 1)} dropped: {reasons}"
 
 
-def _facts(fit: "Fit", level: float) -> tuple[str, dict[str, str]]:
+def _provenance(record: Record) -> tuple[str, str]:
+    """The method, and how it went."""
+    failed, steps = convergence.complaint(record), convergence.iterations(record)
+    if isinstance(record.solution, FixedPoint):
+        method = "message passing" if record.method == "vmp" else "Bayes"
+        state = "NOT CONVERGED after" if failed else "converged in"
+        elbo = convergence.elbo_history(record)[-1]
+        return f"variational {method}", f"{state} {steps:,} sweeps, ELBO {elbo:.2f}"
+    worst = convergence.diagnostics(record)
+    return "Gibbs sampling", "NOT CONVERGED: " * bool(failed) + (
+        f"{len(record.solution.draws.beta)} chains of {steps:,} draws, largest R-hat "
+        f"{worst.r_hat.max():.3f}, least effective size {worst.ess_bulk.min():,.0f}"
+    )
+
+
+def _facts(record: Record, level: float) -> tuple[str, dict[str, str]]:
     """The title, and the lines below it."""
-    method, progress = fit._provenance()
-    family = fit._kind.title if fit._kind else "Gaussian"
+    method, progress = _provenance(record)
+    dropped, intervals = record.counts.dropped, convergence.intervals(record)
+    details = _INTERVALS.get(intervals)
+    if record.draws and not details:
+        evidence = convergence.log_evidence(record)
+        details = f"k-hat {record.draws.k_hat:.2f}, log evidence {evidence:.2f}"
     groups = [
-        f"{name} {count:,}" + " (crossed)" * (k >= len(fit._recipe.parents))
-        for k, (name, count) in enumerate(fit.n_groups.items())
+        f"{name} {count:,}" + " (crossed)" * (k >= len(record.encoding.parents))
+        for k, (name, count) in enumerate(group_sizes(record.levels).items())
     ]
-    return f"{family} mixed model, by streamlined {method}", {
-        "Formula": fit.formula,
-        "Rows": f"{fit.n_rows:,}" + f" ({dropped_rows(fit.dropped_rows)})" * bool(fit.dropped_rows),
+    return f"{record.family.title} mixed model, by streamlined {method}", {
+        "Formula": record.encoding.formula.text,
+        "Rows": f"{record.counts.n_rows:,}" + f" ({dropped_rows(dropped)})" * bool(dropped),
         "Groups": ", ".join(groups) or "none",
         "Fit": progress,
-        "Intervals": f"{100 * level:g}% credible, {fit.intervals} ({fit._interval_details()})",
+        "Intervals": f"{100 * level:g}% credible, {intervals} ({details})",
     }
 
 
-def _sections(fit: "Fit", level: float) -> dict[str, list[list[str]]]:
+def _sections(record: Record, level: float) -> dict[str, list[list[str]]]:
     """The summary's cells, under their headings."""
-    rows = [[name, *_digits(*a)] for name, *a in fit.summary(level).itertuples()]
-    p = len(fit._fixed)
-    end, last = len(rows) - len(fit._last_rows), "Dispersion" if fit._kind else "Residual"
-    middle = end - sum(len(fit._levels[k].blocks) for k in fit._recipe.population)
+    rows = [[name, *_digits(*a)] for name, *a in summary.summary(record, level).itertuples()]
+    p = len(record.fixed)
+    end, own = len(rows) - len(summary.family_names(record)), record.family.parameter
+    middle = end - sum(len(record.levels[k].blocks) for k in record.encoding.population)
     parts = {"Fixed effects": rows[:p], "Groups": rows[p:middle], "Smooths": rows[middle:end]}
-    parts[last] = rows[end:]
+    parts |= {own.heading: rows[end:]} if own else {}
     return {title: part for title, part in parts.items() if part}
 
 
-def _remarks(fit: "Fit") -> list[str]:
-    return [f"Warning: {w}" for w in fit.warnings] + [f"Note: {note}" for note in fit.notes]
+def _remarks(record: Record) -> list[str]:
+    return [f"Warning: {w}" for w in record.warnings] + [f"Note: {note}" for note in record.notes]
 
 
-def as_text(fit: "Fit", level: float = 0.95) -> str:
-    (title, facts), sections, remarks = _facts(fit, level), _sections(fit, level), _remarks(fit)
+def as_text(record: Record, level: float = 0.95) -> str:
+    title, facts = _facts(record, level)
+    sections = _sections(record, level)
+    remarks = _remarks(record)
     header = ["", *COLUMNS]
-    widths = [
-        max(map(len, cells)) for cells in zip(header, *sum(sections.values(), []), strict=True)
-    ]
+    columns = zip(header, *sum(sections.values(), []), strict=True)
+    widths = [max(map(len, cells)) for cells in columns]
 
     def line(cells: list[str]) -> str:
         return "  ".join(["", cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])
@@ -73,23 +98,21 @@ def as_text(fit: "Fit", level: float = 0.95) -> str:
     return "\n".join(lines)
 
 
-def as_html(fit: "Fit", level: float = 0.95) -> str:
+def as_html(record: Record, level: float = 0.95) -> str:
     def tag(name: str, text: str, align: str = "left") -> str:
         return f'<{name} style="text-align: {align}">{html.escape(text)}</{name}>'
 
     def table(rows: list[list[str]]) -> str:
         return f"<table>{''.join('<tr>' + ''.join(row) + '</tr>' for row in rows)}</table>"
 
-    (title, facts), rows = _facts(fit, level), []
-    for k, (heading, part) in enumerate(_sections(fit, level).items()):
-        rows.append(
-            [tag("th", heading), *(tag("th", name * (k == 0), "right") for name in COLUMNS)]
-        )
-        rows += [
-            [tag("td", name), *(tag("td", v, "right") for v in cells)] for name, *cells in part
-        ]
+    (title, facts), rows = _facts(record, level), []
+    for k, (heading, part) in enumerate(_sections(record, level).items()):
+        headings = (tag("th", name * (k == 0), "right") for name in COLUMNS)
+        rows.append([tag("th", heading), *headings])
+        for name, *cells in part:
+            rows.append([tag("td", name), *(tag("td", cell, "right") for cell in cells)])
     head = table([[tag("th", name), tag("td", value)] for name, value in facts.items()])
-    body = [tag("h4", title), head, table(rows), *(tag("p", remark) for remark in _remarks(fit))]
+    body = [tag("h4", title), head, table(rows), *(tag("p", remark) for remark in _remarks(record))]
     # These classes stop a notebook from typesetting names that have dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(body)}</div>'
 
@@ -100,20 +123,6 @@ def _digits(mean: float, sd: float, *quantiles: float) -> list[str]:
     if not 1e-6 <= sd < 1e9:
         return [f"{value:.5g}" for value in values]
     return [f"{value:.{max(2 - math.floor(math.log10(sd)), 0)}f}" for value in values]
-
-
-def as_json(fit: "Fit", level: float = 0.95) -> str:
-    names = (
-        "formula family method n_rows dropped_rows n_groups converged iterations elbo intervals "
-        "k_hat log_evidence warnings notes"
-    )
-    record = {name: getattr(fit, name) for name in names.split()} | {"level": level}
-    rows = fit.summary(level).reset_index(names="parameter").to_dict("records")
-    return json.dumps(record | {"summary": rows}, indent=2, ensure_ascii=False)
-
-
-def as_csv(fit: "Fit", level: float = 0.95) -> str:
-    return table_as("csv", fit.summary(level).reset_index(names="parameter"))
 
 
 def table_as(form: str, table: pd.DataFrame) -> str:

@@ -1,37 +1,17 @@
 """How and where a program runs: at once in NumPy or compiled by XLA, and on which devices.
 
 The numerical code is written once, in JAX. It takes `jnp`, `lax` and the transformations from here,
-where they are JAX's own unless a `program` is running at once. Then each has a NumPy stand-in, so
-that nothing is traced or compiled.
+where they are JAX's own unless a `program` is running at once, or the caller is on the `host`. Then
+each has a NumPy stand-in, so that nothing is traced or compiled.
 
 Arrays are then NumPy's own, so that code keeps two rules. It writes `at(x)[i]` for `x.at[i]`, and
 `x = x + y` for `x += y`, which would change x in place.
 """
 
-from streamvi.runtime.accounts import job
+from streamvi.runtime.arrays import Array, Flag, Scalar
 from streamvi.runtime.control import map_draws
 from streamvi.runtime.derivatives import custom_jvp
 from streamvi.runtime.mode import at_once
 from streamvi.runtime.namespaces import at, checkpoint, eval_shape, jnp, jvp, lax, linearize, vmap
-from streamvi.runtime.programs import drive, program, stretches
-from streamvi.runtime.pytree import Pytree, field
-
-__all__ = [
-    "Pytree",
-    "at",
-    "at_once",
-    "checkpoint",
-    "custom_jvp",
-    "drive",
-    "eval_shape",
-    "field",
-    "jnp",
-    "job",
-    "jvp",
-    "lax",
-    "linearize",
-    "map_draws",
-    "program",
-    "stretches",
-    "vmap",
-]
+from streamvi.runtime.programs import host, program
+from streamvi.runtime.pytree import Module, field

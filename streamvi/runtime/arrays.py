@@ -3,11 +3,30 @@
 import abc
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import jax
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy import special
 
 from streamvi.runtime import evaluation
+from streamvi.runtime.mode import supported
+
+if TYPE_CHECKING:
+    Array: TypeAlias = jax.Array | np.ndarray
+else:
+
+    class _AnyKind(type):
+        def __instancecheck__(cls, value: object) -> bool:
+            return isinstance(value, jax.Array | np.ndarray | np.generic | Transformed)
+
+    class Array(metaclass=_AnyKind):
+        """JAX's array, or what stands in for it. A union would make annotations slow to import."""
+
+
+Scalar: TypeAlias = Array | float
+Flag: TypeAlias = Array | bool
 
 Value: TypeAlias = Any
 """A NumPy array, a `Transformed` one, or a number."""
@@ -21,10 +40,10 @@ class Operation:
     Unless it is `elementwise`, it must carry leading axes along, as those of `evaluation` do.
     """
 
-    def __init__(self, evaluate: Callable[..., Any], elementwise: bool = False):
+    def __init__(self, evaluate: Callable[..., Value], elementwise: bool = False):
         self.evaluate, self.elementwise = evaluate, elementwise
 
-    def __call__(self, *operands: Value, **static: Any) -> Value:
+    def __call__(self, *operands: Value, **static: object) -> Value:
         innermost = None
         for a in operands:
             if type(a) in TRANSFORMED and (innermost is None or a.level > innermost.level):
@@ -42,6 +61,9 @@ ELEMENTWISE = {
         "not_equal sign sinh sqrt subtract where"
     ).split()
 }
+lgamma, digamma, erfc = (
+    Operation(f, elementwise=True) for f in (special.gammaln, special.digamma, special.erfc)
+)
 power = Operation(lambda x, exponent: x**exponent, elementwise=True)
 convert = Operation(np.asarray, elementwise=True)
 total, largest = Operation(np.add.reduce), Operation(np.maximum.reduce)
@@ -70,7 +92,7 @@ def broadcast_to(x: Value, shape: Sequence[int]) -> Value:
     return broadcast(ranked, shape=shape)
 
 
-def _full_index(index: Any, rank: int) -> evaluation.Index:
+def _full_index(index: object, rank: int) -> evaluation.Index:
     """The index with an entry for every axis, after an ellipsis that stands for any batch."""
     parts = list(index) if isinstance(index, tuple) else [index]
     if any(isinstance(part, Transformed) for part in parts):
@@ -92,11 +114,11 @@ class Indexer:
     def __init__(self, array: Value, index: evaluation.Index = ()):
         self._array, self._index = array, index
 
-    def __getitem__(self, index: Any) -> "Indexer":
+    def __getitem__(self, index: object) -> "Indexer":
         return Indexer(self._array, _full_index(index, self._array.ndim))
 
     def get(self, mode: str = "promise_in_bounds", wrap_negative_indices: bool = True) -> Value:
-        _require_plain(mode)
+        supported(mode == "promise_in_bounds")
         return gather(self._array, index=self._index)
 
     def set(self, values: Value) -> Value:
@@ -105,7 +127,7 @@ class Indexer:
     def add(
         self, values: Value, mode: str = "promise_in_bounds", wrap_negative_indices: bool = True
     ) -> Value:
-        _require_plain(mode)
+        supported(mode == "promise_in_bounds")
         return self._scatter(values, add=True)
 
     def _scatter(self, values: Value, add: bool) -> Value:
@@ -115,11 +137,6 @@ class Indexer:
         else:
             values = np.asarray(values)
         return scatter(x, values, index=index, rank=x.ndim, add=add)
-
-
-def _require_plain(mode: str) -> None:
-    if mode != "promise_in_bounds":
-        raise NotImplementedError(f"Indexing has no mode {mode!r}.")
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Value]:
@@ -177,7 +194,7 @@ class Transformed:
     def __iter__(self) -> Iterator[Value]:
         return map(self.__getitem__, range(len(self)))
 
-    def __getitem__(self, index: Any) -> Value:
+    def __getitem__(self, index: object) -> Value:
         return gather(self, index=_full_index(index, self.ndim))
 
     @property
@@ -196,7 +213,7 @@ class Transformed:
     def mT(self) -> Value:
         return permute(self, order=(-1, -2))
 
-    def transpose(self, *order: Any) -> Value:
+    def transpose(self, *order: Value) -> Value:
         listed = order if isinstance(order[0], int) else order[0]
         return permute(self, order=from_last(listed, self.ndim))
 
@@ -205,7 +222,7 @@ class Transformed:
         order[first], order[second] = order[second], order[first]
         return permute(self, order=tuple(order))
 
-    def reshape(self, *shape: Any) -> Value:
+    def reshape(self, *shape: Value) -> Value:
         sizes = shape[0] if isinstance(shape[0], Sequence) else shape
         known = math.prod(n for n in sizes if n != -1)
         resolved = tuple(self.size // known if n == -1 else n for n in sizes)
@@ -217,7 +234,7 @@ class Transformed:
     def squeeze(self, axis: int) -> Value:
         return self.reshape(np.delete(self.shape, axis).tolist())
 
-    def astype(self, dtype: np.dtype) -> Value:
+    def astype(self, dtype: DTypeLike) -> Value:
         return convert(self, dtype=dtype)
 
     def sum(self, axis: Axes = None, keepdims: bool = False) -> Value:

@@ -1,34 +1,94 @@
-"""Loops and branches, for a program that runs at once."""
+"""`vmap`, loops and branches, for a program that runs at once."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
+import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
-from streamvi.runtime.batching import vmap
+from streamvi.runtime import arrays
+from streamvi.runtime.arrays import Flag, Operation, Transformed, Value, shape_of
 from streamvi.runtime.functions import concatenate, stack
 from streamvi.runtime.mode import at_once
 
+levels = itertools.count()
+"""Numbers the transformations as they begin. See `Transformed.level`."""
 Carry = TypeVar("Carry")
 
 _IN_CACHE = 2**18  # numbers
 
 
-def _items(stacks: Any) -> list[Any]:
+class Batched(Transformed):
+    """A stack of arrays along the first axis of `data`, which the program sees as one."""
+
+    def __init__(self, data: Value, level: int):
+        self.data, self.level, self.shape, self.dtype = data, level, data.shape[1:], data.dtype
+
+    def apply(self, operation: Operation, operands: Sequence[Value], static: dict) -> Value:
+        if operation.elementwise:
+            rank = max(len(shape_of(a)) for a in operands)
+            stacks = [_with_rank(a, rank) if self.shares_level(a) else a for a in operands]
+        else:
+            stacks = [a.data if self.shares_level(a) else _stack_of_one(a) for a in operands]
+        return Batched(operation(*stacks, **static), self.level)
+
+
+def _with_rank(x: Batched, rank: int) -> Value:
+    if x.ndim == rank:
+        return x.data
+    return arrays.reshape(x.data, axes=x.ndim, shape=(1,) * (rank - x.ndim) + x.shape)
+
+
+def _stack_of_one(x: Value) -> Value:
+    return (x if isinstance(x, Transformed) else np.asarray(x))[None]
+
+
+def moveaxis(x: Value, source: int, destination: int) -> Value:
+    order = list(range(-x.ndim, 0))
+    moved = order.pop(source)
+    order.insert(range(x.ndim)[destination], moved)
+    return arrays.permute(x, order=tuple(order))
+
+
+def vmap(
+    function: Callable[..., PyTree], in_axes: int = 0, out_axes: PyTree = 0
+) -> Callable[..., PyTree]:
+    """As `jax.vmap`, where every argument is mapped over the same axis."""
+
+    def mapped(*arguments: PyTree) -> PyTree:
+        level, size = next(levels), jax.tree.leaves(arguments)[0].shape[in_axes]
+
+        def unwrap(x: Value, axis: int) -> Value:
+            data = x.data if isinstance(x, Batched) and x.level == level else _stack_of_one(x)
+            return moveaxis(arrays.broadcast_to(data, (size, *shape_of(x))), 0, axis)
+
+        wrapped = jax.tree.map(lambda x: Batched(moveaxis(x, in_axes, 0), level), arguments)
+        return jax.tree.map(
+            lambda axis, part: jax.tree.map(lambda x: unwrap(x, axis), part),
+            out_axes,
+            function(*wrapped),
+        )
+
+    return mapped
+
+
+def _items(stacks: PyTree) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(stacks)
     return [jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)]
 
 
-def _stacked(items: Sequence[Any]) -> Any:
+def _stacked(items: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: stack(parts), *items)
 
 
-def map_items(function: Callable[[Any], Any], stacks: Any) -> Any:
+def map_items(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
     return _stacked(list(map(function, _items(stacks))))
 
 
-def map_draws(function: Callable[[Any], Any], draws: Any, size: int) -> Any:
+def map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, size: int) -> PyTree:
     """As `lax.map`, for a function that works on about `size` numbers at a time.
 
     Running at once, small problems are taken many together, to share the cost of Python's calls.
@@ -37,7 +97,7 @@ def map_draws(function: Callable[[Any], Any], draws: Any, size: int) -> Any:
         return lax.map(function, draws)
     count, batch = len(jax.tree.leaves(draws)[0]), max(_IN_CACHE // size, 1)
 
-    def some(start: int) -> Any:
+    def some(start: int) -> PyTree:
         return vmap(function)(jax.tree.map(lambda a: a[start : start + batch], draws))
 
     parts = map(some, range(0, count, batch))
@@ -45,12 +105,12 @@ def map_draws(function: Callable[[Any], Any], draws: Any, size: int) -> Any:
 
 
 def scan(
-    step: Callable[[Carry, Any], tuple[Carry, Any]],
+    step: Callable[[Carry, PyTree], tuple[Carry, PyTree]],
     carry: Carry,
-    stacks: Any,
+    stacks: PyTree,
     reverse: bool = False,
     unroll: bool = False,
-) -> tuple[Carry, Any]:
+) -> tuple[Carry, PyTree]:
     results, direction = [], -1 if reverse else 1
     for item in _items(stacks)[::direction]:
         carry, result = step(carry, item)
@@ -59,12 +119,14 @@ def scan(
 
 
 def while_loop(
-    unfinished: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
+    unfinished: Callable[[Carry], Flag], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     while unfinished(carry):
         carry = step(carry)
     return carry
 
 
-def cond(flag: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], *rest: Any) -> Any:
+def cond(
+    flag: Flag, if_true: Callable[..., PyTree], if_false: Callable[..., PyTree], *rest: PyTree
+) -> PyTree:
     return (if_true if flag else if_false)(*rest)

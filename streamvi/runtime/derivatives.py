@@ -4,14 +4,14 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from streamvi.runtime import arrays, special
+from streamvi.runtime import arrays
 from streamvi.runtime.arrays import ELEMENTWISE, Operation, Transformed, Value
-from streamvi.runtime.batching import Batched, levels
+from streamvi.runtime.control import Batched, levels
 from streamvi.runtime.mode import at_once
 
 
@@ -79,8 +79,8 @@ _CHANGES: dict[Operation, list[Callable[..., Value]]] = {
     arrays.power: [
         lambda t, z, x, exponent: t * exponent * x ** (exponent - 1) if exponent else 0.0
     ],
-    special.lgamma: [lambda t, z, x: t * special.digamma(x)],
-    special.erfc: [lambda t, z, x: -2 / math.sqrt(math.pi) * t * ELEMENTWISE["exp"](-x * x)],
+    arrays.lgamma: [lambda t, z, x: t * arrays.digamma(x)],
+    arrays.erfc: [lambda t, z, x: -2 / math.sqrt(math.pi) * t * ELEMENTWISE["exp"](-x * x)],
 }
 """For each operand in turn: the change in the result z, for a change t in that operand."""
 
@@ -93,7 +93,7 @@ def _tangent(x: Value, level: int) -> Value:
     return x.tangent if isinstance(x, Dual) and x.level == level else np.zeros(np.shape(x))
 
 
-def _join(primals: Any, tangents: Any, level: int) -> Any:
+def _join(primals: PyTree, tangents: PyTree, level: int) -> PyTree:
     def one(primal: Value, tangent: Value) -> Value:
         moves = hasattr(primal, "dtype") and primal.dtype.kind == "f"
         return Dual(primal, tangent, level) if moves else primal
@@ -101,13 +101,15 @@ def _join(primals: Any, tangents: Any, level: int) -> Any:
     return jax.tree.map(one, primals, tangents)
 
 
-def _split(tree: Any, level: int) -> tuple[Any, Any]:
+def _split(tree: PyTree, level: int) -> tuple[PyTree, PyTree]:
     leaves, structure = jax.tree.flatten(tree)
     primals = jax.tree.unflatten(structure, [_primal(x, level) for x in leaves])
     return primals, jax.tree.unflatten(structure, [_tangent(x, level) for x in leaves])
 
 
-def jvp(function: Callable[..., Any], primals: Any, tangents: Any, has_aux: bool = False) -> Any:
+def jvp(
+    function: Callable[..., PyTree], primals: PyTree, tangents: PyTree, has_aux: bool = False
+) -> PyTree:
     level = next(levels)
     result = function(*_join(tuple(primals), tuple(tangents), level))
     if not has_aux:
@@ -115,17 +117,17 @@ def jvp(function: Callable[..., Any], primals: Any, tangents: Any, has_aux: bool
     return *_split(result[0], level), jax.tree.map(lambda x: _primal(x, level), result[1])
 
 
-def linearize(function: Callable[..., Any], *primals: Any, has_aux: bool = False) -> Any:
+def linearize(function: Callable[..., PyTree], *primals: PyTree, has_aux: bool = False) -> PyTree:
     """The linear map evaluates the function again at each call."""
 
-    def linear(*tangents: Any) -> Any:
+    def linear(*tangents: PyTree) -> PyTree:
         return jvp(function, primals, tangents, has_aux)[1]
 
     result = function(*primals)
     return (result[0], linear, result[1]) if has_aux else (result, linear)
 
 
-def _derivative_level(tree: Any) -> int | None:
+def _derivative_level(tree: PyTree) -> int | None:
     """The level of the innermost derivative that is being taken of any array."""
     level, hidden = -1, -1
     for x in jax.tree.leaves(tree):
@@ -139,7 +141,7 @@ def _derivative_level(tree: Any) -> int | None:
     return None if level < 0 else level
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: PyTree) -> PyTree:
     while (level := _derivative_level(tree)) is not None:
         tree = _split(tree, level)[0]
     return tree
@@ -148,15 +150,17 @@ def stop_gradient(tree: Any) -> Any:
 class custom_jvp:
     """As `jax.custom_jvp`, whether the program is traced or runs at once."""
 
-    def __init__(self, function: Callable[..., Any]):
+    def __init__(self, function: Callable[..., PyTree]):
         functools.update_wrapper(self, function, updated=())
         self._function, self._traced = function, jax.custom_jvp(function)
 
-    def defjvp(self, rule: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def defjvp(
+        self, rule: Callable[[PyTree, PyTree], PyTree]
+    ) -> Callable[[PyTree, PyTree], PyTree]:
         self._rule = rule
         return self._traced.defjvp(rule)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if not at_once():
             return self._traced(*arguments)
         if (level := _derivative_level(arguments)) is None:

@@ -1,21 +1,31 @@
-"""Devices: choose them, and run work on the blocks that each holds."""
+"""Devices and processes: choose them, share work out among them, and gather what they find."""
 
-from collections.abc import Callable
-from typing import Any
+import pickle
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from streamvi.errors import InputError
+from streamvi.runtime.arrays import Array
 from streamvi.runtime.mode import at_once
+
+Device: TypeAlias = Any  # `jax.Device`, which has no type stubs
+Devices: TypeAlias = str | Device | Sequence[str | Device] | None
+"""How users name devices: see `streamvi.fit`."""
 
 AXIS = "blocks"
 _BY_BLOCK, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
+Answer = TypeVar("Answer")
+
+_PIECE = 2**22  # bytes sent at once
 
 
-def default_device() -> Any:
+def default_device() -> Device:
     """Where JAX will run work that names no device. This heeds `jax.default_device`."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
@@ -26,14 +36,14 @@ def platform(mesh: Mesh | None = None) -> str:
     return (default_device() if mesh is None else mesh.devices[0]).platform
 
 
-def mesh_of(device: Any) -> Mesh | None:
+def mesh_of(device: Devices) -> Mesh | None:
     """The devices that a user's `device` option names. None leaves the choice to JAX."""
     if device is None:
         return None
     if isinstance(device, str):
         device = jax.devices() if device == "all" else device.split(",")
     given = device if isinstance(device, list | tuple) else [device]
-    devices = [_named(one) if isinstance(one, str) else one for one in given]
+    devices: list[Device] = [_named(one) if isinstance(one, str) else one for one in given]
     if not devices or not all(isinstance(one, jax.Device) for one in devices):
         raise InputError(
             f"device must be 'all', a name such as 'gpu' or 'gpu:1', a jax.Device, or a list of "
@@ -47,7 +57,7 @@ def mesh_of(device: Any) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,))
 
 
-def _named(name: str) -> Any:
+def _named(name: str) -> Device:
     kind, _, number = name.strip().partition(":")
     try:
         return dict(enumerate(jax.local_devices(backend=kind or "none")))[int(number or 0)]
@@ -60,27 +70,17 @@ def _named(name: str) -> Any:
         ) from None
 
 
-def total(shared: Any) -> Any:
-    """Within `across`, the sum over devices."""
-    return lax.psum(shared, AXIS)
-
-
-def stack(shared: Any) -> Any:
-    """Within `across`, every device's array, along a new first axis."""
-    return lax.all_gather(shared, AXIS)
-
-
 def across(
     mesh: Mesh | None,
-    work: Callable[..., tuple[Any, Any]],
-    blocked: Any,
-    *common: Any,
-    merge: Callable[[Any], Any] = total,
-) -> tuple[Any, Any]:
+    work: Callable[..., tuple[PyTree, PyTree]],
+    blocked: PyTree,
+    *common: PyTree,
+    merge: Callable[[PyTree, str], PyTree] = lax.psum,
+) -> tuple[PyTree, PyTree]:
     """Run `work` on each device's share of arrays whose first axis runs over blocks.
 
     It returns a result for each block, which stays on the device, and one small result for all
-    its blocks, which `merge` joins with the other devices'. Nothing else is sent. Every device
+    its blocks, which `merge` joins across the devices' axis. Nothing else is sent. Every device
     gets `common` whole: JAX 0.10 cannot differentiate with respect to what `work` closes over.
     """
     if mesh is None or (at_once() and list(mesh.devices) == [default_device()]):
@@ -88,15 +88,15 @@ def across(
     if at_once():
         raise NotImplementedError("Only a compiled program can run on these devices.")
 
-    def local(blocked: Any, common: Any) -> tuple[Any, Any]:
+    def local(blocked: PyTree, common: PyTree) -> tuple[PyTree, PyTree]:
         kept, shared = work(blocked, *common)
-        return kept, merge(shared)
+        return kept, merge(shared, AXIS)
 
     specs: dict[str, Any] = {"in_specs": (_BY_BLOCK, _WHOLE), "out_specs": (_BY_BLOCK, _WHOLE)}
     return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(blocked, common)
 
 
-def place(mesh: Mesh | None, blocked: Any) -> Any:
+def place(mesh: Mesh | None, blocked: PyTree) -> PyTree:
     """Send each device its share of host arrays whose first axis runs over blocks."""
     if mesh is None:
         return blocked
@@ -106,19 +106,21 @@ def place(mesh: Mesh | None, blocked: Any) -> Any:
     )
 
 
-def resident(tree: Any) -> Any:
+def resident(tree: PyTree) -> PyTree:
     """Arrays that many programs will read, sent once to the default device unless it is the CPU."""
-    if platform() == "cpu":
-        return tree
+    return tree if platform() == "cpu" else on_device(tree)
+
+
+def on_device(tree: PyTree) -> PyTree:
     return jax.tree.map(
         lambda a: a if isinstance(a, jax.Array) else jax.device_put(np.asarray(a)), tree
     )
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: PyTree) -> PyTree:
     """As NumPy arrays. Every process must call it on arrays that lie across processes."""
 
-    def fetch(array: Any) -> np.ndarray:
+    def fetch(array: Array) -> np.ndarray:
         if isinstance(array, jax.Array) and not (
             array.is_fully_addressable or array.is_fully_replicated
         ):
@@ -128,3 +130,41 @@ def on_host(tree: Any) -> Any:
         return np.asarray(array)
 
     return jax.tree.map(fetch, tree)
+
+
+def across_processes(device: Devices) -> bool:
+    mesh = mesh_of(device)
+    return mesh is not None and mesh.is_multi_process
+
+
+def gather(device: Devices, work: Callable[[], Answer]) -> list[Answer]:
+    """Do some work in every process that has one of the devices, and give each all the answers.
+
+    If the work fails in one process, it fails in all.
+    """
+    if not across_processes(device):
+        return [work()]
+    try:
+        answer = work()
+    except Exception as error:
+        kind = InputError if isinstance(error, InputError) else RuntimeError
+        _exchange(kind(f"In process {jax.process_index()}: {error}"))
+        raise
+    answers = _exchange(answer)
+    for failure in (other for other in answers if isinstance(other, Exception)):
+        raise failure
+    return answers
+
+
+def _exchange(value: Answer) -> list[Answer]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    message = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
+    with jax.enable_x64(True):
+        lengths = process_allgather(np.array(len(message))).ravel()
+    size = _PIECE if lengths.max() > _PIECE // 64 else _PIECE // 64
+    received = np.empty((len(lengths), -(-lengths.max() // size) * size), np.uint8)
+    for start in range(0, received.shape[1], size):
+        piece = message[start : start + size]
+        received[:, start : start + size] = process_allgather(np.pad(piece, (0, size - len(piece))))
+    return [pickle.loads(row[:n].data) for row, n in zip(received, lengths, strict=True)]

@@ -60,7 +60,8 @@ def _along_last_axis(index: Index) -> bool:
 
 
 def gather(x: np.ndarray, *, index: Index) -> np.ndarray:
-    if _along_last_axis(index):
+    # `take` is the quicker, but first copies the whole of an array that is not contiguous.
+    if _along_last_axis(index) and (x.flags.c_contiguous or index[-1].size >= x.shape[-1]):
         return x.take(index[-1], -1)
     return x[index]
 

@@ -4,26 +4,16 @@ import functools
 import itertools
 import string
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from streamvi.runtime import arrays, evaluation
-from streamvi.runtime.arrays import (
-    ELEMENTWISE,
-    TRANSFORMED,
-    Operation,
-    Transformed,
-    Value,
-    shape_of,
-)
-
-_qr, _solve_upper = Operation(evaluation.qr), Operation(evaluation.solve_upper)
-_cholesky = Operation(evaluation.cholesky)
-inv = Operation(evaluation.inverse)
+from streamvi.runtime import arrays
+from streamvi.runtime.arrays import ELEMENTWISE, TRANSFORMED, Transformed, Value, shape_of
+from streamvi.runtime.mode import supported
 
 
-def asarray(x: Value, dtype: Any = None) -> Value:
+def asarray(x: Value, dtype: DTypeLike | None = None) -> Value:
     if isinstance(x, Transformed):
         return x if dtype is None else x.astype(dtype)
     return np.asarray(x, dtype)
@@ -74,13 +64,13 @@ def split(x: Value, cuts: int | Sequence[int], axis: int = 0) -> list[Value]:
     return [asarray(x)[(slice(None),) * axis + (slice(*span),)] for span in spans]
 
 
-def pad(x: Value, widths: Sequence[Any]) -> Value:
+def pad(x: Value, widths: Value) -> Value:
     pairs = widths if isinstance(widths[0], Sequence) else [widths] * x.ndim
     return arrays.pad(x, widths=tuple(pairs))
 
 
 def repeat(x: Value, counts: Value, total_repeat_length: int) -> Value:
-    _require(counts.sum() <= total_repeat_length)
+    supported(counts.sum() <= total_repeat_length)
     repeated = np.repeat(x, counts)
     return np.append(repeated, np.full(total_repeat_length - len(repeated), x[-1]))
 
@@ -123,36 +113,11 @@ def matmul(A: Value, B: Value, precision: object = None) -> Value:
     return A @ B
 
 
-def qr(A: Value, mode: str) -> Value:
-    _require(mode == "r")
-    return _qr(A)
-
-
-def cholesky(A: Value, symmetrize_input: bool) -> Value:
-    _require(not symmetrize_input)
-    return _cholesky(A)
-
-
-def eigh(A: Value, symmetrize_input: bool) -> tuple[Value, ...]:
-    _require(not symmetrize_input)
-    return evaluation.eigh(np.asarray(A))
-
-
-def triangular_solve(R: Value, B: Value, left_side: bool) -> Value:
-    _require(left_side)
-    return _solve_upper(R, B)
-
-
 def dynamic_slice_in_dim(x: Value, start: Value, size: int, axis: int) -> Value:
-    _require(0 <= start <= x.shape[axis] - size)
+    supported(0 <= start <= x.shape[axis] - size)
     return split(x, [int(start), int(start) + size], axis)[1]
 
 
 def dynamic_update_index_in_dim(x: Value, update: Value, index: Value, axis: int) -> Value:
-    _require(axis == 0)
+    supported(axis == 0)
     return arrays.Indexer(x)[int(index)].set(update)
-
-
-def _require(known: bool) -> None:
-    if not known:
-        raise NotImplementedError("The stand-in does not have this option.")

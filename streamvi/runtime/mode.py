@@ -3,13 +3,17 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from jaxtyping import PyTree
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+
+Item = TypeVar("Item")
 
 _at_once = contextvars.ContextVar("at_once", default=False)
 
@@ -28,14 +32,20 @@ def running_at_once(on: bool = True) -> Iterator[None]:
         _at_once.reset(token)
 
 
-def either(original: Function, stand_in: Callable[..., Any]) -> Function:
+def either(original: Function, stand_in: Callable[..., PyTree]) -> Function:
     """A function that is `stand_in` while running at once, and otherwise `original`."""
 
     @functools.wraps(original, updated=())
-    def chosen(*arguments: Any, **options: Any) -> Any:
+    def chosen(*arguments: PyTree, **options: PyTree) -> PyTree:
         return (stand_in if at_once() else original)(*arguments, **options)
 
     return cast(Function, chosen)
+
+
+def supported(known: bool) -> None:
+    """Give up running at once, unless a stand-in knows the options that it was given."""
+    if not known:
+        raise NotImplementedError("The stand-in does not have this option.")
 
 
 class Namespace:
@@ -58,3 +68,14 @@ class Namespace:
             value = either(value, self._stand_ins.get(name, unknown))
         setattr(self, name, value)
         return value
+
+
+def outside(items: Iterable[Item]) -> Iterator[Item]:
+    """Take each item of a user's iterable with the stand-ins off, since it may run JAX code."""
+    iterator = iter(items)
+    while True:
+        with running_at_once(False):
+            taken = list(itertools.islice(iterator, 1))
+        if not taken:
+            return
+        yield taken.pop()

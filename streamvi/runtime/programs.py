@@ -1,5 +1,6 @@
 """Programs: pure functions of arrays that start at once, and are compiled when that pays."""
 
+import contextlib
 import contextvars
 import functools
 import logging
@@ -8,18 +9,24 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.runtime.accounts import Account, job
 from streamvi.runtime.arrays import Transformed
-from streamvi.runtime.devices import on_host, platform
+from streamvi.runtime.devices import on_device, on_host, platform
 from streamvi.runtime.mode import at_once, running_at_once
 
+# These are rough, from the benchmark workloads. They decide only how a program runs.
+_COMPILING = 0.1  # seconds, for each array that a program takes
+_STEPPING = 25e-9  # seconds that one step of a loop takes at once, for each number that it takes
+_SAVING = 0.6  # the share of a program's time that compiling saves
+_LOOP = 5  # the most times as much work as it has done that a loop of jobs is taken to have left
 MOST_COMPILED = 24
 """Each compiled program holds up to 16 MB, and 260 of the 65,530 mappings that Linux allows."""
 
@@ -30,12 +37,84 @@ choice: contextvars.ContextVar[Choice] = contextvars.ContextVar("choice", defaul
 """Tests set this to compare the two ways. A program that cannot run at once is always compiled."""
 
 
+@dataclass
+class Job:
+    """One request of a user's, such as a fit."""
+
+    seconds: float = 0.0
+    """The time that programs have taken for it."""
+
+
+_job: contextvars.ContextVar[Job | None] = contextvars.ContextVar("job", default=None)
+
+
+@contextlib.contextmanager
+def job() -> Iterator[Job]:
+    """Count the programs that run within as parts of one request, not as repeats of each other."""
+    _reuse_freed_memory()
+    current = _job.get() or Job()
+    token = _job.set(current)
+    try:
+        yield current
+    finally:
+        _job.reset(token)
+
+
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Free one block of nearly 32 MB, without touching it.
+
+    glibc gives a freed block back to the system, unless it has seen a larger one freed. NumPy's
+    temporary arrays would then fault in afresh, which can take two fifths of the time of a fit.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+@dataclass
+class Account:
+    """The seconds that one program has spent running at once, on arguments of one shape."""
+
+    cost: float
+    """An estimate of the time to compile it."""
+    last: float
+    """The time of the last call, or an estimate of it before there is one."""
+    job: Job
+    current: float = 0.0
+    """The time for that job."""
+    earlier: float = 0.0
+    """The time for all the jobs before it."""
+    earlier_jobs: int = 0
+
+    def worth_compiling(self, job: Job, to_come: float) -> bool:
+        """Whether the time that compiling would save is more than its cost.
+
+        Work goes on for `to_come` times the last call, or else for as long again as it has so far.
+        The more jobs have asked for it, the more they are taken to be a loop with much to come.
+        """
+        if job is not self.job:
+            self.job, self.earlier_jobs = job, self.earlier_jobs + 1
+            self.current, self.earlier = 0.0, self.earlier + self.current
+        in_loop = min(self.earlier_jobs - 1, _LOOP) * self.earlier
+        return _SAVING * (max(self.current, to_come * self.last) + in_loop) >= self.cost
+
+    @contextlib.contextmanager
+    def charged(self, job: Job) -> Iterator[None]:
+        """Charge the time spent within, less that of any inner programs."""
+        start, before = time.perf_counter(), job.seconds
+        yield
+        elapsed = time.perf_counter() - start
+        own, job.seconds = elapsed - (job.seconds - before), before + elapsed
+        self.current += own
+        # A call that is far slower than the last may only have met an import or a busy machine.
+        self.last = min(own, 30 * self.last)
+
+
 class _Recent:
     """A mapping that forgets whatever has gone unused for longest."""
 
     def __init__(self, most: int):
         self._most, self._lock = most, threading.Lock()
-        self._values: OrderedDict[Hashable, Any] = OrderedDict()
+        self._values: OrderedDict[Hashable, object] = OrderedDict()
 
     def get(self, key: Hashable) -> Any:
         with self._lock:
@@ -50,18 +129,8 @@ class _Recent:
                 self._values.popitem(last=False)
         return value
 
-    def clear(self) -> None:
-        with self._lock:
-            self._values.clear()
-
 
 _compiled, _accounts = _Recent(MOST_COMPILED), _Recent(512)
-
-
-def forget() -> None:
-    """Drop every compiled program, and all record of the time spent running at once."""
-    _compiled.clear()
-    _accounts.clear()
 
 
 class program:
@@ -71,13 +140,13 @@ class program:
     at once in NumPy, until the time spent on one shape of arguments would have paid for compiling.
     """
 
-    def __init__(self, function: Callable[..., Any], donated: Sequence[int] = ()):
+    def __init__(self, function: Callable[..., PyTree], donated: Sequence[int] = ()):
         """Once it is compiled, it may reuse the memory of the `donated` arguments."""
         functools.update_wrapper(self, function)
         self._function, self._donated = function, tuple(donated)
 
-    def __call__(self, *arguments: Any, **static: Any) -> Any:
-        """Results are JAX's arrays, or the host's within a program that is running at once."""
+    def __call__(self, *arguments: PyTree, **static: Any) -> PyTree:
+        """Results are JAX's arrays, or NumPy's if the caller is itself running at once."""
         leaves = jax.tree.leaves(arguments)
         if any(isinstance(leaf, Transformed) for leaf in leaves):
             return self._function(*arguments, **static)
@@ -86,13 +155,9 @@ class program:
         results = self.run(*arguments, **static)
         if at_once():
             return on_host(results)
-        return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else _to_device(a), results)
+        return on_device(results)
 
-    def on_host(self, *arguments: Any, **static: Any) -> Any:
-        """The results as NumPy arrays."""
-        return on_host(self.run(*arguments, **static))
-
-    def run(self, *arguments: Any, to_come: float = 0, **static: Hashable) -> Any:
+    def run(self, *arguments: PyTree, to_come: float = 0, **static: Hashable) -> PyTree:
         """The results, left wherever they were computed.
 
         A caller in a loop says how much work is `to_come`, as a multiple of its last call.
@@ -101,8 +166,12 @@ class program:
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
         key = self, structure, tuple(map(_kind, leaves)), tuple(static.items()), settings
         with job() as current:
-            account = _accounts.get(key) or _accounts.put(key, Account.opened(leaves, current))
-            if self._starts_at_once(key, leaves, account.worth_compiling(current, to_come)):
+            if not (account := _accounts.get(key)):
+                step = _STEPPING * sum(getattr(leaf, "size", 1) for leaf in leaves)
+                account = _accounts.put(key, Account(_COMPILING * len(leaves), step, current))
+            pays = account.worth_compiling(current, to_come) or _compiled.get(key)
+            wanted = not pays if choice.get() == "automatic" else choice.get() == "at once"
+            if wanted and _suit_numpy(leaves):
                 try:
                     with account.charged(current), running_at_once():
                         given = jax.tree.unflatten(structure, map(_read_only, leaves))
@@ -116,13 +185,7 @@ class program:
             with account.charged(current):
                 return (_compiled.get(key) or self._compile(key, arguments, static))(*arguments)
 
-    @staticmethod
-    def _starts_at_once(key: Hashable, leaves: Sequence[Any], pays_to_compile: bool) -> bool:
-        if choice.get() == "automatic":
-            return not (pays_to_compile or _compiled.get(key)) and _suit_numpy(leaves)
-        return choice.get() == "at once" and _suit_numpy(leaves)
-
-    def _compile(self, key: Hashable, arguments: Any, static: dict[str, Hashable]) -> Any:
+    def _compile(self, key: Hashable, arguments: PyTree, static: dict[str, Hashable]) -> Callable:
         # JAX keeps what it compiles for as long as the function lives, so this one is made anew.
         function = functools.wraps(self._function)(functools.partial(self._function, **static))
         with progress.aside("compiling"), running_at_once(False):
@@ -135,11 +198,11 @@ class program:
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def _jit(function: Callable[..., PyTree], *static: str) -> Callable[..., PyTree]:
     return jax.jit(function, static_argnames=static)
 
 
-def _kind(leaf: Any) -> tuple[Any, ...]:
+def _kind(leaf: PyTree) -> tuple:
     """All that a compiled program assumes about one of its arguments."""
     if isinstance(leaf, jax.Array):
         weak = getattr(leaf, "weak_type", False)
@@ -147,10 +210,10 @@ def _kind(leaf: Any) -> tuple[Any, ...]:
     return (leaf.shape, leaf.dtype, False, None) if hasattr(leaf, "shape") else (type(leaf),)
 
 
-def _suit_numpy(leaves: Sequence[Any]) -> bool:
+def _suit_numpy(leaves: Sequence[PyTree]) -> bool:
     """Whether the work is in float64, and all on one CPU device. Random keys are JAX's alone."""
 
-    def suits(leaf: Any) -> bool:
+    def suits(leaf: PyTree) -> bool:
         if isinstance(leaf, jax.Array) and [d.platform for d in leaf.devices()] != ["cpu"]:
             return False
         dtype = getattr(leaf, "dtype", np.dtype(float))
@@ -160,24 +223,21 @@ def _suit_numpy(leaves: Sequence[Any]) -> bool:
     return float64 and platform() == "cpu" and all(map(suits, leaves))
 
 
-def _read_only(leaf: Any) -> np.ndarray:
+def _read_only(leaf: PyTree) -> np.ndarray:
     view = np.asarray(leaf).view()
     view.flags.writeable = False
     return view
 
 
-def _to_device(leaf: Any) -> jax.Array:
-    return jax.device_put(np.asarray(leaf))
+@contextlib.contextmanager
+def host() -> Iterator[None]:
+    """Do one job for a user in float64, with NumPy arrays in and out of every program.
 
-
-def drive(function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-    """Run at once a function whose heavy work is all in programs, and return NumPy arrays.
-
-    It is never compiled whole, so between those programs it can report and be interrupted.
+    The code between the programs runs at once. It is never compiled, so it can report its progress
+    and be interrupted.
     """
-    given = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else _read_only(a), arguments)
-    with job(), running_at_once():
-        return on_host(function(*given, **static))
+    with jax.enable_x64(True), job(), running_at_once():
+        yield
 
 
 def stretches(steps: int, seconds: float = 1.0) -> Iterator[int]:

@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, dataclass_transform
 
 import jax
+from jaxtyping import PyTree
 
 
-def field(*, static: bool = False, converter: Any = None, **options: Any) -> Any:
+def field(*, static: bool = False, converter: Callable | None = None, **options: Any) -> Any:
     """A dataclass field. A `static` one is part of the structure, and is never traced."""
     return dataclasses.field(metadata={"static": static, "converter": converter}, **options)
 
 
 @dataclass_transform(field_specifiers=(field,))
-class Pytree:
+class Module:
     """Each subclass is a frozen dataclass and a pytree, as with `equinox.Module`.
 
     Equinox's checks take a tenth of a millisecond at each construction and each call of a method.
@@ -22,7 +23,7 @@ class Pytree:
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
-    _converters: ClassVar[dict[str, Callable[[Any], Any]]]
+    _converters: ClassVar[dict[str, Callable[[PyTree], PyTree]]]
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, init="__init__" not in vars(cls), repr=False, eq=False)
@@ -31,11 +32,11 @@ class Pytree:
         arrays = tuple(f.name for f in fields if f.name not in static)
         cls._converters = {f.name: c for f in fields if (c := f.metadata.get("converter"))}
 
-        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: Module) -> tuple[list[PyTree], tuple[PyTree, ...]]:
             values = tree.__dict__
             return [values[name] for name in arrays], tuple([values[name] for name in static])
 
-        def with_keys(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def with_keys(tree: Module) -> tuple[list[PyTree], tuple[PyTree, ...]]:
             children, structure = flatten(tree)
             keys = map(jax.tree_util.GetAttrKey, arrays)
             return list(zip(keys, children, strict=True)), structure
@@ -43,7 +44,7 @@ class Pytree:
         unflatten = functools.partial(_unflatten, cls, static + arrays)
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: PyTree) -> None:
         if name in self.__dict__ or name not in self.__dataclass_fields__:
             raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
         convert = self._converters.get(name)
@@ -52,7 +53,7 @@ class Pytree:
     def __delattr__(self, name: str) -> None:
         raise dataclasses.FrozenInstanceError(f"cannot delete field {name!r}")
 
-    def __eq__(self, other: object) -> Any:
+    def __eq__(self, other: object) -> PyTree:
         import equinox
 
         return equinox.tree_equal(self, other)
@@ -66,8 +67,10 @@ class Pytree:
         return equinox.tree_pformat(self)
 
 
-def _unflatten(cls: type, names: tuple[str, ...], static: Any, children: Iterable[Any]) -> Any:
+def _unflatten(
+    cls: type, names: tuple[str, ...], static: PyTree, children: Iterable[PyTree]
+) -> PyTree:
     """JAX may fill a pytree with anything, so this passes by `__init__` and its checks."""
-    tree: Any = object.__new__(cls)
+    tree: PyTree = object.__new__(cls)
     tree.__dict__.update(zip(names, (*static, *children), strict=True))
     return tree

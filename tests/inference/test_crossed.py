@@ -11,15 +11,21 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag, expm
 
 import streamvi as sv
-from streamvi.inference import arrays, newton
-from streamvi.inference.posterior import scales_of
-from streamvi.inference.sweep import sweep
-from streamvi.nested import cells, lapack
+from streamvi.inference import newton
+from streamvi.inference.posterior import blocks_of
+from streamvi.inference.sweeps import sweep
+from streamvi.linalg import lapack
+from streamvi.linalg.top import cells
 from tests.dense_families import dense_family
 from tests.dense_mfvb import dense_mfvb
-from tests.helpers import assert_never_falls
+from tests.helpers import assert_never_falls, linear_model
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def scales_of(post):
+    noise = [post.noise.scale.reshape(1, 1)] if post.noise else []
+    return noise + [block.scale for level in post.covariances for block in blocks_of(level)]
 
 
 class Everything:
@@ -99,7 +105,7 @@ def data():
 
 @pytest.mark.slow
 def test_matches_the_dense_fit_and_draws_jointly(data):
-    layouts = [[c.dense for c in table.cells] for table in data.groups._crossing.levels]
+    layouts = [[c.dense for c in table.cells] for table in data.groups._index.cells.levels]
     assert layouts == [[True, True, True], [False, True, True]]
     assert_allclose(data.groups.codes[2:], [code for _, code in data.terms[3:]])
     post = data.fit()
@@ -119,7 +125,7 @@ def test_a_family_matches_the_dense_fit(data, monkeypatch):
     for name, value in {"_DENSE": 0, "_CHUNK": 2**8, "_LARGE": 0}.items():
         monkeypatch.setattr(cells, name, value)
     n, sparse = len(data.y), Everything()
-    assert [c.dense for c in sparse.groups._crossing.levels[0].cells] == [False, False, True]
+    assert [c.dense for c in sparse.groups._index.cells.levels[0].cells] == [False, False, True]
     post = sparse.fit(y=data.counts, family="poisson", prior=data.prior(), tol=1e-9)
     rows = data.counts, np.ones(n), np.zeros(n), data.weights, data.X, data.terms
     data.assert_matches(post, dense_family("poisson", *rows, *data.beta, None, data.priors), 1e-5)
@@ -128,10 +134,10 @@ def test_a_family_matches_the_dense_fit(data, monkeypatch):
 @pytest.mark.slow
 def test_the_hessian_is_that_of_the_dense_likelihood(data):
     prior = data.prior(noise=sv.HalfT(scale=2))
-    model = jax.jit(arrays.build_model)(data.y, data.X, data.Z, data.groups, prior, None)
+    model = linear_model(data.y, data.X, data.Z, data.groups, prior)
     blocks, rng = model.blocks, np.random.default_rng(0)
     root = np.triu(rng.uniform(0.5, 1.5, blocks.same_block.shape)) * blocks.same_block
-    found = jax.jit(lambda m: newton.likelihood_derivatives(m, sweep(m, root).estimate))(model)
+    found = jax.jit(lambda m: newton.likelihood_derivatives(m, sweep(m, root)[0]))(model)
 
     def log_likelihood(step):
         inverse = np.linalg.inv(root)

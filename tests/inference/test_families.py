@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import streamvi as sv
-from streamvi.inference import families
+from streamvi.likelihoods import families
 from tests.dense_families import LOG_PMF, dense_family
 from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes, simulate
 
@@ -57,7 +57,6 @@ def test_matches_the_dense_updates(family):
     assert_matches_dense(post, data.dense(), data.case.codes, tol=1e-5)
     assert_never_falls(post.elbo_history)
     assert (post.noise is None) == (family != "negative_binomial")
-    assert data.fit(sv.vmp).elbo == post.elbo
 
     plain = data.fit(accelerate=False, max_iter=1000, tol=1e-7)
     assert plain.converged
@@ -67,17 +66,27 @@ def test_matches_the_dense_updates(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
-def test_the_fragment_reaches_the_same_fit(family):
+@pytest.mark.parametrize("family", DEPTHS)
+def test_vmp_agrees_with_plain_messages_on_the_graph(family):
+    """The graph solves by Cholesky from cross-products, and takes none of `sv.vmp`'s steps."""
     data = Counts(family)
     options = {"family": family, "offset": data.offset, "weights": data.weights}
     graph = sv.fragments.mixed_model(
         data.y, data.case.X, data.case.Z, data.groups, data.prior, **options
     )
     assert isinstance(graph[0][0], sv.fragments.FamilyLikelihood)
-    result, post = sv.fragments.pass_messages(*graph, tol=1e-7), data.fit()
+    result, post = sv.fragments.pass_messages(*graph, tol=1e-7), data.fit(sv.vmp)
+    assert result.iterations > post.iterations
     assert_allclose(result.elbo, post.elbo, atol=1e-7)
-    assert_allclose(result.q["effects"].moments.vector, post.beta.mean, atol=1e-5)
+    moments = result.q["effects"].moments
+    assert_allclose(moments.vector, post.beta.mean, atol=1e-5)
+    assert_allclose(moments.own, post.beta.cov, atol=1e-5)
+    for k, (level, effects) in enumerate(zip(moments.levels, post.effects, strict=True)):
+        assert_allclose(level.vector, effects.mean, atol=1e-5)
+        assert_allclose(level.own, effects.cov, atol=1e-5)
+        assert_allclose(result.q[f"covariance {k}"].scale, post.covariances[k].scale, rtol=1e-4)
+    if post.noise:
+        assert_allclose(result.q["noise"].mean()[0, 0], post.noise.mean(), rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """Calibrated and exact intervals, against quadrature, dense algebra and Gibbs sampling."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,11 +7,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import streamvi as sv
-from streamvi.inference.host import coordinates
-from streamvi.inference.intervals import importance
-from streamvi.inference.intervals.response import Response
+from streamvi.inference import conditional
+from streamvi.inference.intervals import coordinates, importance
+from streamvi.inference.intervals.response import LinearResponse
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.results import marginals, report
+from streamvi.results import marginals
+from streamvi.runtime import host
 from tests.helpers import assert_same_fit, public, table
 
 AT = np.array([0.025, 0.5, 0.975])
@@ -82,22 +81,26 @@ def test_two_ragged_levels_match_gibbs():
             assert (gaps.abs().max(axis=1) / part(chains).sd).max() < most, kind
 
 
+@host()
 def test_the_response_has_the_derivatives_of_the_exact_likelihood_and_coefficients():
     data = table().sample(100, random_state=0)
-    solution = sv.fit("y ~ x + z + (1 | h) + (x | g)", data, weights="w")._solution
-    response = Response.at(solution.task.model.blocks, solution.estimate, solution.curvature)
-    free, contrasts = solution.task.model.blocks.same_block, np.eye(3)
-    centre = coordinates.from_factor(np.linalg.inv(solution.estimate.root), free)
+    record = sv.fit("y ~ x + z + (1 | h) + (x | g)", data, weights="w")._record
+    response = LinearResponse.at(record.model.blocks, record.solution, record.draws.curvature)
+    free, contrasts = record.model.blocks.same_block, np.eye(3)
+    centre = coordinates.from_factor(np.linalg.inv(record.solution.root), free)
     for direction in np.random.default_rng(0).normal(size=(3, len(centre))):
         points = centre[:, None] + 1e-3 * np.outer(direction, [-1, 0, 1])
         factors = coordinates.to_factors(points, free)[0]
-        logs, beta = solution.task.conditionals(coordinates.invert_upper(factors), contrasts)
+        logs, beta = conditional.evidence(
+            record.model, coordinates.invert_upper(factors), contrasts
+        )
         for stencil in ([-1, 0, 1], [1, -2, 1]):
             assert_allclose(response.log_likelihood(factors) @ stencil, logs @ stencil, rtol=1e-3)
         ours = response.beta(factors, contrasts)
         assert_allclose(ours @ [-1, 0, 1], beta @ [-1, 0, 1], rtol=1e-3, atol=1e-10)
 
 
+@host()
 def test_the_prior_in_free_coordinates_is_huang_and_wands():
     """It integrates to one, with half-t standard deviations and uniform correlations."""
     df, scale = np.array([[1.0, 2, 2, 2], [3, 1, 2, 4]])
@@ -137,7 +140,7 @@ def test_a_seed_fixes_the_result_and_the_report_names_the_intervals(kind):
     assert fits[0].random_effects().equals(fits[1].random_effects())
     assert not fits[0].summary().equals(fits[2].summary())
     assert_same_fit(fits[0], fits[2], rtol=0.05)
-    assert fits[0].intervals == json.loads(report.as_json(fits[0]))["intervals"] == kind
+    assert fits[0].intervals == kind
     assert f"credible, {kind}" in str(fits[0])
     assert ("k-hat" in str(fits[0])) == (fits[0].log_evidence is not None) == (kind == "exact")
 

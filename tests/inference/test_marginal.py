@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import streamvi as sv
-from streamvi.tables.design import build_design
-from tests.helpers import DATA, public, ragged_codes, simulate
+from streamvi.linalg.groups import groups_of
+from tests.helpers import DATA, model_matrix, public, ragged_codes, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -54,18 +54,18 @@ def test_values_and_gradients_match_the_dense_gaussian_even_for_singular_covaria
     ids=lambda fit: fit["formula"],
 )
 def test_a_flat_prior_gives_lme4s_reml_criterion(reference):
-    design = build_design(reference["formula"], public(reference["data"][:-4]), None)
-    values = design.matrix[:, : design.n_rows] + design.recipe.shifts[:, None]
+    design = model_matrix(reference["formula"], public(reference["data"][:-4]), None)
+    values = design.matrix[:, : design.counts.n_rows] + design.encoding.shifts[:, None]
 
     def matrix(columns):
-        return values[[design.stored.index(column) for column in columns]].T
+        return values[[design.outline.stored.index(column) for column in columns]].T
 
     found = {
         (frozenset(v["group"].removesuffix(".1").split(":")), v["term"], v["term2"]): v["sd_or_cor"]
         for v in reference["variance"]
     }
     Z, covariances = [], []
-    for grouping in design.nesting.groupings:
+    for grouping in design.encoding.labels:
         columns, level = design.outline.effects(grouping), frozenset(grouping)
         terms = [column.name.replace("Intercept", "(Intercept)") for column in columns]
         sd = np.array([found[level, term, None] for term in terms])
@@ -73,7 +73,11 @@ def test_a_flat_prior_gives_lme4s_reml_criterion(reference):
         Z.append(matrix(columns))
         covariances.append((np.eye(len(sd)) + upper + upper.T) * np.outer(sd, sd))
     likelihood = sv.MarginalLikelihood(
-        values[-1], matrix(design.fixed), Z, design.nesting.groups, flat_beta=True
+        values[-1],
+        matrix(design.outline.fixed),
+        Z,
+        groups_of(design.groups),
+        flat_beta=True,
     )
     criterion = -2 * likelihood(found[frozenset(["Residual"]), None, None], covariances)
     assert_allclose(criterion, reference["reml_criterion"], rtol=0, atol=1e-6)

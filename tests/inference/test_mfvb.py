@@ -222,3 +222,16 @@ def test_bad_arguments_are_named(change, message):
 def test_bad_priors_are_named(make, message):
     with pytest.raises(sv.InputError, match=message):
         make()
+
+
+def test_the_posterior_has_the_shapes_that_the_reference_lists():
+    case = standard()
+    post = jax.eval_shape(sv.mfvb, *case.arguments)
+    chex.assert_shape([post.beta.mean, post.elbo_history], (None,))
+    for level, (effects, codes) in enumerate(zip(post.effects, case.codes, strict=True)):
+        m = codes.max() + 1
+        assert len(effects.cov_ancestors) == level
+        chex.assert_shape(effects.mean, (m, 2))
+        chex.assert_shape([effects.cov, effects.cov_beta, *effects.cov_ancestors], (m, 2, 2))
+        chex.assert_shape(post.covariances[level].scale, (2, 2))
+    chex.assert_rank([post.noise.xi, post.noise.scale, post.iterations, post.status], 0)

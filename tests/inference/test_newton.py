@@ -6,9 +6,9 @@ from scipy.linalg import block_diag, expm
 from scipy.stats import multivariate_normal
 
 import streamvi as sv
-from streamvi.inference import arrays, newton
-from streamvi.inference.sweep import sweep
-from tests.helpers import assert_never_falls, ragged_codes, simulate
+from streamvi.inference import newton
+from streamvi.inference.sweeps import sweep
+from tests.helpers import assert_never_falls, linear_model, ragged_codes, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -31,11 +31,9 @@ def test_gradient_and_hessian_equal_finite_differences():
     case = simulate(rng, ragged_codes(rng, 3, roots=3, rows=3), (2, 1, 2))
     root = block_diag(*(np.triu(rng.uniform(0.5, 1.5, (q, q))) for q in (1, 2, 1, 2)))
     y, X, Z, groups, prior = case.arguments
-    model = jax.jit(arrays.build_model)(y, X, Z, groups, prior, None)
+    model = linear_model(y, X, Z, groups, prior)
     basis = model.blocks.basis
-    gradient, (_, curvature) = jax.jit(lambda m: newton.derivatives(m, sweep(m, root).estimate))(
-        model
-    )
+    gradient, (_, curvature) = jax.jit(lambda m: newton.derivatives(m, sweep(m, root)[0]))(model)
 
     def F(step):
         inverse = np.linalg.inv(root)

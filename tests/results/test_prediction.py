@@ -14,9 +14,10 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
+from scipy.linalg import block_diag
 
 import streamvi as sv
-from streamvi.inference.host.components import average
+from streamvi.inference.conditional import average
 from tests.dense_mfvb import dense_mfvb
 from tests.helpers import blocks_of_dense, design_matrix, ragged_codes, simulate, table
 
@@ -100,6 +101,13 @@ def test_results_beyond_mean_field_match_gibbs_draws(fit):
     theta = np.hstack([a.reshape(40_000, -1) for a in (draws.beta, *draws.effects)])
     noise, outer, inner = draws.noise.ravel(), *(S.reshape(40_000, -1) for S in draws.covariances)
     eta = theta @ columns(NEW).T + NEW.z.to_numpy()
+    # Averaging the exact mean given each draw of the variances has far less noise than the draws.
+    C, means = columns(D), []
+    for k in range(0, 40_000, 5):
+        prior = [np.eye(4) / 9, np.eye(6) / outer[k], *[np.linalg.inv(inner[k].reshape(2, 2))] * 24]
+        weighted = C.T * D.w.to_numpy() / noise[k]
+        means.append(np.linalg.solve(weighted @ C + block_diag(*prior), weighted @ (D.y - D.z)))
+    mean = columns(NEW) @ np.mean(means, axis=0) + NEW.z
     slopes = np.column_stack([NEW.x**0, NEW.x, NEW.x, NEW.x**2]) @ inner.mean(0)
     sd = np.sqrt(eta.var(0) + (NEW.h > 6) * outer.mean() + (NEW.g > 24) * slopes)
     w, x = D.w.to_numpy(), D.x.to_numpy()
@@ -109,8 +117,7 @@ def test_results_beyond_mean_field_match_gibbs_draws(fit):
     exact = sv.fit(FORMULA, D, prior=PRIOR, weights="w", intervals="exact")
     for ours in (fit, exact, chains):
         found = ours.predict(NEW)
-        # The means of these draws are themselves off by up to 0.03.
-        assert_allclose((found["mean"] - eta.mean(0)) / sd, 0, atol=0.07)
+        assert_allclose((found["mean"] - mean) / sd, 0, atol=0.03)
         assert_allclose(found.sd, sd, rtol=0.03)
         assert np.median(np.abs(ours.loo() + np.log((1 / densities).mean(0)))) < 0.01
     for ours in (exact, chains):
@@ -137,7 +144,7 @@ def test_a_mixtures_blocks_equal_dense_moments():
         for b in (*each, whole)
     )
     parts = (jax.tree.map(lambda *a: np.stack(a), *some) for some in (each[:2], each[2:]))
-    tree = jax.tree.map(np.asarray, sv.Groups(*case.codes)._ordered_tree())
+    tree = jax.tree.map(np.asarray, sv.Groups(*case.codes)._index.ordered_tree())
     jax.tree.map(assert_allclose, average(parts, tree), whole)
 
 

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import streamvi as sv
-from streamvi.results import marginals, report
+from streamvi.api.cli import main
+from streamvi.results import marginals
 from tests.helpers import public, table
 
 AT = np.array([0.025, 0.5, 0.975])
@@ -97,10 +98,15 @@ def test_reports(egsingle):
     for fact in ["7,230", "schoolid 60", "converged", "calibrated", "0.763", *summary.index]:
         assert fact in text
     assert max(map(len, text.splitlines())) <= 100
-    record = json.loads(report.as_json(egsingle))
-    assert record["summary"][1] == {"parameter": "year", **summary.loc["year"]}
 
 
-def test_csv_output_keeps_names_as_text():
-    fit = sv.fit("y ~ `=1+1` + (1 | g)", table().rename(columns={"x": "=1+1"}))
-    assert "\n'=1+1," in report.as_csv(fit)
+def test_the_command_line_writes_the_summary_as_json_and_as_inert_csv(tmp_path, capsys):
+    data, path = table().rename(columns={"x": "=1+1"}), str(tmp_path / "a.parquet")
+    data.to_parquet(path)
+    summary = sv.fit(formula := "y ~ `=1+1` + (1 | g)", data).summary()
+    assert not main(["fit", path, formula, "--format=json"])
+    found = json.loads(capsys.readouterr().out)
+    assert found["intervals"] == "calibrated"
+    assert found["summary"][1] == pytest.approx({"parameter": "=1+1", **summary.loc["=1+1"]})
+    assert not main(["fit", path, formula, "--format=csv"])
+    assert "\n'=1+1," in capsys.readouterr().out

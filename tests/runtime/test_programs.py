@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -14,7 +15,8 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from streamvi import progress
-from streamvi.runtime import accounts, at, jnp, job, program, programs, stretches, vmap
+from streamvi.runtime import at, jnp, program, programs, vmap
+from streamvi.runtime.programs import job, stretches
 from tests.helpers import DATA, ROOT, assert_same_fit, running, table
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -80,7 +82,7 @@ def test_one_job_compiles_only_if_enough_work_is_to_come(compilations, steady_cl
 
 
 def test_a_bootstrap_reaches_compiled_speed_by_itself(compilations, monkeypatch, steady_clock):
-    monkeypatch.setattr(accounts, "_COMPILING", 0.02)
+    monkeypatch.setattr(programs, "_COMPILING", 0.02)
     data, rng, formula = table(), np.random.default_rng(0), "y ~ x + (1 | g)"
     first, counts = sv.fit(formula, data), []
     for _ in range(20):
@@ -97,7 +99,7 @@ def test_a_bootstrap_reaches_compiled_speed_by_itself(compilations, monkeypatch,
 def test_compiled_programs_are_let_go(compilations, monkeypatch):
     def mappings(sizes):
         for n in sizes:
-            exponential.on_host(np.ones(n, np.float32))
+            exponential.run(np.ones(n, np.float32))
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
@@ -150,8 +152,9 @@ def test_ctrl_c_stops_a_fit_that_would_take_hours(sign):
     command += ["--progress", "--no-cache", *endless[sign]]
     with subprocess.Popen(command, stderr=subprocess.PIPE, cwd=ROOT) as process:
         try:
-            shown = b""
+            shown, deadline = b"", time.monotonic() + 120
             while sign not in shown and process.poll() is None:
+                assert time.monotonic() < deadline, shown[-200:]
                 shown += process.stderr.read1()
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 130

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from streamvi.nested import lapack
-from streamvi.runtime import Pytree, at, field, jnp, jvp, lax, linearize, vmap
+from streamvi.linalg import lapack
+from streamvi.runtime import Module, at, field, jnp, jvp, lax, linearize, vmap
 from streamvi.runtime.mode import running_at_once
 from tests.helpers import ROOT
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 INDEX = np.array([2, 0, 2, 1])
 LONG = np.arange(600) % 3
-HOST_VALUES = {"copies", "given", "wanted", "widths[loose[0]]", "loads[block[group]]"}
+HOST_VALUES = {"count", "given", "wanted", "widths[loose[0]]", "loads[block[group]]"}
 """What the numerical modules do change in place: lists, dicts and plans that no program sees."""
 
 
@@ -127,7 +127,7 @@ def test_the_source_never_changes_an_array_in_place():
     assert checked > 30
 
 
-class Pair(Pytree):
+class Pair(Module):
     first: float
     second: tuple = field(converter=tuple)
     name: str = field(static=True, default="pair")

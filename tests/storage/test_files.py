@@ -1,5 +1,6 @@
 """Saved fits: whole, atomic, and refused clearly when they are anything else."""
 
+import contextlib
 import io
 import json
 import os
@@ -22,7 +23,8 @@ from pandas.testing import assert_frame_equal
 import streamvi as sv
 from streamvi.results.storage import archive, indexes
 from tests import test_families, test_smooths
-from tests.helpers import ROOT, table
+from tests.helpers import ROOT, slow, table
+from tests.storage.pickles import make
 
 KEPT = Path(__file__).parent / "version1"
 SAVED = (KEPT / "calibrated.svi").read_bytes()
@@ -98,6 +100,27 @@ def test_files_of_version_2_still_open(name, rows):
         assert_allclose(found, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
 
 
+@pytest.mark.slow
+def test_whatever_a_release_pickled_still_works(x64):
+    folder = KEPT.with_name("pickles")
+    kept = pickle.loads((folder / "2418bae.pickle").read_bytes())
+    expected = json.loads((folder / "answers.json").read_text(encoding="utf-8"))
+    for objects in (kept, pickle.loads(pickle.dumps(kept))):
+        for name, found in make.answers(objects).items():
+            assert_allclose(found, expected[name], rtol=1e-7, atol=1e-9, err_msg=name)
+
+
+def test_old_pickles_open_in_a_process_that_has_imported_nothing():
+    fit = b"cstreamvi.results.storage.loading\nload\n."
+    code = (
+        f"import pickle, sys; load = pickle.loads({fit!r}); import streamvi as sv;"
+        "kept = pickle.load(open(sys.argv[1], 'rb'));"
+        "assert load is sv.load and type(kept['groups'][1]) is sv.Groups"
+    )
+    path = KEPT.with_name("pickles") / "2418bae.pickle"
+    assert subprocess.run([sys.executable, "-c", code, path], cwd=ROOT).returncode == 0
+
+
 def test_a_new_process_predicts_identically_even_without_the_rows(tmp_path):
     fit = fitted("calibrated")
     fit.save(tmp_path / "model", rows=False)
@@ -161,9 +184,9 @@ def test_labels_keep_their_types(labels):
     assert labels.dtype in (object, found.dtype)
 
 
-def rewritten(change=lambda document: None, compression=zipfile.ZIP_STORED, **members):
+def rewritten(change=lambda document: None, compression=zipfile.ZIP_STORED, saved=SAVED, **members):
     with (
-        zipfile.ZipFile(io.BytesIO(SAVED)) as old,
+        zipfile.ZipFile(io.BytesIO(saved)) as old,
         zipfile.ZipFile(file := io.BytesIO(), "w", compression) as new,
     ):
         change(document := json.loads(old.read("model.json")))
@@ -206,22 +229,33 @@ def test_other_files_are_refused(content, message, tmp_path):
         sv.load(tmp_path / "model")
 
 
-def works_or_is_refused(content):
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            fit = sv.load(io.BytesIO(content))
-            assert fit.formula in str(fit)
-            assert len(fit.predict(D)) == len(fit.fitted()) or fit._training.kept is not None
-    except sv.InputError:
-        pass
+DAMAGEABLE = {
+    "version1/calibrated": D,
+    "version2/counts": test_families.rows(1),
+    "version2/crossed": test_smooths.rows(1)[:40],
+}
+every_version = pytest.mark.parametrize(
+    "name", [slow(n) if "crossed" in n else n for n in DAMAGEABLE]
+)
 
 
+def works_or_is_refused(name, content):
+    with contextlib.suppress(sv.InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = sv.load(io.BytesIO(content))
+        assert fit.formula in str(fit)
+        assert len(fit.predict(DAMAGEABLE[name])) == len(DAMAGEABLE[name])
+        assert len(fit.fitted()) >= fit.n_rows
+
+
+@every_version
 @settings(max_examples=150)
-@given(st.integers(0, len(SAVED)), st.integers(0, 50), st.binary(max_size=8), st.booleans())
-def test_any_damage_gives_a_fit_or_our_error(at, length, junk, in_directory):
-    at = len(SAVED) - at % 2500 if in_directory else at
-    works_or_is_refused(SAVED[:at] + junk + SAVED[at + (length if length < 5 else len(junk)) :])
+@given(st.integers(0, 10**6), st.integers(0, 50), st.binary(max_size=8), st.booleans())
+def test_any_damage_gives_a_fit_or_our_error(name, at, length, junk, in_directory):
+    saved = (KEPT.parent / f"{name}.svi").read_bytes()
+    at = len(saved) - at % 2500 if in_directory else at % len(saved)
+    end = at + (length if length < 5 else len(junk))
+    works_or_is_refused(name, saved[:at] + junk + saved[end:])
 
 
 def places(node):
@@ -239,9 +273,10 @@ JSON = st.one_of(
 )
 
 
+@every_version
 @settings(max_examples=400)
 @given(st.integers(0, 10_000), JSON)
-def test_any_document_gives_a_fit_or_our_error(choice, value):
+def test_any_document_gives_a_fit_or_our_error(name, choice, value):
     def change(document):
         every = list(places(document))
         node, key = every[choice % len(every)]
@@ -250,4 +285,4 @@ def test_any_document_gives_a_fit_or_our_error(choice, value):
         else:
             node[key] = value
 
-    works_or_is_refused(rewritten(change))
+    works_or_is_refused(name, rewritten(change, saved=(KEPT.parent / f"{name}.svi").read_bytes()))

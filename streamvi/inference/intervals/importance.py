@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from streamvi.inference.host.coordinates import Points
+from streamvi.inference.intervals.coordinates import Points
 
 Target = Callable[[Points], tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "... draws"]]]
 """The log density, and anything else that is worth keeping for each draw."""
@@ -22,6 +22,7 @@ def normal_points(k: int, n: int, seed: int) -> Points:
 
     The lattice is Korobov's, in an order that leaves every power of two of its points a lattice.
     """
+    # Importing `scipy.stats.qmc` takes 0.7 s, which is twice the time of a fit of a million rows.
     uniform, index = np.random.default_rng(seed).uniform(size=(k, n)), np.arange(n)
     mirrored = sum((index >> bit & 1) / 2 ** (bit + 1) for bit in range(n.bit_length()))
     lattice = _LATTICE[:k, None].astype(float) * mirrored + uniform[: len(_LATTICE), :1]
@@ -63,9 +64,8 @@ class Proposal:
         mean = points @ weights
         values = np.linalg.solve(self.root, points - mean[:, None])
         trust = size / (size + k**2)
-        root = self.root @ np.linalg.cholesky(
-            trust * (values * weights) @ values.T + (1 - trust) * np.eye(k)
-        )
+        covariance = trust * (values * weights) @ values.T + (1 - trust) * np.eye(k)
+        root = self.root @ np.linalg.cholesky(covariance)
         values = np.linalg.solve(root, points - mean[:, None])
         return Proposal(mean, root, values**2 * values @ weights)
 

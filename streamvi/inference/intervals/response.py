@@ -13,43 +13,43 @@ import numpy as np
 from jaxtyping import Float
 
 from streamvi.inference import newton
-from streamvi.inference.host import coordinates
-from streamvi.inference.host.coordinates import Matrices, Points
-from streamvi.inference.host.curvature import Curvature
-from streamvi.inference.sweep import Estimate
+from streamvi.inference.intervals import coordinates
+from streamvi.inference.intervals.coordinates import Matrices, Points
+from streamvi.inference.intervals.curvature import Curvature
+from streamvi.inference.posterior import FixedPoint
 from streamvi.inference.variance import VarianceBlocks
 
 _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 
 
 @dataclass(frozen=True)
-class Response:
+class LinearResponse:
     """Changes x and w, in the variances and the mean squares, are relative to the fixed point's."""
 
-    estimate: Estimate
+    point: FixedPoint
     basis: Float[np.ndarray, "k size size"]
     to_strata: Float[np.ndarray, "k k"]
-    """w = to_strata @ x."""
+    """The matrix that takes x to w."""
     from_strata: Float[np.ndarray, "k k"]
     dof: Float[np.ndarray, " size"]
     squares: Float[np.ndarray, " k"]
     """The strata's sums of squares."""
     excess: Float[np.ndarray, "k k"]
     """The part of the curvature that Wisharts with the right expected curvature leave out."""
-    tilts: Float[np.ndarray, "k p+1 p+1"]
+    tilts: Float[np.ndarray, "k width width"]
 
     @classmethod
-    def at(cls, blocks: VarianceBlocks, estimate: Estimate, curvature: Curvature) -> "Response":
+    def at(
+        cls, blocks: VarianceBlocks, point: FixedPoint, curvature: Curvature
+    ) -> "LinearResponse":
         basis, gradient, expected = blocks.basis, curvature.gradient, curvature.expected
         # Move from the exponential of x to x itself.
         observed = curvature.observed + newton.paired(basis, np.tensordot(gradient, basis, 1))
         row = np.triu(blocks.same_block).nonzero()[0]
         # A stratum holds the variances of its own level and of finer ones.
-        groups = blocks.count / blocks.copies
-        order = [
-            *sorted(blocks.levels[1:], key=lambda a: groups[a.start]),
-            *blocks.levels[: blocks.first],
-        ]
+        groups = blocks.count / np.array(blocks.copies)
+        order = sorted(blocks.levels[1:], key=lambda a: groups[a.start])
+        order += blocks.levels[: blocks.first]
         root = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
 
         # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
@@ -62,11 +62,11 @@ class Response:
         squares = _power(np.diag(dof) + 2 * np.tensordot(gradient @ from_strata, basis, 1), 1)
         excess = from_strata.T @ (observed + expected) @ from_strata - newton.paired(basis, squares)
         parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess, curvature.tilts
-        return cls(estimate, basis, *parts)
+        return cls(point, basis, *parts)
 
     def change(self, factors: Matrices) -> Points:
-        """x, for the variances whose factors these are."""
-        whitened = coordinates.square(np.tensordot(self.estimate.root, factors, 1))
+        """The change x, for the variances whose triangular factors these are."""
+        whitened = coordinates.square(np.tensordot(self.point.root, factors, 1))
         return self._less_identity(whitened)
 
     def _less_identity(self, matrices: Matrices) -> Points:
@@ -80,7 +80,7 @@ class Response:
         return np.log(np.diagonal(factor)), -self._less_identity(inverse)
 
     def log_likelihood(self, factors: Matrices) -> Float[np.ndarray, " draws"]:
-        """Relative to that of the fixed point."""
+        """The log likelihood of each draw of the variances, less that of the fixed point."""
         logs, w = self._strata(self.change(factors))
         bounded = np.tanh(w)
         return (self.squares @ w - (bounded * (self.excess @ bounded)).sum(0)) / 2 - logs @ self.dof
@@ -90,7 +90,7 @@ class Response:
 
         The variance, being linear in them, is that of the fixed point's estimator under each draw.
         """
-        x, loadings = self.change(factors), contrasts @ self.estimate.top
+        x, loadings = self.change(factors), contrasts @ self.point.beta
         spread, mean = loadings[:, :-1], loadings[:, -1:]
         slopes = (spread @ self.tilts[:, :-1, :-1] * spread).sum(2).T
         variance = (spread**2).sum(1, keepdims=True)

@@ -8,20 +8,23 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
 from streamvi.errors import InputError
 from streamvi.inference import loop
 from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.passing.messages import GaussianMessage, SparseGaussian, WishartMessage
-from streamvi.nested import lapack
-from streamvi.nested.kernels import matmul
-from streamvi.nested.rows import floating
-from streamvi.runtime import at_once, jnp
+from streamvi.linalg import lapack
+from streamvi.linalg.columns import floating
+from streamvi.linalg.kernels import matmul
+from streamvi.runtime import Array, Scalar, at_once, jnp
 
 Densities = Mapping[str, Any]
 """The q-density of each node, by name: a `SparseGaussian` or an `InverseGWishart`."""
+Density = SparseGaussian | InverseGWishart
+Messages = dict[str, GaussianMessage | WishartMessage]
 
 
 class Fragment(eqx.Module):
@@ -51,12 +54,11 @@ def step(
     then the other nodes by name, those on a diagonal graph last.
     """
     q = dict(q)
-    schedule = sorted(q, key=lambda name: (_rank(name, q[name]), name))
+    ranks = {name: getattr(check_node(name, node), "diagonal", -1) for name, node in q.items()}
     reach = [set((_sent if at_once() else _sent_shapes)(fragment, q)) for fragment in fragments]
-    for node in order or schedule:
-        sent = [
-            _sent(f, q)[node] for f, nodes in zip(fragments, reach, strict=True) if node in nodes
-        ]
+    for node in order or sorted(q, key=lambda name: (ranks[name], name)):
+        pairs = zip(fragments, reach, strict=True)
+        sent = [_sent(fragment, q)[node] for fragment, nodes in pairs if node in nodes]
         if not sent:
             raise InputError(f"No fragment sends a message to the node {node!r}.")
         total = functools.reduce(operator.add, sent)
@@ -67,14 +69,10 @@ def step(
     return q
 
 
-def check_node(name: str, density: Any) -> Any:
+def check_node(name: str, density: object) -> Density:
     if not isinstance(density, SparseGaussian | InverseGWishart):
         raise InputError(f"The node {name!r} must be a SparseGaussian or an InverseGWishart.")
     return density
-
-
-def _rank(name: str, density: Any) -> int:
-    return 0 if isinstance(check_node(name, density), SparseGaussian) else 1 + density.diagonal
 
 
 class _Nodes(dict[str, Any]):
@@ -122,7 +120,7 @@ def _change(old: Any, new: Any) -> Array:
 
 def _sweep(
     fragments: Sequence[Fragment], state: tuple[dict[str, Any], Array], _: Array
-) -> tuple[Any, None, Array, Array]:
+) -> tuple[PyTree, None, Array, Array]:
     """A step of the loop. The distance left is extrapolated from the last two changes."""
     old, last = state
     q = step(fragments, old)
@@ -132,15 +130,15 @@ def _sweep(
 
 
 def run(
-    fragments: Sequence[Fragment], start: Densities, tol: Array, max_iter: int
-) -> tuple[dict[str, Any], loop.Trace]:
+    fragments: Sequence[Fragment], start: Densities, tol: Scalar, max_iter: int
+) -> tuple[dict[str, Any], loop.Outcome]:
     """Sweep until the densities stop changing."""
     state = dict(start), jnp.zeros((), _dtype(start))
-    (q, _), _, trace = loop.iterate(Partial(_sweep, fragments), state, tol, max_iter, usual=50)
-    return q, trace
+    (q, _), _, outcome = loop.iterate(Partial(_sweep, fragments), state, tol, max_iter, usual=50)
+    return q, outcome
 
 
-def _dtype(q: Densities) -> Any:
+def _dtype(q: Densities) -> np.dtype:
     return floating(filter(eqx.is_inexact_array, jax.tree.leaves(q)))
 
 
@@ -158,14 +156,12 @@ def pass_messages(
     if not fragments or not all(isinstance(fragment, Fragment) for fragment in fragments):
         raise InputError("fragments must be a list of Fragment objects.")
     dtype = _dtype(start)
-    tol, max_iter = loop.limits(tol, max_iter, False, dtype)
-    start = {
-        name: q if _rank(name, q) == 0 else jax.tree.map(lambda a: jnp.asarray(a, dtype), q)
-        for name, q in start.items()
-    }
-    q, trace = _run(tuple(fragments), start, jnp.asarray(tol), max_iter)
-    loop.warn_unless_converged(trace.status, trace.iterations, trace.distance)
-    return GraphResult(trace.history, trace.iterations, trace.distance, trace.status, q)
+    limit, max_iter = loop.limits(tol, max_iter, False, dtype)
+    variances = {n: q for n, q in start.items() if isinstance(check_node(n, q), InverseGWishart)}
+    start = {**start, **jax.tree.map(lambda a: jnp.asarray(a, dtype), variances)}
+    q, outcome = _run(tuple(fragments), start, jnp.asarray(limit), max_iter)
+    loop.warn_unless_converged(outcome)
+    return GraphResult(**vars(outcome), q=q)
 
 
 _run = eqx.filter_jit(run)

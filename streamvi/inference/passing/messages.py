@@ -2,26 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import ArrayLike, Float
 
 from streamvi.errors import InputError
-from streamvi.inference.distributions import InverseGWishart
-from streamvi.nested import inverse, kernels, rows
-from streamvi.nested.blocks import (
-    Blocks,
-    LevelBlocks,
-    check_shapes,
-    cross_products,
-    linear_predictor,
-)
-from streamvi.nested.elimination import factorise_blocks
-from streamvi.nested.groups import Groups
-from streamvi.nested.passes import Factor
-from streamvi.runtime import Pytree, eval_shape, jnp, program
+from streamvi.inference.distributions import InverseGWishart, scale_on_graph
+from streamvi.linalg import columns, inverse, kernels
+from streamvi.linalg.blocks import Blocks, LevelBlocks, check_shapes, cross_products
+from streamvi.linalg.groups import Groups, index_of
+from streamvi.linalg.passes import Factor
+from streamvi.linalg.predictor import Predictor
+from streamvi.linalg.solvers import factorise_blocks
+from streamvi.runtime import Array, Module, eval_shape, jnp, program
 
 
 def _fold(A: Array) -> Array:
@@ -36,13 +30,13 @@ def _unfold(folded: Array, q: int) -> Array:
     return half + half.mT
 
 
-def _flat(vector: Any, length: int) -> Array:
+def _flat(vector: ArrayLike, length: int) -> Array:
     if np.shape(vector) != (length,):
         raise InputError(f"The flat message has shape {np.shape(vector)}, but needs ({length},).")
     return jnp.asarray(vector) * 1.0
 
 
-class WishartMessage(Pytree):
+class WishartMessage(Module):
     """The function exp(power log|X| + tr(matrix X⁻¹)) of a covariance X. Messages add."""
 
     power: Float[Array, ""]
@@ -54,15 +48,14 @@ class WishartMessage(Pytree):
     @classmethod
     def of(cls, density: InverseGWishart) -> "WishartMessage":
         """The natural parameters of a density."""
-        return cls(-(density.xi + 2) / 2, -density._scale / 2)
+        return cls(-(density.xi + 2) / 2, -scale_on_graph(density) / 2)
 
     def density(self, *, diagonal: bool = False) -> InverseGWishart:
         """The common parameters, on the full or the diagonal graph."""
         scale = -2 * jnp.asarray(self.matrix)
         xi = jnp.asarray(-2 * self.power - 2, scale.dtype)
-        return InverseGWishart(
-            xi, jnp.diag(jnp.diag(scale)) if diagonal else scale, diagonal=diagonal
-        )
+        scale = jnp.diag(jnp.diag(scale)) if diagonal else scale
+        return InverseGWishart(xi, scale, diagonal=diagonal)
 
     def expected_log(self, q: InverseGWishart) -> Float[Array, ""]:
         """The expectation of the function's logarithm."""
@@ -73,7 +66,7 @@ class WishartMessage(Pytree):
         return jnp.append(self.power, _fold(jnp.asarray(self.matrix)))
 
     @classmethod
-    def from_flat(cls, vector: Any) -> "WishartMessage":
+    def from_flat(cls, vector: ArrayLike) -> "WishartMessage":
         q = max(math.isqrt(2 * np.size(vector) - 1), 1) if np.size(vector) else 1
         vector = _flat(vector, 1 + q * (q + 1) // 2)
         return cls(vector[0], _unfold(vector[1:], q))
@@ -88,10 +81,15 @@ class GaussianMessage(Blocks):
 
     @classmethod
     def from_rows(
-        cls, y: Any, X: Any, Z: Any, groups: Groups, weights: Any = None
+        cls,
+        y: ArrayLike,
+        X: ArrayLike,
+        Z: Sequence[ArrayLike],
+        groups: Groups,
+        weights: ArrayLike | None = None,
     ) -> "GaussianMessage":
         """The message of a Gaussian likelihood in which each row has the precision `weights`."""
-        y, X, Z, weights = rows.checked(y, X, Z, groups, weights).gaussian
+        y, X, Z, _, weights, _ = columns.checked(y, X, Z, groups, weights)
         return cls.of(cross_products(y, X, Z, groups.codes, groups.sizes, weights))
 
     def density(self, groups: Groups) -> "SparseGaussian":
@@ -109,7 +107,9 @@ class GaussianMessage(Blocks):
         return jnp.concatenate(parts)
 
     @classmethod
-    def from_flat(cls, vector: Any, groups: Groups, p: int, q: Sequence[int]) -> "GaussianMessage":
+    def from_flat(
+        cls, vector: ArrayLike, groups: Groups, p: int, q: Sequence[int]
+    ) -> "GaussianMessage":
         """The inverse of `to_flat`, for p fixed effects and `q[l]` effects a group of level l."""
         if len(q) != len(groups.sizes):
             raise InputError(
@@ -121,25 +121,23 @@ class GaussianMessage(Blocks):
         pieces = jnp.split(_flat(vector, int(ends[-1])), ends[:-1])
         levels = []
         for piece, m, n, width in zip(pieces, counts, sizes, widths, strict=True):
-            linear, own, *crossed = jnp.split(
-                piece.reshape(m, sum(width)), np.cumsum(width)[:-1], 1
-            )
-            crossed = [-block.reshape(m, n, a) for block, a in zip(crossed, sizes, strict=False)]
-            levels.append((linear, -2 * _unfold(own, n), crossed))
-        (linear, own, _), *others = levels
-        return cls(
-            linear[0], own[0], tuple(LevelBlocks(a, A, c[0], tuple(c[1:])) for a, A, c in others)
-        )
+            by_group = piece.reshape(m, sum(width))
+            linear, own, *crossed = jnp.split(by_group, np.cumsum(width)[:-1], 1)
+            above = [-block.reshape(m, n, a) for block, a in zip(crossed, sizes, strict=False)]
+            levels.append((linear, -2 * _unfold(own, n), above))
+        (beta, precision, _), *others = levels
+        blocks = tuple(LevelBlocks(a, A, c[0], tuple(c[1:])) for a, A, c in others)
+        return cls(beta[0], precision[0], blocks)
 
 
 @program
 def _density(message: GaussianMessage, groups: Groups) -> "SparseGaussian":
-    tree = groups._ordered_tree()
+    tree = index_of(groups).ordered_tree()
     factor = factorise_blocks(message, tree)
     return SparseGaussian(inverse.solution(factor, tree), groups, factor)
 
 
-class SparseGaussian(Pytree):
+class SparseGaussian(Module):
     """A joint Gaussian over (β, u) whose precision is multilevel sparse."""
 
     moments: Blocks
@@ -154,24 +152,6 @@ class SparseGaussian(Pytree):
         moments, factor = jax.tree.map(jnp.zeros_like, (shapes.moments, shapes._factor))
         return cls(moments, groups, factor)
 
-    def _rows(self) -> list[Float[Array, "groups q columns"]]:
-        """The rows [R | c] of β, as one group, and then those of each level."""
-        levels = (jax.tree.map(lambda a: a[0], rows) for rows in self._factor.levels)
-        return [self._factor.top[None], *(jnp.moveaxis(kernels.stacked(R), -1, 0) for R in levels)]
-
-    def _natural_parameters(self) -> Blocks:
-        """Rᵀc and RᵀR."""
-        total, widths = self.moments * 0, [u.vector.shape[1] for u in self.moments.levels]
-        for k, (R, lineage) in enumerate(
-            zip(self._rows(), [[], *self.groups._lineages()], strict=True)
-        ):
-            table = R.reshape(len(R) * R.shape[1], R.shape[2])
-            *Z, X = jnp.split(table[:, :-1], np.cumsum(widths[:k][::-1], dtype=int), axis=1)
-            codes = [index.repeat(R.shape[1]) for index in (*lineage, jnp.arange(len(R)))]
-            part = cross_products(table[:, -1], X, Z[::-1], codes, self.groups.sizes)
-            total = total + Blocks(part.vector, part.own, part.levels + (total * 0).levels[k:])
-        return total
-
     def entropy(self) -> Float[Array, ""]:
         size = self.moments.vector.size + sum(level.vector.size for level in self.moments.levels)
         return (size * math.log(2 * math.pi * math.e) - self._factor.log_det) / 2
@@ -185,20 +165,28 @@ class SparseGaussian(Pytree):
         """E[aᵀθ - θᵀAθ/2]."""
         beta, levels = self.moments.vector, self.moments.levels
         total = (message.vector * beta).sum()
-        total = total - (message.own * (self.moments.own + jnp.outer(beta, beta))).sum() / 2
-        for A, u, lineage in zip(message.levels, levels, self.groups._lineages(), strict=True):
+        total = total - (message.own * (self.moments.own + beta[:, None] * beta)).sum() / 2
+        lineages = index_of(self.groups).lineages()
+        for A, u, lineage in zip(message.levels, levels, lineages, strict=True):
             above = [level.vector[index] for level, index in zip(levels, lineage, strict=False)]
-            blocks = zip(
-                (A.own / 2, A.top, *A.ancestors),
-                (u.own, u.top, *u.ancestors),
-                (u.vector, beta[None], *above),
-                strict=True,
-            )
+            precisions, covariances = (A.own / 2, A.top, *A.ancestors), (u.own, u.top, *u.ancestors)
+            blocks = zip(precisions, covariances, (u.vector, beta[None], *above), strict=True)
             terms = [(b * (c + u.vector[:, :, None] * o[:, None])).sum() for b, c, o in blocks]
             total = total + (A.vector * u.vector).sum() - kernels.add(terms)
         return total
 
     def linear_predictor(self, X: Array, Z: Sequence[Array]) -> tuple[Array, Array]:
         """The mean and variance of Xβ + Σₗ Zₗuₗ in each row of the groups' data."""
-        terms = dict(enumerate(zip(Z, self.groups.codes, strict=True)))
-        return linear_predictor(self.moments, jnp.asarray(X), terms)
+        levels = ((jnp.asarray(z).T, codes) for z, codes in zip(Z, self.groups.codes, strict=True))
+        return Predictor.of(self.moments)(dict(enumerate([(jnp.asarray(X).T, None), *levels])))
+
+
+def factor_of(q: SparseGaussian) -> Factor:
+    """The triangular factor of the precision, as one block in label order."""
+    return q._factor
+
+
+def factor_rows(q: SparseGaussian) -> list[Float[Array, "groups q columns"]]:
+    """The rows [R | c] of that factor: those of β, as one group, and then those of each level."""
+    levels = (jax.tree.map(lambda a: a[0], rows) for rows in q._factor.levels)
+    return [q._factor.top[None], *(jnp.moveaxis(kernels.stacked(R), -1, 0) for R in levels)]

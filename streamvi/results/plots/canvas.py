@@ -2,50 +2,54 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, ParamSpec
 
 import numpy as np
 
-from streamvi.extras import require
-from streamvi.tables import values
+from streamvi.data import values
+from streamvi.errors import import_extra
+from streamvi.runtime import host
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Options = ParamSpec("Options")
 
 POINTS = 3000  # the most in a scatter plot
 INK, MARK = "#1f5fa8", "#c8502a"
 
 
-def plain_text(draw: Callable[..., Any]) -> Callable[..., Any]:
-    """Matplotlib would read a name with dollar signs as mathematics."""
+def drawing(draw: Callable[Options, "Figure"]) -> Callable[Options, "Figure"]:
+    """Compute on the host, and stop Matplotlib from reading dollar signs as mathematics."""
 
     @functools.wraps(draw)
-    def wrapper(*arguments: Any, **options: Any) -> Any:
+    def wrapper(*arguments: Options.args, **options: Options.kwargs) -> "Figure":
         style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-        with require("matplotlib", "plot").rc_context(style):
+        with import_extra("matplotlib", "plot").rc_context(style), host():
             return draw(*arguments, **options)
 
     return wrapper
 
 
-def panels(count: int, across: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
+def panels(
+    count: int, across: int, width: float, height: float, **options: bool
+) -> "tuple[Figure, list[Axes]]":
     across = min(count, across)
     down = -(-count // across)
-    figure, grid = require("matplotlib.pyplot", "plot").subplots(
-        down,
-        across,
-        figsize=(width * across, height * down),
-        layout="constrained",
-        squeeze=False,
-        **options,
-    )
+    pyplot, size = import_extra("matplotlib.pyplot", "plot"), (width * across, height * down)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    grid = figure.subplots(down, across, squeeze=False, **options)
     for spare in range(count, grid.size):
         grid.flat[spare].remove()
         grid.flat[spare - across].tick_params(labelbottom=True)
-    return figure, grid.ravel()[:count]
+    return figure, list(grid.flat[:count])
 
 
 def evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def short(name: Any) -> str:
+def short(name: object) -> str:
     text = values.level_name(name)
     return text if len(text) <= 45 else f"{text[:22]}…{text[-22:]}"

@@ -1,83 +1,94 @@
-"""A panel for each of some groups, with its rows and its fitted curve."""
+"""Fitted curves: a panel for each of some groups, or for each of the population's smooths."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from streamvi.data import values
+from streamvi.data.encoding import Encoding, Rows
+from streamvi.data.files.cells import Numerals
+from streamvi.data.formula import column_names
+from streamvi.data.levels import Level, find_level
+from streamvi.data.reading import read_response
+from streamvi.data.sources import Data
+from streamvi.data.splines import spline_columns
+from streamvi.data.table import Table
+from streamvi.data.terms import Smooth
+from streamvi.data.values import Variable
 from streamvi.errors import InputError
 from streamvi.results import export, marginals, prediction
 from streamvi.results.plots.canvas import INK, MARK, POINTS, evenly, panels, short
-from streamvi.tables import values
-from streamvi.tables.cases import read_cases
-from streamvi.tables.formula import column_names
-from streamvi.tables.outcomes import read_response
-from streamvi.tables.recipe import Recipe
-from streamvi.tables.table import Table
+from streamvi.results.record import Record
 
 if TYPE_CHECKING:
-    from streamvi.results.fit import Fit
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _PANELS, _MOST_PANELS = 12, 100
+_POINTS = 200
 
 
-def draw(fit: "Fit", data: Any, x: str, group: str | None, labels: Any, level: float) -> Any:
-    recipe = fit._recipe
-    index = len(recipe.parents) - 1 if group is None and recipe.parents else fit._find(group)
-    found, levels = fit._levels[index], recipe.through(index)
-    names = recipe.columns(levels, True)
-    if x not in recipe.columns(levels, False) or x in recipe.memory.labels:
+def draw_groups(
+    record: Record,
+    data: Data,
+    x: str,
+    group: str | None,
+    labels: Sequence[object] | None,
+    level: float,
+) -> "Figure":
+    encoding = record.encoding
+    innermost = group is None and encoding.parents
+    index = len(encoding.parents) - 1 if innermost else find_level(record.levels, group)
+    found, levels = record.levels[index], encoding.through(index)
+    names = encoding.columns(levels, True)
+    if x not in encoding.columns(levels, False) or x in encoding.codebook.labels:
         raise InputError(f"x must name a numeric predictor of the model, not {x!r}.")
-    wanted = list(dict.fromkeys([*names, *column_names(recipe.formula.response)]))
-    cases, _ = read_cases(data, wanted, None, recipe.memory, recipe.text_columns())
-    codes = recipe.codes(cases, levels)[index]
-    if fit._kind:
-        y = read_response(recipe.formula.response, cases, fit._kind)
-    else:
-        y = cases.numbers(recipe.formula.response, "The response")
-    table = pd.DataFrame({name: cases.column(name, spelt=True).array for name in names})
-    table[x] = cases.column(x).to_numpy(float)
+    wanted = list(dict.fromkeys([*names, *column_names(encoding.formula.response)]))
+    frame = encoding.frame(data, wanted)
+    codes = np.asarray(encoding.codes(frame, levels)[index])
+    y = np.asarray(read_response(encoding.formula.response, frame, record.family))
+    table = pd.DataFrame({name: frame.column(name, spelt=True).array for name in names})
+    table[x] = frame.column(x).to_numpy(float)
     chosen = _chosen_groups(found, labels, codes, y)
 
-    figure, axes = panels(
-        len(chosen), 4 if len(chosen) <= 12 else 6, 2.3, 2.0, sharex=True, sharey=True
-    )
+    across = 4 if len(chosen) <= 12 else 6
+    figure, axes = panels(len(chosen), across, 2.3, 2.0, sharex=True, sharey=True)
     grid = np.linspace(table[x].min(), table[x].max(), 60)
     for panel, code in zip(axes, chosen, strict=True):
         own = np.flatnonzero(codes == code)
-        rows = _along(recipe, table.iloc[own], x, grid, levels, cases.table.numerals)
+        rows = _along(encoding, table.iloc[own], x, grid, levels, frame.table.numerals)
         at = marginals.probabilities(level)
-        mean, _, lower, _, upper = prediction.describe(fit, rows, at).T
-        population = prediction.fitted(
-            fit, replace(rows, codes=recipe.unlabelled(recipe.population, len(grid)))
-        )
+        mean, _, lower, _, upper = prediction.describe(record, rows, at).T
+        nobody = replace(rows, codes=encoding.unlabelled(encoding.population, len(grid)))
+        population = prediction.mean_response(record, nobody)
         own = own[evenly(len(own), POINTS // 6)]
         panel.fill_between(grid, lower, upper, color=INK, alpha=0.2, lw=0)
-        panel.plot(
-            table[x].iloc[own],
-            y[own],
-            ".",
-            color="black",
-            ms=4,
-            alpha=min(1, 8 / len(own) ** 0.5),
-        )
+        alpha = min(1, 8 / len(own) ** 0.5)
+        panel.plot(table[x].iloc[own], y[own], ".", color="black", ms=4, alpha=alpha)
         panel.plot(grid, mean, color=INK)
         panel.plot(grid, population, "--", color=MARK, lw=1)
         label = ":".join(values.level_name(part[code]) for part in found.labels.values())
         panel.set_title(short(label), fontsize=9)
     figure.supxlabel(x)
-    figure.supylabel(str(recipe.formula.response))
+    figure.supylabel(str(encoding.formula.response))
     title = f"{len(chosen)} of {found.size:,} groups of {found.name}, with {100 * level:g}% bands"
     figure.suptitle(f"{title}; the population is dashed", fontsize=10)
     return figure
 
 
 def _along(
-    recipe: Recipe, own: pd.DataFrame, x: str, grid: np.ndarray, levels: list[int], numerals: Any
-) -> Any:
+    encoding: Encoding,
+    own: pd.DataFrame,
+    x: str,
+    grid: np.ndarray,
+    levels: list[int],
+    numerals: Numerals | None,
+) -> Rows:
     """One group's typical row, repeated along the grid."""
-    held = {*recipe.memory.labels, *(name for level in recipe.labels for name in level)}
+    held = {*encoding.codebook.labels, *(name for level in encoding.labels for name in level)}
     typical = {
         name: column.mode()[:1]
         if name in held or values.kind(column) != "number"
@@ -85,22 +96,76 @@ def _along(
         for name, column in own.items()
     }
     columns = {name: value.repeat(len(grid)) for name, value in typical.items()}
-    return recipe.rows(Table(columns | {x: pd.Series(grid)}, numerals=numerals), levels, True)
+    return encoding.rows(Table(columns | {x: pd.Series(grid)}, numerals=numerals), levels, True)
 
 
-def _chosen_groups(level: Any, labels: Any, codes: np.ndarray, y: np.ndarray) -> np.ndarray:
-    present = (
-        pd.Series(y).groupby(codes).mean().drop(-1, errors="ignore").sort_values().index.to_numpy()
-    )
+def _chosen_groups(
+    level: Level, labels: Sequence[object] | None, codes: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    means = pd.Series(y).groupby(codes).mean().drop(-1, errors="ignore")
+    present = means.sort_values().index.to_numpy()
     if not len(present):
         raise InputError(f"The table has no rows of any fitted group of {level.name!r}.")
     if labels is None:
         return present[evenly(len(present), _PANELS)]
     if isinstance(labels, str) or not 0 < len(labels) <= _MOST_PANELS:
         raise InputError(f"labels must be a list of from 1 to {_MOST_PANELS} groups.")
-    known = dict(
-        zip(map(values.level_name, export.group_names(level)[present]), present, strict=True)
-    )
+    names = map(values.level_name, export.group_names(level)[present])
+    known = dict(zip(names, present, strict=True))
     for label in (label for label in labels if values.level_name(label) not in known):
         raise InputError(f"The table has no fitted group {label!r} of {level.name!r}.")
     return np.array([known[values.level_name(label)] for label in labels])
+
+
+def listed_smooths(record: Record) -> list[tuple[str, Smooth, int | None]]:
+    """Each curve's name, its term, and its level of any `by` factor."""
+    if not (encoding := record.encoding).population:
+        raise InputError("The population has no smooth term. For (s(x) | g), see plot.groups.")
+    smooths = [term.smooth for term in encoding.formula.random if term.smooth and not term.grouping]
+    curves, titles = [], iter(record.levels[-1].shared)
+    for factors in (dict(encoding.stored[k].factors) for k in encoding.parts[-1]):
+        for smooth in smooths:
+            names = {str(smooth.basis), *map(str, filter(None, [smooth.by]))}
+            if set(factors) == names and factors[str(smooth.basis)] == 0:
+                curves.append((str(next(titles)), smooth, factors.get(str(smooth.by))))
+    return curves
+
+
+def _smooth_rows(record: Record, smooth: Smooth, grid: np.ndarray, by: Variable) -> Rows:
+    """The columns that x and `by` settle follow them, and the others stay at their means."""
+    encoding, pooled = record.encoding, np.asarray(record.pooled)
+    variables = {str(smooth.x): grid} | ({} if smooth.by is None else {str(smooth.by): by})
+    for other in (term.smooth for term in encoding.formula.random if term.smooth):
+        if str(other.x) == str(smooth.x):
+            state = encoding.codebook.transforms[str(other.basis)]
+            variables[str(other.basis)] = spline_columns(state, other.k, grid)
+    matrix = np.repeat(pooled[0, :, None] / pooled[0, 0], len(grid), axis=1)
+    for k, column in enumerate(encoding.stored):
+        if column.factors and {name for name, _ in column.factors} <= set(variables):
+            matrix[k] = column.build(variables) - encoding.shifts[k]
+    codes = encoding.unlabelled(encoding.population, len(grid))
+    return Rows(matrix, 0 * grid, 1 + 0 * grid, codes, None, pd.RangeIndex(len(grid)))
+
+
+def draw_smooths(record: Record, axes: "list[Axes]", level: float) -> None:
+    encoding, at = record.encoding, marginals.probabilities(level)
+    for panel, (name, smooth, index) in zip(axes, listed_smooths(record), strict=False):
+        knots = encoding.codebook.transforms[str(smooth.basis)][: smooth.k + 4]
+        grid, label = np.linspace(knots[0], knots[-1], _POINTS), str(encoding.formula.response)
+        by = 1 + 0 * grid
+        if index is not None:
+            by = pd.Categorical.from_codes(np.full(_POINTS, index), range(index + 1))
+        rows, origin = _smooth_rows(record, smooth, grid, by), 0 * grid
+        if smooth.by is not None and index is None:
+            without = _smooth_rows(record, smooth, grid, 0 * grid)
+            rows = replace(rows, matrix=rows.matrix - without.matrix)
+            zeros = replace(rows, matrix=0 * rows.matrix)
+            origin = np.asarray(prediction.linear_predictor(record, zeros)[0])
+            label = f"coefficient of {smooth.by}"
+        elif not record.family.conjugate:
+            label = "linear predictor"
+        mean, _, lower, _, upper = prediction.describe(record, rows, at, link=True).T - origin
+        panel.fill_between(grid, lower, upper, color=INK, alpha=0.2, lw=0)
+        panel.plot(grid, mean, color=INK)
+        title = f"{short(name)}, with its {100 * level:g}% band"
+        panel.set(title=title, xlabel=short(str(smooth.x)), ylabel=short(label))

@@ -2,40 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from streamvi.data.levels import find_level
+from streamvi.data.sources import Data
 from streamvi.errors import InputError
-from streamvi.results import export, marginals, prediction
-from streamvi.results.plots import curves, smooths
-from streamvi.results.plots.canvas import INK, MARK, POINTS, evenly, panels, plain_text, short
+from streamvi.results import convergence, export, marginals, prediction, summary
+from streamvi.results.plots import curves
+from streamvi.results.plots.canvas import INK, MARK, POINTS, drawing, evenly, panels, short
+from streamvi.results.record import Fitted, Record, record_of
 
 if TYPE_CHECKING:
-    from streamvi.results.fit import Fit
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _NAMED = 40  # the most intervals that get a name each
 _INTERVALS = 150  # the most that are drawn
-_AXES, _LINK_AXES = ("fitted", "standardised residual"), ("linear predictor", "quantile residual")
 
 
-def _intervals(axes: Any, table: pd.DataFrame, names: Sequence[Any]) -> None:
+def _intervals(axes: "Axes", table: pd.DataFrame, names: Sequence[object], level: float) -> None:
     """Top to bottom, named if they are few, and otherwise numbered and thinned."""
     rows, named = evenly(len(table), _INTERVALS), len(table) <= _NAMED
     shown = table.iloc[rows]
     axes.hlines(rows + 1, shown.lower, shown.upper, color=INK, lw=1.6 if named else 0.7)
-    axes.plot(
-        shown["median"], rows + 1, "o", color=INK if named else "black", ms=4 if named else 1.5
-    )
+    colour, size = (INK, 4) if named else ("black", 1.5)
+    axes.plot(shown["median"], rows + 1, "o", color=colour, ms=size)
     axes.axvline(0, color="grey", lw=0.7, zorder=0)
     if named:
         axes.set_yticks(rows + 1, list(map(short, names)))
     else:
-        axes.set_ylabel(
-            f"position among {len(table):,}" + f" ({len(rows)} shown)" * (len(rows) < len(table))
-        )
+        thinned = f" ({len(rows)} shown)" * (len(rows) < len(table))
+        axes.set_ylabel(f"position among {len(table):,}{thinned}")
+    axes.set_xlabel(f"median and {100 * level:g}% interval")
     margin = max(0.6, len(table) / 50)
     axes.set_ylim(len(table) + margin, 1 - margin)
 
@@ -44,91 +46,91 @@ def _intervals(axes: Any, table: pd.DataFrame, names: Sequence[Any]) -> None:
 class Plots:
     """`fit.plot`. Call it for an overview, or call a method. Each returns a Matplotlib figure."""
 
-    _fit: "Fit"
+    _fit: Fitted
 
-    @plain_text
-    def __call__(self, *, level: float = 0.95) -> Any:
+    @property
+    def _record(self) -> Record:
+        return record_of(self._fit)
+
+    @drawing
+    def __call__(self, *, level: float = 0.95) -> "Figure":
         """The coefficients, the outermost groups' first effect (or a smooth), and any residuals."""
-        has_rows = self._fit._training is not None
+        has_rows = self._record.training is not None
         figure, axes = panels(6, 3, 4.4, 3.6) if has_rows else panels(4, 2, 4.4, 3.6)
         self._coefficients(axes[:3], level)
-        if self._fit.n_groups:
-            self._effects(axes[3:4], self._fit._levels[0].name, level)
+        if self._record.levels[0].labels:
+            self._effects(axes[3:4], self._record.levels[0].name, level)
         else:
-            smooths.draw(self._fit, axes[3:4], level)
+            curves.draw_smooths(self._record, axes[3:4], level)
         if has_rows:
             self._residuals(axes[4:])
         return figure
 
-    @plain_text
-    def coefficients(self, *, level: float = 0.95) -> Any:
+    @drawing
+    def coefficients(self, *, level: float = 0.95) -> "Figure":
         """The medians and intervals of the rows of `summary`."""
-        rows = max(len(self._fit._fixed), len(self._fit._names()) - len(self._fit._fixed))
+        p = len(self._record.fixed)
+        rows = max(p, len(summary.parameter_names(self._record)) - p)
         figure, axes = panels(3, 3, 4.2, 1.4 + 0.2 * min(rows, _NAMED))
         self._coefficients(axes, level)
         return figure
 
-    def _coefficients(self, axes: Any, level: float) -> None:
-        table, p = self._fit.summary(level), len(self._fit._fixed)
-        if self._fit._kind and self._fit._last_rows:
+    def _coefficients(self, axes: "list[Axes]", level: float) -> None:
+        table, p = summary.summary(self._record, level), len(self._record.fixed)
+        if (own := self._record.family.parameter) and own.power < 0:
             # Unlike θ, this is on the scale of the other standard deviations.
             theta = table.iloc[-1].rename({"lower": "upper", "upper": "lower"})
-            table = pd.concat([table[:-1], theta.to_frame("1/√theta").T ** -0.5])
+            table = pd.concat([table[:-1], theta.to_frame(f"1/√{own.name}").T ** -0.5])
         correlation = table.index[p:].str.startswith("cor(")
         parts = table[:p], table[p:][~correlation], table[p:][correlation]
         titles = "Fixed effects", "Standard deviations", "Correlations"
         for panel, part, title in zip(axes, parts, titles, strict=True):
-            _intervals(panel, part, part.index)
-            panel.set(
-                title=title, xlabel=f"median and {100 * level:g}% interval", visible=len(part) > 0
-            )
+            _intervals(panel, part, part.index, level)
+            panel.set(title=title, visible=len(part) > 0)
         axes[2].set_xlim(-1, 1)
 
-    @plain_text
-    def effects(self, group: str | None = None, *, level: float = 0.95) -> Any:
+    @drawing
+    def effects(self, group: str | None = None, *, level: float = 0.95) -> "Figure":
         """A caterpillar plot of one level's effects. Many groups are thinned, evenly by rank."""
-        found = self._fit._levels[self._fit._find(group)]
+        found = self._record.levels[find_level(self._record.levels, group)]
         height = 1.4 + 0.17 * found.size if found.size <= _NAMED else 4.5
         figure, axes = panels(len(found.effects), 4, 3.8, height)
         self._effects(axes, found.name, level)
         return figure
 
-    def _effects(self, axes: Any, group: str, level: float) -> None:
-        index = self._fit._find(group)
-        found = self._fit._levels[index]
-        rows = self._fit._effect_rows(index, marginals.probabilities(level))
+    def _effects(self, axes: "list[Axes]", group: str, level: float) -> None:
+        index = find_level(self._record.levels, group)
+        found = self._record.levels[index]
+        rows = summary.effect_rows(self._record, index, marginals.probabilities(level))
         terms = found.effects
         for k, (panel, term) in enumerate(zip(axes, terms, strict=False)):
             table = pd.DataFrame(rows[k :: len(terms)], columns=marginals.COLUMNS)
             table = table.sort_values("median", ascending=False)
             names = export.group_names(found)[table.index] if found.size <= _NAMED else ()
-            _intervals(panel, table, names)
-            panel.set(
-                title=short(f"{term} | {found.name}"),
-                xlabel=f"median and {100 * level:g}% interval",
-            )
+            _intervals(panel, table, names, level)
+            panel.set_title(short(f"{term} | {found.name}"))
             panel.tick_params(axis="y", labelsize=6 if len(names) > 20 else 9)
 
-    @plain_text
-    def smooths(self, *, level: float = 0.95) -> Any:
+    @drawing
+    def smooths(self, *, level: float = 0.95) -> "Figure":
         """Each of the population's curves on the link scale, with its pointwise band.
 
         Other columns are held at their means. A numeric `by` shows its varying coefficient.
         """
-        figure, axes = panels(len(smooths.listed(self._fit)), 3, 4.2, 3.2)
-        smooths.draw(self._fit, axes, level)
+        figure, axes = panels(len(curves.listed_smooths(self._record)), 3, 4.2, 3.2)
+        curves.draw_smooths(self._record, axes, level)
         return figure
 
-    @plain_text
-    def residuals(self) -> Any:
+    @drawing
+    def residuals(self) -> "Figure":
         """Residuals against fitted values, and against the quantiles of a normal distribution."""
         figure, axes = panels(2, 2, 4.4, 3.6)
         self._residuals(axes)
         return figure
 
-    def _residuals(self, axes: Any) -> None:
-        fitted, scaled = prediction.normal_residuals(self._fit)
-        x, y = _LINK_AXES if self._fit._kind else _AXES
+    def _residuals(self, axes: "list[Axes]") -> None:
+        fitted, scaled = prediction.normal_residuals(self._record)
+        x, y = self._record.family.residual_axes
         if len(fitted) <= POINTS:
             axes[0].plot(fitted, scaled, ".", color=INK, ms=4, alpha=0.5)
         else:
@@ -147,33 +149,33 @@ class Plots:
         axes[1].axline((-1, low), (1, high), color=MARK, lw=0.9)
         axes[1].set(title="Normal quantiles", xlabel="theoretical", ylabel=y)
 
-    @plain_text
-    def elbo(self) -> Any:
+    @drawing
+    def elbo(self) -> "Figure":
         """The ELBO after each sweep, and how far it then was from the last."""
-        history = self._fit.elbo_history
+        history = convergence.elbo_history(self._record)
         if not len(history):
             raise InputError("A fit by Gibbs sampling has no ELBO. See fit.diagnostics().")
         figure, (trace, gap) = panels(2, 2, 4.2, 3.2, sharex=True)
         sweeps, lack = 1 + np.arange(len(history)), history[-1] - history
-        style = {"color": INK, "marker": "o" if len(history) <= _NAMED else None, "ms": 4}
+        style: dict = {"color": INK, "marker": "o" if len(history) <= _NAMED else None, "ms": 4}
         trace.plot(sweeps, history, **style)
         trace.set(title="ELBO", xlabel="sweep")
-        trace.xaxis.get_major_locator().set_params(integer=True)
+        trace.locator_params(axis="x", integer=True)
         trace.ticklabel_format(axis="y", useOffset=False)
         gap.plot(sweeps[lack > 0], np.log10(lack[lack > 0]), **style)
         gap.set(title="Shortfall from the last sweep", xlabel="sweep", ylabel="log₁₀")
         return figure
 
-    @plain_text
+    @drawing
     def groups(
         self,
-        data: Any,
+        data: Data,
         x: str,
         *,
         group: str | None = None,
-        labels: Sequence[Any] | None = None,
+        labels: Sequence[object] | None = None,
         level: float = 0.95,
-    ) -> Any:
+    ) -> "Figure":
         """A panel for each of some groups: its rows, its fit against the column `x`, and a band.
 
         The population's curve is dashed. Other numeric predictors are held at the group's means,
@@ -186,4 +188,4 @@ class Plots:
             labels: the groups to show, with a colon between the parts of a nested label. The
                 default is twelve, spread from the lowest mean response to the highest.
         """
-        return curves.draw(self._fit, data, x, group, labels, level)
+        return curves.draw_groups(self._record, data, x, group, labels, level)

@@ -18,13 +18,16 @@ from streamvi.errors import InputError
 FORMAT, VERSION = "streamvi-model", 2
 _DOCUMENT = "model.json"
 
+Document = dict[str, Any]
+"""Parsed JSON, with arrays in place. What is read from it must be `checked` or `typed`."""
+
 
 class ForeignError(Exception):
     """The message completes 'Cannot load FILE: '."""
 
 
 @contextlib.contextmanager
-def replacing(path: Any) -> Iterator[IO[bytes]]:
+def replacing(path: str | os.PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is whole and on disk."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     partial = target.parent / f".streamvi-{secrets.token_hex(6)}.partial"
@@ -45,11 +48,11 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
             partial.unlink()
 
 
-def write(file: IO[bytes], document: dict[str, Any]) -> None:
+def write(file: IO[bytes], document: Document) -> None:
     """Each array in the document becomes a member, and is replaced by {"npy": its name}."""
     with zipfile.ZipFile(file, "w") as archive:
 
-        def store(value: Any) -> Any:
+        def store(value: np.generic | np.ndarray) -> object:
             if isinstance(value, np.generic):
                 return value.item()
             name = f"{len(archive.filelist)}.npy"
@@ -61,7 +64,7 @@ def write(file: IO[bytes], document: dict[str, Any]) -> None:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
 
 
-def read(file: IO[bytes]) -> dict[str, Any]:
+def read(file: IO[bytes]) -> Document:
     """The document, with its arrays in place. Together they are no larger than the file."""
     if file.read(2) != b"PK":
         raise ForeignError("it is not a streamvi model")
@@ -88,7 +91,7 @@ def read(file: IO[bytes]) -> dict[str, Any]:
                 f"{VERSION}. Install a newer one"
             )
 
-        def fetch(record: dict[str, Any]) -> Any:
+        def fetch(record: Document) -> Document | np.ndarray:
             return _array(member(record["npy"])) if list(record) == ["npy"] else record
 
         return json.loads(text, object_hook=fetch)
@@ -101,19 +104,16 @@ def _array(content: bytes) -> np.ndarray:
     size = math.prod(shape) * dtype.itemsize
     if fortran or dtype.kind not in "biufmM" or stream.tell() + size != len(content):
         raise ValueError("an array has a wrong type or size")
-    return (
-        np.frombuffer(content, dtype, offset=stream.tell())
-        .reshape(shape)
-        .astype(dtype.newbyteorder("="))
-    )
+    values = np.frombuffer(content, dtype, offset=stream.tell())
+    return values.reshape(shape).astype(dtype.newbyteorder("="))
 
 
-def require(condition: Any, what: str) -> None:
+def require(condition: object, what: str) -> None:
     if not condition:
         raise ValueError(f"its {what} are not consistent")
 
 
-def checked(value: Any, *shape: int | None, kind: str = "f") -> Any:
+def checked(value: object, *shape: int | None, kind: str = "f") -> np.ndarray:
     """A finite array of this shape, where None is any length. Floats must be 64-bit."""
     if not (
         isinstance(value, np.ndarray)

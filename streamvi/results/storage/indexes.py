@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from streamvi.data.values import native
 from streamvi.errors import InputError
-from streamvi.results.storage.archive import typed
-from streamvi.tables.labels import native
+from streamvi.results.storage.archive import Document, typed
 
 _WRITTEN: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "text": (str, str, str),
@@ -24,7 +24,7 @@ _WRITTEN: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
 }
 
 
-def encode(labels: pd.Index) -> dict[str, Any]:
+def encode(labels: pd.Index) -> Document:
     if isinstance(labels, pd.MultiIndex):
         parts = map(labels.get_level_values, range(labels.nlevels))
         return {"type": "tuple", "values": list(map(encode, parts))}
@@ -42,16 +42,14 @@ def encode(labels: pd.Index) -> dict[str, Any]:
         return {"type": "array", "values": labels.to_numpy()}
     values = labels.tolist()
     for name, (kind, write, _) in _WRITTEN.items():
-        if all(
-            isinstance(value, kind) and not isinstance(value, datetime.datetime) for value in values
-        ):
+        if all(isinstance(a, kind) and not isinstance(a, datetime.datetime) for a in values):
             return {"type": name, "values": list(map(write, values))}
     raise InputError(
         f"Labels such as {values[0]!r} cannot be saved. Convert them to text, and fit again."
     )
 
 
-def decode(record: dict[str, Any]) -> pd.Index:
+def decode(record: Document) -> pd.Index:
     values = record["values"]
     match record["type"]:
         case "tuple":

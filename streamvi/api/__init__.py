@@ -1,0 +1,1 @@
+"""What users call with a formula: `fit`, its result, and the command line."""

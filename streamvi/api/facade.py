@@ -1,0 +1,225 @@
+"""`Fit`, which is what users hold. Each method hands the record to a function in `results`."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from typing import IO, TYPE_CHECKING, Any
+
+import pandas as pd
+
+from streamvi import progress
+from streamvi.data.levels import group_sizes
+from streamvi.data.sources import Data, Weights
+from streamvi.errors import whole_number
+from streamvi.inference.gibbs import Chains
+from streamvi.inference.posterior import Posterior
+from streamvi.results import convergence, export, posterior, prediction, report, summary
+from streamvi.results.record import Fitted, record_of
+from streamvi.runtime import host
+
+if TYPE_CHECKING:
+    from streamvi.results.plots.figures import Plots
+
+
+@contextlib.contextmanager
+def _working() -> Iterator[None]:
+    with progress.shown(), host():
+        yield
+
+
+class Fit(Fitted):
+    """The result of `streamvi.fit`. Print it for a report.
+
+    Attributes:
+        formula: the formula as it was given.
+        family: "gaussian", "binomial", "poisson" or "negative_binomial".
+        method: "mfvb", "vmp" or "gibbs".
+        intervals: where summaries come from: "calibrated", "exact", "mean-field" or "sampled".
+        n_rows: the number of rows used.
+        dropped_rows: the number of rows left out, by reason.
+        n_groups: the number of groups at each level: nested ones, outermost first, then crossed.
+        converged: whether the iteration reached its fixed point, or every R-hat is at most 1.05.
+        iterations: the number of sweeps, or of the draws kept from each chain.
+        elbo: the lower bound on the log evidence, with all its constants. Gibbs has none.
+        elbo_history: the ELBO after each sweep.
+        k_hat: with exact intervals, the Pareto shape of the importance weights. Above 0.7 is poor.
+        log_evidence: with exact intervals, the estimate of log p(y).
+        warnings: what was warned of during the fit.
+        notes: milder remarks about the result.
+    """
+
+    formula = property(lambda self: record_of(self).encoding.formula.text)
+    family = property(lambda self: record_of(self).encoding.family)
+    method = property(lambda self: record_of(self).method)
+    intervals = property(lambda self: convergence.intervals(record_of(self)))
+    n_rows = property(lambda self: record_of(self).counts.n_rows)
+    dropped_rows = property(lambda self: record_of(self).counts.dropped)
+    n_groups = property(lambda self: group_sizes(record_of(self).levels))
+    converged = property(lambda self: convergence.complaint(record_of(self)) is None)
+    iterations = property(lambda self: convergence.iterations(record_of(self)))
+    elbo = property(lambda self: float(self.elbo_history[-1]) if len(self.elbo_history) else None)
+    elbo_history = property(lambda self: convergence.elbo_history(record_of(self)))
+    k_hat = property(lambda self: getattr(record_of(self).draws, "k_hat", None))
+    log_evidence = property(lambda self: convergence.log_evidence(record_of(self)))
+    warnings = property(lambda self: record_of(self).warnings)
+    notes = property(lambda self: record_of(self).notes)
+
+    @property
+    @_working()
+    def posterior(self) -> Posterior | Chains:
+        """The mean-field q-densities, or Gibbs's chains, as NumPy arrays in the data's units."""
+        return posterior.in_data_units(record_of(self))
+
+    @_working()
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Posterior means, standard deviations and central intervals, one row a parameter.
+
+        Fixed effects come first, then the levels' standard deviations and correlations, then sigma,
+        or the negative binomial's theta.
+        """
+        return summary.summary(record_of(self), level)
+
+    @_working()
+    def random_effects(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's effects: its labels, `term`, then the columns of `summary`.
+
+        `group` names a level, and may be left out if there is only one. The inner level of
+        `school/class` answers to "school:class", "class:school" and "class".
+        """
+        return summary.random_effects(record_of(self), group, level)
+
+    @_working()
+    def predict(
+        self,
+        data: Data = None,
+        *,
+        kind: str = "mean",
+        scale: str = "response",
+        groups: str = "given",
+        through: str | None = None,
+        weights: Weights = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The columns of `summary` for each row of `data`, in order, or NaN if it lacks a value.
+
+        Intervals take the linear predictor to be normal, with the posterior's mean and variance.
+
+        Args:
+            data: any table or file that `fit` takes. The default is the rows of the fit.
+            kind: "mean" for the mean response, or "observation" for a new one, with its noise.
+            scale: "response" (a binomial's is the share of successes), or "link" for the linear
+                predictor. They are the same in the Gaussian family.
+            groups: "given" uses the effects of the labels that the fit saw, and treats others as
+                new. "new" treats all as new. "none" gives the population alone.
+            through: include only this level and those that hold it. The default is every level.
+            weights: of new observations, or a binomial's numbers of trials. The default is the
+                column that weighted the fit, if any.
+        """
+        record = record_of(self)
+        return prediction.predict(record, data, kind, scale, groups, through, weights, level)
+
+    @_working()
+    def fitted(self) -> pd.Series:
+        """The posterior mean response in each row of the input, or NaN where one was dropped."""
+        return prediction.fitted(record_of(self))
+
+    @_working()
+    def residuals(self, *, scaled: bool = False) -> pd.Series:
+        """The response less `fitted`. If `scaled`, over each row's residual standard deviation."""
+        return prediction.residuals(record_of(self), scaled)
+
+    @_working()
+    def loo(self) -> pd.Series:
+        """Each row's log predictive density, given all the other rows. See `streamvi.compare`."""
+        return prediction.leave_one_out(record_of(self))
+
+    @_working()
+    def contrast(self, weights: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """The columns of `summary` for linear combinations of the fixed effects.
+
+        `weights` is a dict such as `{"f[T.b]": 1, "f[T.c]": -1}`, a dict of those by name, or a
+        vector or matrix with a column for each fixed effect.
+        """
+        return summary.contrasts(record_of(self), weights, level)
+
+    @_working()
+    def icc(self, *, cumulative: bool = True, level: float = 0.95) -> pd.DataFrame:
+        """For each level, the correlation of two rows of one group, given the fixed effects.
+
+        That is the share of the variance from that level and those above it, or from it alone
+        unless `cumulative`. The variance of a random slope is averaged over the rows. For a
+        binomial response it is on the latent scale, where the noise has the variance π²/3.
+        """
+        return summary.intraclass(record_of(self), cumulative, level)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """With `method="gibbs"`, each parameter's R-hat and effective sample sizes."""
+        return convergence.diagnostics(record_of(self)).copy()
+
+    @property
+    def plot(self) -> "Plots":
+        """`fit.plot()` is an overview. It also has `groups`, `smooths`, `coefficients`, `effects`,
+        `residuals` and `elbo`."""
+        from streamvi.results.plots.figures import Plots
+
+        return Plots(self)
+
+    @_working()
+    def to_arviz(self, *, draws: int = 1000, seed: int = 0, effects: bool = True) -> Any:
+        """Joint posterior draws for ArviZ, with named coordinates. Gibbs gives its own chains.
+
+        Leave out the groups' `effects` if draws times groups would be too large.
+        """
+        n, seed = whole_number(draws, "draws"), whole_number(seed, "seed", 0, 2**63 - 1)
+        return export.to_arviz(record_of(self), n, seed, bool(effects))
+
+    def update(self, data: Data, *, weights: Weights = None, **options: Any) -> "Fit":
+        """A new fit of the old rows and these, which may bring new groups. It needs no old row.
+
+        It keeps this fit's priors, factor levels and transforms, and by default its method and
+        kind of intervals. `data`, `weights` and the options are those of `streamvi.fit`, apart from
+        `family`, `prior` and `stream`. Like a streamed fit, the result holds no rows.
+        """
+        from streamvi.api.updating import update
+
+        return Fit(update(record_of(self), data, weights, options))
+
+    @_working()
+    def save(self, file: str | os.PathLike | IO[bytes], *, rows: bool = True) -> None:
+        """Write the fit for `streamvi.load`: to a path, atomically, or to a binary file.
+
+        Without its `rows` the file is smaller, but has no fitted values, residuals or `loo`.
+        """
+        from streamvi.results.storage.writing import save
+
+        save(record_of(self), file, rows)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A pickle holds the saved file, so that it too opens in later releases."""
+        self.save(file := io.BytesIO())
+        return load, (io.BytesIO(file.getvalue()),)
+
+    @_working()
+    def _repr_html_(self) -> str:
+        return report.as_html(record_of(self))
+
+    @_working()
+    def __repr__(self) -> str:
+        return report.as_text(record_of(self))
+
+
+@_working()
+def load(file: str | os.PathLike | IO[bytes]) -> Fit:
+    """Read a fit that `Fit.save` wrote, from a path or a binary file. No code in it is run.
+
+    Raises:
+        InputError: if the file is missing, damaged, not a model, or from a newer streamvi.
+    """
+    from streamvi.results.storage.reading import read
+
+    return Fit(read(file))
+
+
+# A pickled fit names this function, so it must be found wherever this module moves.
+load.__module__ = "streamvi"

@@ -1,0 +1,109 @@
+"""The driver. A formula and a table become a matrix, then a design, and then a fitted record."""
+
+from dataclasses import fields
+
+from streamvi.api.facade import Fit
+from streamvi.api.solving import Options, solve
+from streamvi.data.design import standardise
+from streamvi.data.formula import Formula, read_formula
+from streamvi.data.reading import RowSource
+from streamvi.data.sources import Data, Weights
+from streamvi.data.streams.batches import should_stream
+from streamvi.errors import InputError
+from streamvi.inference.priors import Prior
+from streamvi.likelihoods import families
+from streamvi.runtime.devices import Devices
+
+
+def fit(
+    formula: str,
+    data: Data,
+    *,
+    family: str = "gaussian",
+    weights: Weights = None,
+    prior: Prior | None = None,
+    method: str = "mfvb",
+    intervals: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    accelerate: bool = True,
+    seed: int = 0,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 500,
+    keep_effects: bool = False,
+    stream: bool | None = None,
+    device: Devices = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a Bayesian mixed model, in float64.
+
+    Args:
+        formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
+            Factors may be crossed, `s(x)` is a smooth, and `(s(x) | g)` a curve for each group.
+        data: a pandas, Polars or Arrow table, a dict of columns, the path (or `File`) of a CSV,
+            Parquet or .xlsx file or of a folder of Parquet files, or an iterable of any of those.
+            Rows that lack a value which the model uses are dropped.
+        family: "gaussian"; "binomial" (logit link) for zeros and ones, truth values, two labels
+            or `cbind(successes, failures)`; or "poisson" or "negative_binomial" (log link).
+        weights: a column's name, or one value a row. They are precisions in the Gaussian family,
+            and otherwise multiply the log likelihood. A zero drops the row.
+        prior: in the data's own units. Parts left out take defaults that do not depend on units.
+        method: "mfvb" (mean field variational Bayes), "vmp" (variational message passing, which
+            reaches the same fit by plain sweeps) or "gibbs" (sampling from the exact posterior).
+        intervals: "calibrated" (the default: mean field mended by linear response, at almost no
+            cost), "exact" (importance sampling, with a pass over the groups for each draw) or
+            "mean-field" (the paper's, too narrow for variances). Gibbs's come from its draws.
+        tol: stop when the variances are estimated to be this near the fixed point, relatively.
+            The default is 1e-6.
+        max_iter: the most sweeps. The default is 200, or 1,000 for other families than the
+            Gaussian, or 20,000 without acceleration.
+        accelerate: if False, use the paper's plain coordinate ascent. The fixed point is the same.
+        seed: of all draws. The same seed gives the same result.
+        draws: of the variances: 4,096 for calibrated intervals, 16,384 for exact ones, and 1,000
+            in each chain of Gibbs.
+        chains, warmup: the Gibbs sampler's chains, and the draws that each first discards.
+        keep_effects: whether it keeps the draws of the groups' effects, or only their moments.
+        stream: whether to reduce the rows batch by batch, and keep none. The default is to for
+            iterables and for large files.
+        device: where to run: a name such as "gpu" or "gpu:1", a `jax.Device`, a list of those, or
+            "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
+            processes, and each gives its own rows as `data`.
+        progress: whether to show long work on standard error. The default is to on a terminal.
+
+    Raises:
+        InputError: if the formula, data, prior or options cannot be used.
+
+    Warns:
+        ConvergenceWarning: if the fit did not converge.
+        FitWarning: if columns were dropped, variances cannot be told apart, importance sampling
+            was poor, outcomes are separated, or groups are too small for their family.
+    """
+    given = locals()
+    options = Options(**{option.name: given[option.name] for option in fields(Options)})
+    with options.running():
+        source = _row_source(read_formula(formula), data, weights, stream, options)
+        return Fit(solve(standardise(source.read(), prior), options))
+
+
+def _row_source(
+    formula: Formula, data: Data, weights: Weights, stream: bool | None, options: Options
+) -> RowSource:
+    if stream not in (None, True, False):
+        raise InputError(f"stream must be True, False or None, not {stream!r}.")
+    obstacle = None
+    if not families.named(options.family).conjugate:
+        obstacle = f"need the Gaussian family: {options.family!r} needs every row in every sweep"
+    elif any(term.smooth for term in formula.random):
+        obstacle = "cannot have smooths, whose knots need every row at once"
+    if obstacle and (stream or options.across_processes):
+        raise InputError(f"Streaming, and fits across processes, {obstacle}.")
+    if stream is None and not obstacle:
+        stream = options.across_processes or should_stream(data, weights)
+    if stream:
+        from streamvi.data.streams.source import Stream
+
+        return Stream(formula, data, weights, options.family, options.device)
+    if options.across_processes:
+        raise InputError("A fit across processes always streams. Leave out stream=False.")
+    return RowSource(formula, data, weights, options.family, options.device)

@@ -1,0 +1,223 @@
+"""The design of a fit: its standardised model, its names, and the way back to the data's units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from streamvi import progress
+from streamvi.data.bases import Basis, ColumnMoments
+from streamvi.data.columns import Block
+from streamvi.data.encoding import Encoding, Training
+from streamvi.data.formula import suggestion
+from streamvi.data.levels import Level, grouping_name
+from streamvi.data.reading import ModelMatrix, RowCounts
+from streamvi.data.units import Units
+from streamvi.errors import InputError
+from streamvi.inference import priors
+from streamvi.inference.ascent import Model
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior, VarianceTerm
+from streamvi.inference.sites import Likelihood
+from streamvi.inference.sweeps import LinearModel
+from streamvi.likelihoods import families
+from streamvi.likelihoods.family import Family
+from streamvi.linalg import lapack
+from streamvi.linalg.columns import by_level
+from streamvi.linalg.groups import GroupIndex
+from streamvi.linalg.kernels import block_diag
+from streamvi.linalg.reduction import reduce_rows
+from streamvi.linalg.top.dense import top_solver
+from streamvi.linalg.top.solver import TopSolver
+from streamvi.runtime import Array, program
+
+_CHUNK = 2**12  # rows
+_FLAG_SD = 50.0
+"""The largest default prior sd for a column of zeros and ones. Standardising a rare one would give
+it an sd in the hundreds, and if it separates the outcomes the fit would crawl that far."""
+
+_reduce_rows, _top_solver = program(reduce_rows), program(top_solver)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that is known of a fit before it is solved."""
+
+    encoding: Encoding
+    groups: GroupIndex
+    counts: RowCounts
+    training: Training | None
+    fixed: list[str]
+    """The names of the fixed effects that were kept."""
+    levels: list[Level]
+    pooled: Float[Array, "stored stored"]
+    """The R of a QR decomposition of the stored columns."""
+    column_map: Float[np.ndarray, "stored columns"]
+    """The matrix that takes those to the standardised [Z_L ... Z_1 X y]."""
+    units: Units
+    model: Model
+    warnings: tuple[str, ...]
+
+    @property
+    def family(self) -> type[Family]:
+        return families.named(self.encoding.family)
+
+
+class _Scale(NamedTuple):
+    """How the linear predictor is standardised, and the default prior sd of β on that scale."""
+
+    response: np.ndarray
+    beta_sd: np.ndarray
+    centre: float = 0.0
+    spread: float = 1.0
+    mean_weight: float = 1.0
+
+
+def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
+    """Standardise the columns, set the default priors on that scale, and move the user's there."""
+    encoding, groups, n_rows = read.encoding, read.groups, read.counts.n_rows
+    likelihood, q = read.training and read.training.likelihood, read.outline.n_random
+    progress.report(f"reducing {n_rows:,} rows")
+    if likelihood:
+        pooled = _pooled(read.matrix, likelihood)
+    else:
+        pooled = (rows := _reduce_rows(read.matrix, groups.layout, q=q)).pooled
+    moments = ColumnMoments(encoding, np.asarray(pooled))
+    fixed = moments.basis(read.outline.fixed)
+    prior = priors.checked(prior, len(fixed.columns))
+    scale = _link_scale(moments, fixed) if likelihood else _response_scale(read, moments, fixed)
+
+    noise = scale.spread * scale.mean_weight**0.5
+    first = priors.first_block(prior, bool(families.named(encoding.family).parameter))
+    terms = [[VarianceTerm("The noise", own, np.ones(1), n_rows, 1, noise) for own in first]]
+    random, levels = [], []
+    by_labels = _level_priors(prior, read)
+    for labels, given, size in zip(encoding.labels, by_labels, groups.sizes, strict=True):
+        name, blocks = grouping_name(labels), read.outline.level(labels)
+        pairs = zip(blocks, _block_priors(given, blocks, name), strict=True)
+        found = [_random_term(moments, *pair, name, size, scale.spread) for pair in pairs]
+        random.append([basis for basis, _ in found])
+        terms.append([term for _, term in found])
+        effects, shared = [basis.names for basis in random[-1]], [block.shared for block in blocks]
+        levels.append(Level(name, labels, effects, size, shared))
+
+    units = Units(
+        beta=scale.spread * fixed.transform,
+        beta_shift=fixed.constant * scale.centre,
+        levels=tuple(
+            scale.spread * np.asarray(block_diag(*(b.transform for b in a))) for a in random
+        ),
+        noise=noise,
+        log_jacobian=read.counts.log_weights / 2 - n_rows * np.log(noise),
+    )
+    parts = [*(b.column_map for level in random[::-1] for b in level), fixed.column_map]
+    column_map = np.column_stack([*parts, scale.response]) / scale.mean_weight**0.5
+    variances = priors.variance_blocks(terms)
+    beta_rows = priors.beta_rows(prior, scale.beta_sd, (units.beta, units.beta_shift))
+
+    crossed, nested = by_level(column_map.T, variances.widths[groups.depth :])
+    W = tuple(matrix @ read.matrix for matrix in crossed)
+    model: Model
+    if likelihood:
+        padding = 0, read.matrix.shape[1] - n_rows
+        padded = jax.tree.map(lambda a: np.pad(a, padding, "edge"), likelihood)
+        padded = replace(padded, weights=np.pad(likelihood.weights, padding))
+        slots = np.pad(groups.layout.row_slots(n_rows), padding).astype(np.int32)
+        columns = read.matrix[:-1], nested.T, W
+        model = GeneralisedModel(*columns, groups, slots, padded, beta_rows, variances, q)
+    else:
+        solver = _top_solver(read.matrix, W, groups.cells, q=q) if W else TopSolver()
+        rows = rows.transformed(nested.T)
+        model = LinearModel(rows, groups.layout.tree, solver, beta_rows, variances)
+    warnings = tuple(_dropped_columns(fixed, levels, random))
+    names = encoding, groups, read.counts, read.training, fixed.names, levels
+    return Design(*names, pooled, column_map, units, model, warnings)
+
+
+def _pooled(matrix: np.ndarray, likelihood: Likelihood) -> Array:
+    """The R of a QR decomposition of the columns, where each trial counts alike and rows once."""
+    weights = likelihood.weights * likelihood.family.trials
+    root, pooled = np.sqrt(weights / weights.mean()), np.zeros((len(matrix),) * 2)
+    for start in range(0, len(root), _CHUNK):
+        rows = slice(start, min(start + _CHUNK, len(root)))
+        pooled = lapack.qr(np.vstack([pooled, (matrix[:, rows] * root[rows]).T]))
+    return pooled
+
+
+def _response_scale(read: ModelMatrix, moments: ColumnMoments, fixed: Basis) -> _Scale:
+    name = read.encoding.response
+    if not (spread := float(moments.sd[-1])):
+        raise InputError(f"The response {name} is constant.")
+    if moments.explained_exactly(fixed):
+        raise InputError(f"The fixed effects fit {name} exactly, leaving no noise.")
+    response = moments.combination(len(moments.sd) - 1, fixed.constant.any()) / spread
+    beta_sd = np.full(len(fixed.columns), priors.BETA_SD * np.linalg.norm(moments.root @ response))
+    mean_weight = moments.total_weight / read.counts.n_rows
+    return _Scale(response, beta_sd, moments.mean[-1], spread, mean_weight)
+
+
+def _link_scale(moments: ColumnMoments, fixed: Basis) -> _Scale:
+    """On the scale of a link function, the linear predictor has no units to remove."""
+    index = [moments.index[column] for column in fixed.columns]
+    is_flag = np.isclose(moments.sd**2, moments.mean * (1 - moments.mean), atol=0)[index]
+    most = np.where(is_flag, _FLAG_SD / np.diagonal(fixed.transform), np.inf)
+    return _Scale(np.eye(len(moments.mean))[-1], np.minimum(priors.LINK_BETA_SD, most))
+
+
+def _random_term(
+    moments: ColumnMoments, block: Block, prior: BlockPrior, level: str, groups: int, spread: float
+) -> tuple[Basis, VarianceTerm]:
+    if getattr(prior, "shared", 1) > 1:
+        raise InputError("A formula says which effects share a variance. Leave out shared.")
+    # A scale in the data's units describes the effects as they are, not centred.
+    columns, centre = block.columns, prior.scale is None
+    basis = moments.alike(columns) if block.shared else moments.basis(columns, centre)
+    if not basis.columns:
+        raise InputError(f"The random effect {columns[0].name} of {level!r} is always zero.")
+    copies = len(columns) if block.shared else 1
+    unit = spread * np.diagonal(basis.transform)[::copies]
+    name = f"The random term for {level!r}"
+    return basis, VarianceTerm(name, prior, np.ones(len(unit)), groups, copies, unit)
+
+
+def _dropped_columns(fixed: Basis, levels: list[Level], random: list[list[Basis]]) -> Iterator[str]:
+    parts = {"fixed effects": fixed.dropped}
+    for level, bases in zip(levels, random, strict=True):
+        parts[f"random effects of {level.name!r}"] = [c for basis in bases for c in basis.dropped]
+    for part, names in parts.items():
+        if names:
+            yield (
+                f"Dropped from the {part}, as empty, constant or a combination of other columns: "
+                f"{', '.join(names)}."
+            )
+
+
+def _level_priors(prior: Prior, read: ModelMatrix) -> Sequence[LevelPrior]:
+    """The prior of each level. The population's smooths have priors only by name."""
+    names, given = [grouping_name(g) for g in read.encoding.labels if g], prior.levels
+    smooths = [str(block.shared) for block in read.outline.level(())]
+    if not isinstance(given, dict):
+        given = dict(zip(names, priors.by_level(prior, len(names)), strict=True))
+    for name in (name for name in given if name not in names + smooths):
+        hint = suggestion(str(name), names + smooths) or f" It has: {', '.join(names + smooths)}."
+        raise InputError(f"The prior names a level {name!r} that the model lacks.{hint}")
+    for name in (name for name in smooths if isinstance(given.get(name), Sequence)):
+        raise InputError(f"The prior of {name} must be one HalfT.")
+    return [*map(given.get, names), *[tuple(map(given.get, smooths))] * bool(smooths)]
+
+
+def _block_priors(given: LevelPrior, blocks: list[Block], level: str) -> list[BlockPrior]:
+    """One prior for each of a level's terms. A single prior is shared out among them."""
+    if not isinstance(given, Sequence):
+        if given is None or len(blocks) == 1 or np.ndim(given.scale) == 0:
+            return _block_priors([given] * len(blocks), blocks, level)
+        edges = np.cumsum([1 if block.shared else len(block.columns) for block in blocks])
+        priors.check_block(given, int(edges[-1]), repr(level))
+        return [HuangWand(df=given.df, scale=scale) for scale in np.split(given.scale, edges[:-1])]
+    if len(given) != len(blocks):
+        raise InputError(f"{level!r} has {len(blocks)} random terms, but {len(given)} priors.")
+    pairs = zip(given, blocks, strict=True)
+    return [own or (HalfT() if block.shared else HuangWand()) for own, block in pairs]

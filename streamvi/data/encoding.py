@@ -1,0 +1,162 @@
+"""How a fit turned a table into columns and groups, so that it can do the same to another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from streamvi.data import values
+from streamvi.data.columns import Column, build_matrix, plain
+from streamvi.data.formula import Formula, column_names
+from streamvi.data.frame import Codebook, ModelFrame
+from streamvi.data.sources import Data, Weights, read_weighted
+from streamvi.errors import InputError
+from streamvi.inference.sites import Likelihood
+from streamvi.linalg.groups import GroupIndex
+from streamvi.runtime import Array
+
+Codes = list[Array | None]
+"""For each level, every row's group, or -1 for a new one. None for a level that is left out."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The usable rows of a table."""
+
+    matrix: np.ndarray
+    """Shape (columns, rows): the stored columns and the response less its offset, all shifted."""
+    offset: np.ndarray
+    weight: np.ndarray
+    """The precision of each observation, or its number of trials."""
+    codes: Codes
+    kept: np.ndarray | None
+    """Which of the table's rows these are, unless they are all of them."""
+    index: pd.Index
+
+    def spread(self, values: Array) -> Array:
+        """One value for each of the table's rows, NaN where it was not usable."""
+        if self.kept is None:
+            return values
+        whole = np.full((len(self.kept), *values.shape[1:]), np.nan)
+        whole[self.kept] = values
+        return whole
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows of a fit. Each is scaled by its weight's root, unless there is a `likelihood`."""
+
+    matrix: np.ndarray
+    offset: np.ndarray | None
+    kept: np.ndarray | None
+    index: pd.Index
+    likelihood: Likelihood | None = None
+
+    def rows(self, groups: GroupIndex) -> Rows:
+        root, codes = self.matrix[0], groups.codes()
+        offset = np.zeros(len(root)) if self.offset is None else self.offset
+        weight = self.likelihood.family.trials.clip(1) if self.likelihood else root**2
+        return Rows(self.matrix / root, offset, np.asarray(weight), [*codes], self.kept, self.index)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """All that is needed to turn new rows into the columns and groups of a fit."""
+
+    formula: Formula
+    codebook: Codebook
+    stored: list[Column]
+    """The intercept, the groups' other columns, the other fixed ones, and smooths."""
+    shifts: np.ndarray
+    """A value near the mean, which is subtracted from each stored column and the response."""
+    parts: list[list[int]]
+    """Which of `stored` make up the fixed effects, and then each level's random ones."""
+    labels: list[dict[str, pd.Index]]
+    """For each level, every group's label in each grouping column. The smooths' has none."""
+    parents: tuple[np.ndarray, ...]
+    """For each nested level, the index of every group's parent. Nested levels come first."""
+    weights: str | bool
+    """The name of the column of weights, or else whether there were any."""
+    family: str = "gaussian"
+
+    @property
+    def response(self) -> str:
+        return plain(str(self.formula.response)).strip("`")
+
+    @property
+    def population(self) -> list[int]:
+        """The level of the population's smooths, if there is one."""
+        return [k for k, level in enumerate(self.labels) if not level]
+
+    def through(self, index: int) -> list[int]:
+        """A level, those that hold it by nesting or by their names, and the population's."""
+        named = [k for k, level in enumerate(self.labels) if set(level) <= set(self.labels[index])]
+        innermost = max((k for k in named if k < len(self.parents)), default=0)
+        return sorted({*named, *range(innermost)})
+
+    def columns(self, levels: Sequence[int], grouped: bool) -> list[str]:
+        """The table's columns that the fixed effects and some levels need."""
+        nodes = [self.formula.variables[name] for name in self._variables(levels)]
+        groupings = [name for k in levels if grouped for name in self.labels[k]]
+        return list(dict.fromkeys([*column_names(*self.formula.offsets, *nodes), *groupings]))
+
+    def _used(self, levels: Sequence[int]) -> set[int]:
+        return {k for level in (-1, *levels) for k in self.parts[level + 1]}
+
+    def _variables(self, levels: Sequence[int]) -> list[str]:
+        return sorted({name for k in self._used(levels) for name, _ in self.stored[k].factors})
+
+    def text_columns(self) -> set[str]:
+        """The columns whose labels were text, however numeric a file makes them look."""
+        return values.text_columns(self.codebook.labels, *self.labels)
+
+    def frame(self, data: Data, names: Sequence[str], weights: Weights = None) -> ModelFrame:
+        """The usable rows of new data, in which expressions mean what they did in the fit."""
+        return ModelFrame(*read_weighted(data, names, weights, self.text_columns()), self.codebook)
+
+    def rows(
+        self, data: Data, levels: Sequence[int], grouped: bool, weights: Weights = None
+    ) -> Rows:
+        """Read new data for some levels. Unless `grouped`, every group is new."""
+        frame = self.frame(data, self.columns(levels, grouped), weights)
+        n, used = len(frame), self._used(levels)
+        matrix, offset = np.zeros((len(self.shifts), n)), np.zeros(n)
+        codes = self.unlabelled(levels, n)
+        if n:
+            nodes = self.formula.variables
+            variables = {name: frame.variable(nodes[name]) for name in self._variables(levels)}
+            wanted = [column if k in used else None for k, column in enumerate(self.stored)]
+            for column in (c for c in wanted if c and not c.suits(variables)):
+                raise InputError(f"These data cannot make the fit's column {column.name}.")
+            matrix, _ = build_matrix(wanted, variables, np.zeros(n), None, n, self.shifts)
+            for k in (k for k in used if not np.abs(matrix[k]).max() < 1e100):
+                raise InputError(
+                    f"The values of {self.stored[k].name} are too large to compute with."
+                )
+            offset += sum(frame.numbers(node, "The offset") for node in self.formula.offsets)
+            codes = self.codes(frame, levels) if grouped else codes
+        weight = np.ones(n) if frame.weight is None else frame.weight
+        return Rows(matrix, offset, weight, codes, frame.kept, frame.table.row_labels())
+
+    def unlabelled(self, levels: Sequence[int], n: int) -> Codes:
+        """The codes of n rows whose groups are all new."""
+        every = enumerate(self.labels)
+        return [np.full(n, -bool(level)) if k in levels else None for k, level in every]
+
+    def codes(self, frame: ModelFrame, levels: Sequence[int]) -> Codes:
+        """The codes of the groups that the rows' labels name."""
+        codes = self.unlabelled(levels, len(frame))
+        for k in (k for k in levels if self.labels[k]):
+            known, given = [], []
+            for name, labels in self.labels[k].items():
+                own, distinct = pd.factorize(labels)
+                known.append(own)
+                given.append(frame.positions(name, distinct))
+            code = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given))
+            nested, codes[k] = 0 < k < len(self.parents), code
+            if nested and (moved := (code >= 0) & (self.parents[k][code] != codes[k - 1])).any():
+                inner, outer = (":".join(self.labels[j]) for j in (k, k - 1))
+                row = frame.where(moved.argmax())
+                raise InputError(f"The {inner} of {row} was in another {outer} in the fit.")
+        return codes

@@ -1,0 +1,258 @@
+"""What an lme4 formula means: its response, offsets, fixed terms and random terms."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from streamvi.data import syntax
+from streamvi.data.functions import FACTOR_FUNCTIONS, FUNCTIONS
+from streamvi.data.syntax import Node
+from streamvi.data.terms import GROUP_K, OPERATORS, POPULATION_K, Smooth, Term, is_smooth
+from streamvi.errors import InputError
+
+MAX_TERMS = 2_000
+MAX_INTERACTION = 8
+MAX_LEVELS = 16
+
+Summands = list[tuple[str, Node]]
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Correlated effects for each combination of the `grouping` columns."""
+
+    terms: tuple[Term, ...]
+    grouping: tuple[str, ...]
+    """Empty for a smooth of the population."""
+    smooth: Smooth | None = None
+    """If given, the effects are its penalised ones, which are independent with one variance."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Node
+    offsets: tuple[Node, ...]
+    fixed: tuple[Term, ...]
+    random: tuple[RandomTerm, ...]
+    variables: dict[str, Node]
+    """The expression of every variable in a term."""
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the table that the model uses."""
+        used = (self.variables[v] for v in self.used_variables)
+        names = column_names(self.response, *self.offsets, *used)
+        return list(dict.fromkeys([*names, *(name for r in self.random for name in r.grouping)]))
+
+    @property
+    def used_variables(self) -> list[str]:
+        terms = (*self.fixed, *(term for r in self.random for term in r.terms))
+        return list(dict.fromkeys(variable for term in terms for variable in term))
+
+
+def column_names(*expressions: Node) -> list[str]:
+    names = (n.value for expression in expressions for n in expression.walk() if n.kind == "name")
+    return list(dict.fromkeys(names))
+
+
+def is_pair(response: Node) -> bool:
+    """Whether it is cbind(successes, failures)."""
+    return response.kind == "call" and response.value == "cbind" and len(response.parts) == 2
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def read_formula(text: str) -> Formula:
+    return _Reader(text).formula(syntax.parse(text))
+
+
+class _Reader:
+    def __init__(self, text: str):
+        self.text = text
+        self.variables: dict[str, Node] = {}
+
+    def error(self, message: str, node: Node) -> InputError:
+        return syntax.located(message, self.text, node.at)
+
+    def formula(self, tree: Node) -> Formula:
+        if not tree.joins("~") or len(tree.parts) != 2:
+            raise self.error("A formula has one ~, as in y ~ x + (1 | group).", tree)
+        response, right = tree.parts
+        for part in response.parts if is_pair(response) else [response]:
+            self.allow(part)
+        if response.joins("+", "-"):
+            raise self.error("There can be only one response. Put arithmetic in I().", response)
+        ordinary, offsets, random = [], [], []
+        for sign, part in _summands(right):
+            is_bar = part.kind == "brackets" and part.parts[0].joins("|", "||")
+            is_offset = part.kind == "call" and part.value == "offset"
+            if sign == "-" and (is_bar or is_offset):
+                raise self.error("A random term or an offset can only be added.", part)
+            if is_bar:
+                random += self.random_terms(part.parts[0])
+            elif is_offset and len(part.parts) == 1:
+                offsets.append(self.allow(part.parts[0]))
+            else:
+                ordinary.append((sign, part))
+        ordinary, smooths = self.smooths(ordinary, POPULATION_K)
+        fixed, random = self.terms(ordinary, right), random + smooths
+        if not random:
+            message = "The formula has no random term. Add one such as + (1 | group) here."
+            raise syntax.located(message, self.text, len(self.text))
+        return Formula(self.text, response, tuple(offsets), fixed, tuple(random), self.variables)
+
+    def random_terms(self, bar: Node) -> list[RandomTerm]:
+        if len(bar.parts) != 2:
+            raise self.error("A random term has one bar, as in (1 + x | group).", bar.parts[2])
+        ordinary, smooths = self.smooths(list(_summands(bar.parts[0])), GROUP_K)
+        if not (terms := self.terms(ordinary, bar)):
+            raise self.error("This random term has no effects.", bar)
+        blocks = [terms] if bar.joins("|") else [(term,) for term in terms]
+        every = [*(RandomTerm(block, ()) for block in blocks), *smooths]
+        return [replace(a, grouping=g) for g in self.groupings(bar.parts[1]) for a in every]
+
+    def smooths(self, summands: Summands, k: int) -> tuple[Summands, list[RandomTerm]]:
+        """Put its linear part in the place of each smooth, and return the penalised parts."""
+        ordinary: Summands = []
+        penalised: dict[tuple[str, str], RandomTerm] = {}
+        for sign, part in summands:
+            if sign == "-" or not is_smooth(part):
+                ordinary.append((sign, part))
+                continue
+            smooth = Smooth.read(part, k, self.error)
+            if (key := (smooth.name, str(smooth.by))) in penalised:
+                raise self.error(f"{smooth.name} is there twice.", part)
+            ordinary += [(sign, node) for node in smooth.linear]
+            self.variables.setdefault(str(smooth.basis), smooth.basis)
+            term = tuple(map(str, filter(None, (smooth.basis, smooth.by))))
+            penalised[key] = RandomTerm((term,), (), smooth)
+        return ordinary, list(penalised.values())
+
+    def groupings(self, node: Node) -> list[tuple[str, ...]]:
+        """Expand a/b/c to a, a:b and a:b:c."""
+        if node.kind == "name":
+            return [(node.value,)]
+        relabels = node.kind == "call" and node.value in FACTOR_FUNCTIONS and len(node.parts) == 1
+        if node.kind == "brackets" or relabels:
+            return self.groupings(node.parts[0])
+        if not (node.joins("/") or node.joins(":")):
+            raise self.error("A grouping is a column, or columns joined by / or :.", node)
+        found = self.groupings(node.parts[0])
+        for part in node.parts[1:]:
+            outer = found[-1:] if node.joins("/") else found
+            joined = [tuple(dict.fromkeys(a + b)) for a in outer for b in self.groupings(part)]
+            found = found + joined if node.joins("/") else joined
+            if len(found) > MAX_LEVELS:
+                raise self.error(f"This has more than the limit of {MAX_LEVELS} levels.", node)
+        return found
+
+    def terms(self, summands: Summands, whole: Node) -> tuple[Term, ...]:
+        """Expand a sum of ordinary terms. It has an intercept unless it says otherwise."""
+        intercept = True
+        terms: list[Term] = []
+        for sign, part in summands:
+            if part.kind == "constant" and part.value in (0, 1):
+                intercept = (sign == "+") == (part.value == 1)
+            else:
+                terms = self.combine(terms, sign, self.expand(part), whole)
+        if max(map(len, terms), default=0) > MAX_INTERACTION:
+            raise self.error(f"An interaction may have at most {MAX_INTERACTION} variables.", whole)
+        return ((),) * intercept + tuple(sorted(terms, key=len))
+
+    def combine(self, left: list[Term], operator: str, right: list[Term], at: Node) -> list[Term]:
+        # Most of the products in a power are repeats, so there may be many more than the limit.
+        too_slow = operator in "*:" and len(left) * len(right) > 2 * MAX_INTERACTION * MAX_TERMS
+        if too_slow or len(terms := OPERATORS[operator](left, right)) > MAX_TERMS:
+            raise self.error(f"This expands to more than the limit of {MAX_TERMS:,} terms.", at)
+        return terms
+
+    def expand(self, node: Node) -> list[Term]:
+        """The terms that one part of a sum stands for."""
+        if node.kind in ("name", "call"):
+            self.variables.setdefault(str(node), self.allow(node))
+            return [(str(node),)]
+        if node.kind == "brackets":
+            return self.expand(node.parts[0])
+        if node.joins("|", "||"):
+            message = "A random term needs brackets of its own, and is added: y ~ x + (1 | group)."
+            raise self.error(message, node)
+        if node.joins("^"):
+            return self.power(node)
+        if not node.joins("+", "-", "*", "/", ":", "%in%"):
+            raise self.error(f"{node} is not a term. Put arithmetic in I().", node)
+        terms = self.expand(node.parts[0])
+        for operator, part in zip(node.value, node.parts[1:], strict=True):
+            right = self.expand(part)
+            if operator == "%in%":
+                # In R this is the interaction with all the variables on its right.
+                operator, right = ":", [tuple(map(str, _variables(part)))]
+            terms = self.combine(terms, operator, right, node)
+        return terms
+
+    def power(self, node: Node) -> list[Term]:
+        base, exponent = node.parts
+        terms = once = self.expand(base)
+        if exponent.kind != "constant" or exponent.value not in range(1, MAX_INTERACTION + 1):
+            raise self.error(f"A power of terms must be from 1 to {MAX_INTERACTION}.", exponent)
+        if len(list(_variables(base))) == 1 and exponent.value > 1:
+            raise self.error(f"In a formula, {node} is only {base}. Write I({node}).", node)
+        for _ in range(int(exponent.value) - 1):
+            terms = self.combine(terms, "*", once, node)
+        return terms
+
+    def allow(self, expression: Node) -> Node:
+        """Refuse anything but columns, constants, arithmetic, comparisons and listed functions."""
+        for node in expression.walk():
+            if node.kind == "call" and node.value == "offset":
+                raise self.error("offset() takes one value, and is added as a fixed term.", node)
+            if node.kind == "call" and node.value == "cbind":
+                raise self.error("cbind(successes, failures) can only be the response.", node)
+            if is_smooth(node):
+                message = (
+                    "A smooth can only be added. For a curve in each level, write s(x, by = f)."
+                )
+                raise self.error(message, node)
+            if node.kind == "call" and node.value not in FUNCTIONS:
+                hint = suggestion(node.value, FUNCTIONS) or f" Known: {', '.join(FUNCTIONS)}."
+                raise self.error(f"The function {node.value!r} is not allowed.{hint}", node)
+            if node.kind == "chain" and {"~", "||", ":", "%in%"} & set(node.value):
+                raise self.error("This operator cannot be used in a calculation.", node)
+            if node.kind == "name" and node.value == ".":
+                raise self.error("The shorthand . is not supported. Name the columns.", node)
+        if not column_names(expression):
+            raise self.error(f"{expression} uses no column.", expression)
+        return expression
+
+
+def _variables(node: Node) -> Iterator[Node]:
+    if node.kind in ("name", "call"):
+        yield node
+    else:
+        for part in node.parts:
+            yield from _variables(part)
+
+
+def _summands(node: Node, sign: str = "+") -> Iterator[tuple[str, Node]]:
+    """The signed parts of a sum. Brackets are opened where that changes nothing."""
+    if node.kind == "prefix" and node.value in "+-":
+        yield from _summands(node.parts[0], "+" if node.value == sign else "-")
+    elif node.joins("+", "-") and sign == "+":
+        for operator, part in zip(("+", *node.value), node.parts, strict=True):
+            yield from _summands(part, operator)
+    elif node.kind == "brackets" and sign == "+" and _opens(node.parts[0]):
+        yield from _summands(node.parts[0])
+    else:
+        yield sign, node
+
+
+def _opens(inner: Node) -> bool:
+    if inner.joins("+", "-"):
+        signed = zip(inner.value, inner.parts[1:], strict=True)
+        return all(sign == "+" or part.kind == "constant" for sign, part in signed)
+    return not inner.joins("|", "||")

@@ -1,0 +1,176 @@
+"""The levels of a formula: how they nest or cross, and the names by which users know them."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from streamvi.data.formula import MAX_LEVELS, suggestion
+from streamvi.data.frame import ModelFrame
+from streamvi.errors import InputError
+from streamvi.linalg import coding
+from streamvi.linalg.groups import GroupIndex, plan_groups
+from streamvi.linalg.top.cells import check_top
+from streamvi.runtime.devices import Devices
+
+Grouping = tuple[str, ...]
+
+
+class Nesting(NamedTuple):
+    """The nested levels, outermost first, then the crossed ones, then the population's smooths."""
+
+    groups: GroupIndex
+    labels: list[dict[str, pd.Index]]
+    """For each level, every group's label in each column that defines it. The smooths have none."""
+    parents: tuple[np.ndarray, ...]
+
+
+def grouping_name(grouping: Iterable[str]) -> str:
+    return ":".join(grouping) or "(smooths)"
+
+
+def nest(
+    widths: Mapping[Grouping, int],
+    frame: ModelFrame,
+    device: Devices = None,
+    repeats: np.ndarray | None = None,
+    n_rows: int = 0,
+) -> Nesting:
+    """`widths` has each level's number of effects. With `repeats`, each case labels that many
+    consecutive reduced rows, of `n_rows` in all."""
+    if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
+        raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
+    read: dict[str, Any] = {name: frame.labels(name) for grouping in ordered for name in grouping}
+    codes, depth = [integers for integers, _ in read.values()], len(ordered)
+    by_group: list[dict[str, np.ndarray]] = []
+    if len(read) > 1:
+        ordered, depth, codes, by_group = _arranged(widths, dict(zip(read, codes, strict=True)))
+    if () in widths:
+        codes.append(np.zeros(len(frame), np.int32))
+    rows = codes if repeats is None else [code.repeat(repeats) for code in codes]
+    groups, distinct, parents = plan_groups(rows[:depth], rows[depth:], device)
+    labels = [
+        {
+            n: pd.Index(v, copy=False) if read[n][1] is None else read[n][1][v]
+            for n, v in level.items()
+        }
+        for level in by_group or [{name: distinct[0]} for name in read]
+    ]
+    for grouping, level, size in zip(ordered, labels, groups.sizes, strict=False):
+        _check_level(grouping_name(grouping), level, size, n_rows or len(frame))
+    return Nesting(groups, labels + [{}] * (() in widths), parents)
+
+
+def _arranged(
+    widths: Mapping[Grouping, int], integers: dict[str, np.ndarray]
+) -> tuple[list[Grouping], int, list[np.ndarray], list[dict[str, np.ndarray]]]:
+    """The factors in order, how many are nested, their codes, and their groups' labels."""
+    starts = coding.run_starts(list(integers.values()))
+    runs = {name: column if starts is None else column[starts] for name, column in integers.items()}
+    single = {name: coding.encode(column)[1] for name, column in runs.items()}
+    codes = {g: functools.reduce(coding.encode_pairs, [single[n] for n in g]) for g in widths if g}
+    sizes = {g: int(code.max()) + 1 for g, code in codes.items()}
+    effects = {g: widths[g] * sizes.get(g, 1) for g in widths}
+    coarse_first = sorted(codes, key=lambda g: (sizes[g], len(g)))
+    chain = _heaviest_chain(coarse_first, codes, effects)
+    check_top({repr(grouping_name(g)): effects[g] for g in widths if g not in chain})
+    ordered = chain + [g for g in coarse_first if g not in chain]
+    by_group = [{n: coding.one_per_group(runs[n], codes[g]) for n in g} for g in ordered]
+    lengths = 1 if starts is None else np.diff(starts, append=len(next(iter(integers.values()))))
+    rows = [codes[g].astype(np.int32).repeat(lengths) for g in ordered]
+    return ordered, len(chain), rows, by_group
+
+
+def _heaviest_chain(
+    coarse_first: list[Grouping], codes: dict[Grouping, np.ndarray], effects: dict[Grouping, int]
+) -> list[Grouping]:
+    """The factors, each within the last, that have the most effects in all."""
+
+    def weight(chain: list[Grouping]) -> int:
+        return sum(map(effects.__getitem__, chain))
+
+    chains: list[list[Grouping]] = []
+    for inner in coarse_first:
+        outers = sorted(chains, key=weight, reverse=True)
+        holding = (c for c in outers if not coding.strays(codes[inner], codes[c[-1]]).any())
+        chains.append([*next(holding, []), inner])
+    return max(chains, key=weight)
+
+
+def _check_level(name: str, labels: dict[str, pd.Index], size: int, n_rows: int) -> None:
+    if size == 1:
+        raise InputError(f"{name!r} has only one group, and a random effect needs at least two.")
+    for column, label in labels.items():
+        fractional = label.dtype.kind == "f" and (label.to_numpy(float) % 1).any()
+        if fractional and label.nunique() > n_rows / 2:
+            raise InputError(
+                f"{column!r} looks like a measurement, not a grouping: it has {label.nunique():,} "
+                "fractional values. Is the term the wrong way round? Write (slope | group)."
+            )
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str
+    labels: dict[str, pd.Index]
+    """Each group's label in each grouping column."""
+    blocks: list[list[str]]
+    """The names of the effects, by block of correlated ones."""
+    size: int
+    shared: list[str | None]
+    """For each block, the name of its one variance if it is a smooth's, and otherwise None."""
+
+    @property
+    def effects(self) -> list[str]:
+        return [name for block in self.blocks for name in block]
+
+    @property
+    def variances(self) -> list[list[str]]:
+        """The names of the rows of each block's covariance."""
+        pairs = zip(self.blocks, self.shared, strict=True)
+        return [[one] if one else block for block, one in pairs]
+
+    def parameter_names(self) -> Iterator[str]:
+        """Block by block, the standard deviations and then the correlations."""
+        where = f"|{self.name}" * bool(self.labels)
+        for terms in self.variances:
+            yield from (f"sd({term}{where})" for term in terms)
+            yield from (f"cor({a},{b}{where})" for a, b in itertools.combinations(terms, 2))
+
+    def parameters(self, covariance: np.ndarray) -> Iterator[np.ndarray]:
+        """Their values, for draws of Σ."""
+        sd, start = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1)), 0
+        for terms in self.variances:
+            rows = range(start, start := start + len(terms))
+            yield from (sd[..., k] for k in rows)
+            for i, j in itertools.combinations(rows, 2):
+                yield covariance[..., i, j] / sd[..., i] / sd[..., j]
+
+
+def find_level(levels: Sequence[Level], group: str | None) -> int:
+    """The position of the level that a user names. A lone level needs no name."""
+    if not (names := [level.name for level in levels if level.labels]):
+        raise InputError("This model has no groups.")
+    if group is None and len(names) == 1:
+        return 0
+    if group is None:
+        raise InputError(f"Say which level's effects you want: {', '.join(names)}.")
+    if group in names:
+        return names.index(group)
+    wanted = {part.strip("` ") for part in str(group).split(":")}
+    columns = [set(level.labels) for level in levels]
+    added = [inner - outer for outer, inner in itertools.pairwise([set(), *columns])]
+    for candidates in (columns, added):
+        if wanted in candidates:
+            return candidates.index(wanted)
+    hint = suggestion(str(group), names) or f" The levels are: {', '.join(names)}."
+    raise InputError(f"There is no level {group!r}.{hint}")
+
+
+def group_sizes(levels: Sequence[Level]) -> dict[str, int]:
+    """The number of groups at each level, leaving out the population's smooths."""
+    return {level.name: level.size for level in levels if level.labels}

@@ -1,0 +1,1 @@
+"""Data that arrive in batches, and are reduced without being kept."""

@@ -1,0 +1,236 @@
+"""The Gaussian posterior of (β, u) given the variances, and mixtures of those over their draws.
+
+The functions that take many `roots` run from the host, and hold only a few of them at a time.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from streamvi import progress
+from streamvi.inference.intervals import coordinates
+from streamvi.inference.intervals.coordinates import Matrices
+from streamvi.inference.loop import Outcome
+from streamvi.inference.posterior import FixedPoint, Posterior, assemble
+from streamvi.inference.sweeps import LinearModel, Sweep, factor_for, log_kernel, sweep
+from streamvi.inference.variance import unwhiten
+from streamvi.linalg import inverse, kernels
+from streamvi.linalg.blocks import Blocks, LevelBlocks
+from streamvi.linalg.groups import GroupIndex
+from streamvi.linalg.inverse import Part, in_label_order
+from streamvi.linalg.layout import Tree
+from streamvi.linalg.passes import BySlot, Factor, TopFactor, beta_loadings
+from streamvi.linalg.predictor import Predictor, RowTerms
+from streamvi.runtime import Array, Scalar, at, devices, jnp, map_draws, program
+
+_BATCH = 256  # draws in one call, so that any number share a program and can be interrupted
+_STACKED = 2**18  # numbers
+_KEPT = 2**21  # numbers
+
+RowMoments = Callable[[RowTerms], tuple[Array, Array]]
+"""A function that gives the mean and variance of some rows' linear predictors."""
+
+
+def fixed_point(swept: Sweep, outcome: Outcome) -> FixedPoint:
+    """The part of an iteration's last sweep that is its answer."""
+    return FixedPoint(swept.root, swept.beta, unwhiten(swept.root, swept.scale), outcome)
+
+
+def posterior_at(
+    model: LinearModel, groups: GroupIndex, point: FixedPoint, factor: Factor
+) -> Posterior:
+    """The whole mean-field posterior, by a pass down the factor of a fixed point."""
+    by_slot = inverse.by_slot(factor, point.beta, model.tree, model.noise(point.root))
+    levels = inverse.in_label_order(by_slot, groups.places)
+    return assemble(point, model.blocks, levels, groups.lineages(), factor.crossed)
+
+
+@program
+def one_sweep(model: LinearModel, root: Float[Array, "size size"]) -> Sweep:
+    return sweep(model, root)[0]
+
+
+def _solve(model: LinearModel, root: Array, mean: Array) -> tuple[Factor, Array]:
+    """The factor, and the loadings of β. They end with `mean`, unless that is NaN."""
+    factor = factor_for(model, root)
+    beta = beta_loadings(factor, model.noise(root))
+    return factor, at(beta)[:, -1].set(jnp.where(jnp.isnan(mean), beta[:, -1], mean))
+
+
+@program
+def effects(model: LinearModel, root: Array, mean: Array) -> tuple[Array, BySlot, TopFactor]:
+    """The loadings of β, and every group's moments and loadings when they follow β's `mean`."""
+    factor, beta = _solve(model, root, mean)
+    return beta, inverse.by_slot(factor, beta, model.tree, model.noise(root)), factor.crossed
+
+
+def _size(model: LinearModel) -> int:
+    """About how many numbers a pass over the groups works on."""
+    return sum(a.size for a in jax.tree.leaves((model.rows.grouped, model.beta_rows, model.solver)))
+
+
+def _in_batches(
+    task: str, question: program, model: LinearModel, draws: PyTree, step: int, *rest: Array
+) -> Iterator[PyTree]:
+    """Yield the answers for `step` draws at a time."""
+    n, model = len(jax.tree.leaves(draws)[0]), model.placed()
+    for start in range(0, n, step):
+        progress.report(f"{task}: draw {start + 1:,} of {n:,}")
+        batch = jax.tree.map(operator.itemgetter(slice(start, start + step)), draws)
+        yield devices.on_host(question.run(model, batch, *rest, to_come=(n - start) / step))
+
+
+@program
+def _gaussians(model: LinearModel, pairs: tuple[Array, Array]) -> Blocks:
+    def given(pair: tuple[Array, Array]) -> Blocks:
+        return inverse.moments_by_slot(*_solve(model, *pair), model.tree, model.noise(pair[0]))
+
+    return map_draws(given, pairs, _size(model))
+
+
+def evidence(
+    model: LinearModel, roots: Matrices, contrasts: Float[np.ndarray, "n p"]
+) -> tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "2 n draws"]]:
+    """For each root: log p(y | σ², Σ), and the means and variances of `contrasts @ β`."""
+    n = roots.shape[-1]
+    padded = np.resize(np.moveaxis(roots, -1, 0), (n + -n % _BATCH, *roots.shape[:2]))
+    parts = _in_batches("importance sampling", _evidence, model, padded, _BATCH, contrasts)
+    logs, beta = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
+    return logs + model.log_constant(), np.moveaxis(beta, 0, -1)
+
+
+@program
+def _evidence(model: LinearModel, roots: Array, contrasts: Array) -> tuple[Array, Array]:
+    def given(root: Array) -> tuple[Array, Array]:
+        factor = factor_for(model, root)
+        beta = kernels.matmul(contrasts, beta_loadings(factor, model.noise(root)))
+        return log_kernel(model, root, factor), jnp.stack([beta[:, -1], (beta[:, :-1] ** 2).sum(1)])
+
+    return map_draws(given, roots, _size(model))
+
+
+class GaussianMixture:
+    """The Gaussians that have these precision roots, and these `means` of β unless they are NaN.
+
+    Each costs a pass over the groups. They are kept for the next question if they are small.
+    """
+
+    def __init__(
+        self, model: LinearModel, groups: GroupIndex, roots: Matrices, means: Scalar = np.nan
+    ):
+        self.model, self.groups, self.roots = model, groups, roots
+        self.means = np.broadcast_to(means, (roots.shape[-1], len(model.beta_rows)))
+        self._kept: list[Blocks] = []
+
+    def _stacks(self) -> Iterator[Blocks]:
+        """The moments of (β, u) by slot, for a few of the Gaussians at a time."""
+        if self._kept:
+            yield from self._kept
+            return
+        step, kept = 2 ** max(_STACKED // _size(self.model), 1).bit_length() // 2, []
+        pairs = np.moveaxis(self.roots, -1, 0), self.means
+        for stack in _in_batches("solving for the groups", _gaussians, self.model, pairs, step):
+            if len(self.means) * sum(a[0].size for a in jax.tree.leaves(stack)) <= _KEPT:
+                kept.append(stack)
+            yield stack
+        self._kept = kept
+
+    def marginals(self, bases: Sequence[np.ndarray]) -> list[Float[np.ndarray, "groups 2 q draws"]]:
+        """Each level's means and variances of `bases[l] @ u`."""
+
+        def moments(T: np.ndarray, u: LevelBlocks) -> np.ndarray:
+            squares = (T[:, :, None] * T[:, None]).reshape(len(T), -1)
+            flat = u.own.reshape(*u.own.shape[:2], -1, u.own.shape[-1])
+            return np.stack([T @ u.vector, squares @ flat], 2)
+
+        parts = [list(map(moments, bases, stack.levels)) for stack in self._stacks()]
+        return self._in_label_order(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _in_label_order(self, levels: Iterable[Part]) -> list[Part]:
+        """Take each level from the shape (draws, blocks, ..., slots) to (groups, ..., draws)."""
+        by_slot = jax.tree.map(lambda a: np.moveaxis(a, 0, -2), list(levels))
+        return list(in_label_order(by_slot, self.groups.places))
+
+    def each(self) -> Iterator[RowMoments]:
+        """The linear predictor under each Gaussian in turn."""
+        if self.groups.cells:
+            yield from map(self._through_top, np.moveaxis(self.roots, -1, 0), self.means)
+            return
+        for stack in self._stacks():
+            by_group = self._in_label_order(stack.levels)
+            for k, (vector, own) in enumerate(zip(stack.vector, stack.own, strict=True)):
+                levels = jax.tree.map(operator.itemgetter((..., k)), by_group)
+                yield Predictor.of(Blocks(vector, own, levels))
+
+    def average(self) -> Blocks:
+        """The mixture's mean and covariance. All its levels must be nested."""
+        found = average(self._stacks(), self.model.tree)
+        return Blocks(found.vector, found.own, in_label_order(found.levels, self.groups.places))
+
+    def crossed_average(self) -> RowMoments:
+        """The linear predictor under the mixture, where crossed effects link all the groups.
+
+        No blocks can hold that covariance, and loadings cannot be averaged. So it is taken to be
+        the covariance at the mean of the variances, plus that of the Gaussians' means.
+        """
+        covariances = coordinates.square(coordinates.invert_upper(self.roots))
+        root = coordinates.precision_roots(covariances.mean(-1, keepdims=True))[..., 0]
+        if len(self.means) == 1:
+            return self._through_top(root, self.means[0])
+        vectors = ((s.vector, [u.vector[:, 0] for u in s.levels]) for s in self._stacks())
+        stacks = ((beta[..., None], *levels) for beta, levels in vectors)
+        means = [np.concatenate(part).swapaxes(0, 1) for part in zip(*stacks, strict=True)]
+        return self._through_top(root, self.means[0], means)
+
+    def _through_top(self, root: Array, mean: Array, means: Sequence[Array] = ()) -> RowMoments:
+        """`means` holds each Gaussian's, for β and each level, in the shape (q, draws, groups)."""
+        from streamvi.linalg.top.schur import NewRows
+
+        beta, by_slot, crossed = effects(self.model.placed(), root, mean)
+        spreads, own = [[beta[:, :-1, None]]], [beta[:, -1:, None]]
+        for k, (u, spread) in enumerate(jax.tree.map(lambda a: a[0], by_slot)):
+            # `NewRows` accounts for a crossed group's own noise.
+            spreads.append(spread[k >= self.groups.depth :])
+            own.append(u.vector[:, None])
+        loadings = []
+        for spread, each in zip(spreads, means or own, strict=True):
+            centre = each.mean(1, keepdims=True)
+            loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))
+        top = NewRows(crossed, self.model.noise(root), [a.shape[::2] for a in loadings[1:]])
+        return functools.partial(Predictor(loadings), through_top=top)
+
+
+def average(stacks: Iterable[Blocks], tree: Tree) -> Blocks:
+    """The mean and covariance of an equal mixture of Gaussians, which are by slot and stacked.
+
+    It holds one stack at a time. Means are measured from the very first, to keep their digits.
+    """
+    count = 0
+    for stack in stacks:
+        if not count:
+            first = jax.tree.map(lambda a: a[:1].copy(), stack)
+            total = squares = jax.tree.map(lambda a: np.zeros(a.shape[1:]), stack)
+        gaps = jax.tree.map(np.subtract, stack, first)
+        total = jax.tree.map(lambda a, gap: a + gap.sum(0), total, gaps)
+        squares = jax.tree.map(np.add, squares, _outer(gaps, tree))
+        count += len(stack.vector)
+    shift = jax.tree.map(lambda a: a[None] / count, total)
+    parts = first, shift, squares, _outer(shift, tree)
+    return jax.tree.map(lambda a, b, c, d: (a + b)[0] + (c / count - d), *parts)
+
+
+def _outer(stack: Blocks, tree: Tree) -> Blocks:
+    """The blocks of the sum of the vectors' outer products, beside a vector of zeros."""
+    beta, levels = stack.vector, []
+    for level, ancestors in zip(stack.levels, tree.ancestors, strict=True):
+        u, pairs = level.vector, zip(stack.levels, ancestors, strict=False)
+        others = [
+            np.take_along_axis(a.vector, np.asarray(slot)[None, :, None], -1) for a, slot in pairs
+        ]
+        own, *above = (np.einsum("nbig,nbjg->bijg", u, a) for a in (u, *others))
+        levels.append(LevelBlocks(0 * u[0], own, np.einsum("nbig,nj->bijg", u, beta), tuple(above)))
+    return Blocks(0 * beta[0], beta.T @ beta, tuple(levels))

@@ -1,1 +1,0 @@
-"""Fits that are run from the host and held there in NumPy, as those of formulas are."""

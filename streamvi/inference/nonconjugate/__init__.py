@@ -1,1 +1,0 @@
-"""Fitting the families that are not Gaussian, by a Gaussian stand-in for each row."""

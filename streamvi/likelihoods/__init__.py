@@ -1,0 +1,1 @@
+"""The distributions of a response. Each family is one file in `families`."""

@@ -1,0 +1,35 @@
+"""Counts with mean μ and variance μ + μ²/θ, with the log link."""
+
+import numpy as np
+from scipy import special
+
+from streamvi.likelihoods.families.poisson import Poisson
+from streamvi.likelihoods.family import Parameter
+from streamvi.likelihoods.quadrature import Expectations, expected_logistic, logistic
+from streamvi.runtime import Array, Scalar, jnp, lax
+
+
+class NegativeBinomial(Poisson):
+    title = "Negative binomial (log)"
+    parameter = Parameter("theta", -1, "Dispersion")
+
+    def kernel(self, eta: Array, theta: Scalar) -> tuple[Array, Array]:
+        return logistic(self.y, theta, eta - jnp.log(theta))
+
+    def expected(self, mean: Array, variance: Array, theta: Scalar) -> Expectations:
+        return expected_logistic(self.y, theta, mean - jnp.log(theta), variance)
+
+    def constant(self, theta: Scalar) -> Array:
+        return lax.lgamma(self.y + theta) - lax.lgamma(self.y + 1) - lax.lgamma(theta)
+
+    def guess(self) -> tuple[Array, Array]:
+        return jnp.log(self.y + 0.5), (self.y + 0.5) / (self.y + 1.5)
+
+    def variance(self, mean: Array, theta: Scalar) -> Array:
+        return mean + mean**2 / theta
+
+    def cdf(self, eta: Array, theta: Scalar) -> Array:
+        return special.betainc(theta, self.y + 1, special.expit(np.log(theta) - eta))
+
+
+FAMILY = NegativeBinomial

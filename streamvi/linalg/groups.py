@@ -1,0 +1,210 @@
+"""Groups, as users give them and as the passes index them."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+
+from streamvi.errors import InputError
+from streamvi.linalg import coding
+from streamvi.linalg.layout import Layout, Tree, plan_rows, plan_tree
+from streamvi.linalg.top.cells import CellLayout, plan_cells
+from streamvi.runtime import Array, Module, at, devices, field, host, jnp
+
+_PIECES = 16  # with no nested level, rows are still reduced in a few groups, which have no effects
+
+Labels = tuple[np.ndarray, ...]
+
+
+class GroupIndex(Module):
+    """Where every group and row lies. It is what the package uses of a `Groups`."""
+
+    layout: Layout
+    places: tuple[Int[Array, " _"], ...]
+    """For each nested level, every group's slot, counted across the blocks."""
+    cells: CellLayout | None
+    """Where any crossed factors meet the nested groups."""
+    n_rows: int = field(static=True)
+    sizes: tuple[int, ...] = field(static=True)
+
+    @property
+    def depth(self) -> int:
+        """The number of nested levels."""
+        return len(self.places)
+
+    def require_nested(self) -> None:
+        if self.cells is not None:
+            raise InputError(
+                "This needs nested groups alone. Crossed factors and smooths are fitted by mfvb "
+                "and gibbs."
+            )
+
+    def codes(self) -> list[Int[Array, " _"]]:
+        """For each level, the index of every row's group."""
+        crossed = [c.members[0] for c in self.cells.rows.cells] if self.cells else []
+        if not self.depth:
+            return crossed
+        leaf = self._group_in_slot(self.depth - 1).ravel()[self.layout.row_slots(self.n_rows)]
+        return [*(index[leaf] for index in self.lineages()[-1]), leaf, *crossed]
+
+    def _group_in_slot(self, level: int) -> Int[Array, "blocks slots"]:
+        """The index of the group that each slot holds, or zero for padding."""
+        tree, every = self.layout.tree, jnp.arange(self.sizes[level], dtype=jnp.int32)
+        flat = jnp.zeros(len(tree.counts[0]) * tree.slots[level], jnp.int32)
+        return at(flat)[self.places[level]].set(every).reshape(-1, tree.slots[level])
+
+    def lineages(self) -> list[list[Int[Array, " _"]]]:
+        """For each nested level, the index of every group's ancestor at each outer level."""
+        tree = self.layout.tree
+        return [
+            [
+                self._group_in_slot(k)[place // slots, jnp.ravel(above)[place]]
+                for k, above in enumerate(ancestors)
+            ]
+            for place, slots, ancestors in zip(
+                self.places, tree.slots, tree.ancestors, strict=False
+            )
+        ]
+
+    def ordered_tree(self) -> Tree:
+        """The nesting as one block with no padding, in label order."""
+        self.require_nested()
+        counts = tuple(jnp.full(1, size, jnp.int32) for size in self.sizes)
+        ancestors = tuple(tuple(index[None] for index in level) for level in self.lineages())
+        return Tree(counts, ancestors, self.sizes)
+
+
+@host()
+def plan_groups(
+    nested: Sequence[ArrayLike], crossed: Sequence[ArrayLike], device: devices.Devices = None
+) -> tuple[GroupIndex, Labels, Labels]:
+    """The index of some labels, and the `labels` and `parents` that `Groups` describes.
+
+    The fit of a formula may have no nested level.
+    """
+    every, depth, mesh = _label_columns((*nested, *crossed)), len(nested), devices.mesh_of(device)
+    if crossed and mesh is not None and mesh.size > 1:
+        raise InputError("Crossed factors and smooths cannot be shared out among devices.")
+    n_rows = len(every[0])
+    columns = every[:depth] or [np.arange(n_rows) * _PIECES // n_rows]
+    starts = coding.run_starts(columns)
+    labels, parents, outer = [], [], None
+    for level, column in enumerate(columns):
+        column = column if starts is None else column[starts]
+        distinct, codes = _encode(column, level)
+        if outer is not None and coding.strays(codes, outer).any():
+            codes = coding.encode_pairs(outer, codes)
+            distinct = coding.one_per_group(column, codes)
+        labels.append(distinct)
+        roots = np.zeros(len(distinct), int)
+        parents.append(roots if outer is None else coding.one_per_group(outer, codes))
+        outer = codes
+    tree, places = plan_tree(parents, mesh, whole=bool(crossed))
+    layout = plan_rows(tree, places[-1].take(codes, mode="clip"), starts, n_rows)
+    others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
+    labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
+    if others:
+        leaves, members = np.asarray(layout.row_slots(n_rows)), [codes for _, codes in others]
+        cells = plan_cells(leaves, parents[:depth], tree.slots, members)
+    index = GroupIndex(layout, tuple(places[:depth]), cells, n_rows, tuple(map(len, labels)))
+    return index, tuple(labels), tuple(parents[:depth])
+
+
+class Groups:
+    """Nested groups, from one array of labels a level, outermost first.
+
+    Build it once, outside `jit`. Rows may come in any order. A label that recurs under two
+    parents names two groups, as in lme4's `school/class`.
+
+    `crossed` lists the labels of further factors, which need not nest. Their effects join the
+    dense top block, and their levels come last in `Z`, in priors and in results. A smooth is such
+    a factor, with one label for all rows.
+
+    `device`, as for `streamvi.fit`, names the devices among which fits share out these groups.
+
+    Attributes:
+        labels: for each level, the groups' labels, sorted. Where labels recur under different
+            parents, groups are ordered by parent first.
+        parents: for each nested level, the index of each group's parent in the level above (zero
+            at the outermost level).
+
+    `Groups` is a pytree. `labels` and `parents` stay on the host, so a copy made by a JAX
+    transformation lacks them, and data sets with other labels reuse a compiled program.
+    """
+
+    labels: Labels
+    parents: Labels
+
+    def __init__(
+        self, *levels: ArrayLike, crossed: Sequence[ArrayLike] = (), device: devices.Devices = None
+    ):
+        if not levels:
+            raise InputError("Groups needs at least one array of nested labels.")
+        if not isinstance(crossed, list | tuple):
+            raise InputError("crossed must be a list with one array of labels for each factor.")
+        self._index, self.labels, self.parents = plan_groups(levels, crossed, device)
+
+    @property
+    def n_rows(self) -> int:
+        return self._index.n_rows
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of groups at each level."""
+        return self._index.sizes
+
+    @property
+    def codes(self) -> tuple[Int[Array, " _"], ...]:
+        """For each level, the index of every row's group in `labels`. It works under `jit`."""
+        return tuple(map(jnp.asarray, self._index.codes()))
+
+    def __repr__(self) -> str:
+        return f"Groups(n_rows={self.n_rows}, sizes={self.sizes})"
+
+
+def index_of(groups: Groups) -> GroupIndex:
+    if not isinstance(groups, Groups):
+        raise InputError(f"groups must be a streamvi.Groups, not {type(groups).__name__}.")
+    return groups._index
+
+
+def groups_of(index: GroupIndex) -> Groups:
+    """The `Groups` that has this index, and no labels."""
+    groups = object.__new__(Groups)
+    groups._index = index
+    return groups
+
+
+jax.tree_util.register_pytree_node(
+    Groups, lambda groups: ([groups._index], None), lambda _, children: groups_of(*children)
+)
+
+
+def _label_columns(levels: tuple[ArrayLike, ...]) -> list[np.ndarray]:
+    if any(isinstance(level, jax.core.Tracer) for level in levels):
+        raise InputError("Build Groups outside jit, vmap and grad, and pass it in.")
+    columns = [np.asarray(level) for level in levels]
+    shapes = [column.shape for column in columns]
+    if len(set(shapes)) > 1 or len(shapes[0]) != 1:
+        raise InputError(f"Each level needs one label a row, but the labels have shapes {shapes}.")
+    if not len(columns[0]):
+        raise InputError("There are no rows.")
+    for level, column in enumerate(columns):
+        if column.dtype.kind in "fmMO" and (missing := _missing(column)).any():
+            raise InputError(f"The label at index {missing.argmax()} of level {level} is missing.")
+    return columns
+
+
+def _missing(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind != "O":
+        return column != column
+    return np.array([v is None or type(v).__name__ == "NAType" or v != v for v in column])
+
+
+def _encode(column: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return coding.encode(column)
+    except TypeError as error:
+        raise InputError(f"The labels of level {level} mix types that cannot be sorted.") from error

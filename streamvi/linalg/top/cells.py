@@ -1,0 +1,306 @@
+"""Sparse matrices between nested groups and crossed ones: their layout, and their products.
+
+A *cell* is a pair of a nested group and a crossed group that share a row. The values of cells have
+the shape (q, effects, width, tiles): q rows of the nested group, on the crossed group's effects.
+The top block's columns run by crossed factor, then by effect, and then by group.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
+
+from streamvi.errors import InputError
+from streamvi.linalg import coding, kernels
+from streamvi.linalg.layout import placed, round_up
+from streamvi.runtime import Array, Module, field, jnp, lax
+
+_DENSE = 8  # keep every pair of groups, if at least one pair in so many is a cell
+_CHUNK = 2**18  # pairs of cells multiplied at once
+_LARGE = 2**23  # numbers
+
+MAX_TOP = 6_000
+"""The most crossed effects. Time grows as their cube, and memory as their square."""
+
+
+def check_top(columns: Mapping[str, int]) -> None:
+    """Refuse too large a top block, given the effects that each factor would bring to it."""
+    if (total := sum(columns.values())) > MAX_TOP:
+        largest = max(columns, key=columns.__getitem__)
+        raise InputError(
+            f"{largest} is too large to be crossed: it has {columns[largest]:,} effects. Those "
+            f"outside the largest nested chain number {total:,}, and the limit is {MAX_TOP:,}. "
+            "Drop its slopes, merge its rarest groups, or nest it if it is meant to be nested."
+        )
+
+
+class Cells(Module):
+    """The cells of one level and one crossed factor, in tiles that each have one nested group."""
+
+    owner: Int[Array, " tiles"]
+    members: Int[Array, "width tiles"]
+    """The crossed group of each cell."""
+    filled: Bool[Array, "width tiles"]
+    """False for padding, where values are zero."""
+    above: Int[Array, "width tiles"] | None
+    """The same crossed group's cell with the owner's parent, counted along that level's cells."""
+    slots: int = field(static=True)
+    size: int = field(static=True)
+    """The number of crossed groups."""
+    dense: bool = field(static=True)
+    """Whether tile i holds slot i with every crossed group."""
+
+    def multiply(self, matrices: Float[Array, "i q slots"], values: Array) -> Array:
+        """Each group's matrix times its rows."""
+        own = matrices if self.dense else kernels.take(matrices, self.owner)
+        return kernels.product(own, _flat(values)).reshape(len(matrices), *values.shape[1:])
+
+    def outer(self, a: Array, b: Array) -> Float[Array, "i j slots"]:
+        """Each group's rows of `a` times the transpose of its rows of `b`."""
+        products = kernels.outer(_flat(a), _flat(b))
+        return products if self.dense else kernels.sum_by(products, self.owner, self.slots)
+
+    def times(self, values: Array, top: Float[Array, "j effects size"]) -> Array:
+        """The matrix times j vectors on the top block: shape (j, q, slots)."""
+        if self.dense:
+            return kernels.einsum("qewt,jew->jqt", values, top)
+        return _in_turn(lambda a: self.outer(kernels.take(a, self.members), values), top, values)
+
+    def transposed(self, values: Array, rows: Float[Array, "j q slots"]) -> Array:
+        """The matrix's transpose times j vectors on the groups' rows: shape (j, effects, size)."""
+        if self.dense:
+            return kernels.einsum("qewt,jqt->jew", values, rows)
+        return _in_turn(
+            lambda a: _sum(self.multiply(a, values), self.members, self.size), rows, values
+        )
+
+    def sampled(
+        self, rows: Float[Array, "j q slots"], top: Float[Array, "j effects size"]
+    ) -> Array:
+        """The sum of the outer products of j pairs of vectors, at the cells alone."""
+        if self.dense:
+            return kernels.einsum("jqt,jew->qewt", rows, top)
+
+        def some(rows: Array, top: Array) -> Array:
+            return self.multiply(rows.swapaxes(0, 1), kernels.take(top, self.members))
+
+        if len(top) * top.shape[1] * self.members.size < _LARGE:
+            return some(rows, top)
+        zeros = jnp.zeros((rows.shape[1], top.shape[1], *self.members.shape), rows.dtype)
+        one_each = rows[:, None], top[:, None]
+        return lax.scan(lambda total, pair: (total + some(*pair), None), zeros, one_each)[0]
+
+    def sum_into(self, parent: "Cells", values: Array) -> Array:
+        """Add up the values that belong to each of the level above's cells."""
+        sums = _sum(values, cast(Array, self.above), parent.members.size)
+        return sums.reshape(*values.shape[:2], *parent.members.shape)
+
+    def inherit(self, values: Array) -> Array:
+        """For each cell, the value of the one above it."""
+        return kernels.take(values.reshape(*values.shape[:2], -1), cast(Array, self.above))
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(len(values), values.shape[1] * values.shape[2], values.shape[3])
+
+
+def _sum(values: Array, index: Array, size: int) -> Array:
+    flat = values.reshape(len(values) * values.shape[1], index.size)
+    return kernels.sum_by(flat, index.ravel(), size).reshape(*values.shape[:2], size)
+
+
+def _in_turn(function: Callable[[Array], Array], vectors: Array, values: Array) -> Array:
+    """A function of several vectors, one at a time if each needs much memory."""
+    if len(vectors) * values.size < _LARGE:
+        return function(vectors)
+    return lax.map(lambda one: function(one[None])[0], vectors)
+
+
+class CellTable(Module):
+    """One level's cells with every crossed factor. A list of values for each makes a matrix G."""
+
+    cells: tuple[Cells, ...]
+    pairs: dict[tuple[int, int], Int[Array, "chunks 3 size"]]
+    """For two sparse factors: the tiles of each that share an owner, and how often they count."""
+
+    def times(self, values: Sequence[Array], top: Sequence[Array]) -> Float[Array, "j q slots"]:
+        """G times j vectors on the top block, which are given `by_factor`."""
+        return kernels.add(map(Cells.times, self.cells, values, top))
+
+    def gram(self, values: Sequence[Array]) -> Float[Array, "top top"]:
+        """The dense matrix GᵀG, from each crossed factor's values."""
+        blocks: dict[tuple[int, int], Array] = {}
+        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
+            if (a, b) in self.pairs:
+                block = self._by_pairs(a, b, values[a], values[b])
+            else:
+                dense, other = (a, b) if self.cells[a].dense else (b, a)
+                rows = _flat(values[dense]).swapaxes(0, 1)
+                block = self.cells[other].transposed(values[other], rows).reshape(len(rows), -1)
+                block = block if dense == a else block.T
+            blocks[b, a], blocks[a, b] = block.T, block
+        return jnp.block([[blocks[a, b] for b in range(len(values))] for a in range(len(values))])
+
+    def _paired(self, a: int, b: int, pairs: Array) -> Int[Array, "width_a width_b size"]:
+        """For some pairs of tiles, where each pair of cells lies in the factors' block of GᵀG."""
+        first, second = self.cells[a], self.cells[b]
+        index = kernels.take(first.members, pairs[0])[:, None] * second.size
+        return index + kernels.take(second.members, pairs[1])
+
+    def _by_pairs(self, a: int, b: int, left: Array, right: Array) -> Array:
+        first, second = self.cells[a], self.cells[b]
+        (e, w), (f, v), size = left.shape[1:3], right.shape[1:3], first.size * second.size
+
+        def chunk(total: PyTree, pairs: Array) -> tuple[PyTree, None]:
+            i, j, count = pairs
+            ours = kernels.take(_flat(left), i) * count.astype(total.dtype)
+            products = kernels.product(ours, kernels.take(_flat(right), j), flip_a=True)
+            products = products.reshape(e, w, f, v, -1).swapaxes(1, 2).reshape(e * f, -1)
+            return kernels.add_at(total, self._paired(a, b, pairs).ravel(), products), None
+
+        total = lax.scan(chunk, jnp.zeros((e * f, size), left.dtype), self.pairs[a, b])[0]
+        block = total.reshape(e, f, first.size, -1).swapaxes(1, 2).reshape(e * first.size, -1)
+        return (block + block.T) / 2 if a == b else block
+
+    def within(self, values: Sequence[Array], top: Float[Array, "top top"]) -> list[Array]:
+        """G times a symmetric matrix, at the cells alone."""
+        spans = spans_of([(G.shape[1], c.size) for G, c in zip(values, self.cells, strict=True)])
+        terms: list[list[Array]] = [[] for _ in values]
+        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
+            if (a, b) in self.pairs:
+                block = top[spans[a], spans[b]]
+                to_a, to_b = self._within_pairs(a, b, values[a], values[b], block)
+            else:
+                a, b = (a, b) if self.cells[a].dense else (b, a)
+                to_a, to_b = self._within_dense(b, values[a], values[b], top[spans[a], spans[b]])
+            terms[a].append((to_a + to_b) / 2 if a == b else to_a)
+            if a != b:
+                terms[b].append(to_b)
+        return list(map(kernels.add, terms))
+
+    def _within_dense(self, b: int, left: Array, right: Array, block: Array) -> tuple[Array, Array]:
+        """What a dense factor and factor b give to each other's cells, through their block."""
+        cells, rows = self.cells[b], _flat(left).swapaxes(0, 1)
+        by_member = block.reshape(len(rows), -1, cells.size)
+        to_left = cells.times(right, by_member).swapaxes(0, 1).reshape(left.shape)
+        return to_left, cells.sampled(rows, by_member)
+
+    def _within_pairs(
+        self, a: int, b: int, left: Array, right: Array, block: Array
+    ) -> tuple[Array, Array]:
+        """What two sparse factors give to each other's cells, through their block."""
+        (e, w), (f, v) = left.shape[1:3], right.shape[1:3]
+        entries = block.reshape(e, self.cells[a].size, f, -1).swapaxes(1, 2).reshape(e, f, -1)
+
+        def chunk(totals: PyTree, pairs: Array) -> tuple[PyTree, None]:
+            i, j, count = pairs
+            between = kernels.take(entries, self._paired(a, b, pairs)) * count.astype(block.dtype)
+            between = between.swapaxes(1, 2).reshape(e * w, f * v, -1)
+            to_left = kernels.outer(kernels.take(_flat(right), j), between)
+            to_right = kernels.product(kernels.take(_flat(left), i), between)
+            left_total, right_total = map(kernels.add_at, totals, (i, j), (to_left, to_right))
+            return (left_total, right_total), None
+
+        zeros = jnp.zeros_like(_flat(left)), jnp.zeros_like(_flat(right))
+        to_left, to_right = lax.scan(chunk, zeros, self.pairs[a, b])[0]
+        return to_left.reshape(left.shape), to_right.reshape(right.shape)
+
+
+class CellLayout(Module):
+    """Where the crossed groups meet each nested level, outermost first, and the rows."""
+
+    levels: tuple[CellTable, ...]
+    rows: CellTable
+    """Each row is taken as a group, whose parent is its innermost group."""
+
+
+def plan_cells(
+    leaves: np.ndarray,
+    parents: Sequence[np.ndarray],
+    slots: Sequence[int],
+    crossed: Sequence[np.ndarray],
+) -> CellLayout:
+    """From each row's innermost group and crossed groups. Each group's slot must be its index."""
+    by_factor = []
+    for members in crossed:
+        n, size, owners = len(members), int(members.max()) + 1, leaves
+        every, filled = np.arange(n, dtype=np.int32), np.ones((1, n), bool)
+        found = [Cells(every, members[None].astype(np.int32), filled, None, n, size, size == 1)]
+        place: Array = every
+        for parent, count in zip(parents[::-1], slots[::-1], strict=False):
+            keys, which = coding.encode(owners.astype(np.int64) * size + members)
+            owners, members = divmod(keys, size)
+            cells, new = _tiled(owners, members, count, size)
+            found[0] = replace(found[0], above=placed(new[which], place, found[0].members.shape))
+            found, place, owners = [cells, *found], new, parent[owners]
+        by_factor.append(found)
+    *levels, rows = (_table(cells) for cells in zip(*by_factor, strict=True))
+    return CellLayout(tuple(levels), rows)
+
+
+def _ranks(counts: Array) -> np.ndarray:
+    """0, 1, ... within each of some consecutive runs."""
+    return np.arange(int(counts.sum())) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _tiled(owners: np.ndarray, members: np.ndarray, slots: int, size: int) -> tuple[Cells, Array]:
+    """The layout of sorted cells, and the place of each."""
+    if dense := size == 1 or slots * size <= _DENSE * len(owners):
+        place, (every, owner) = members * slots + owners, np.indices((size, slots), np.int32)
+        owner = owner[0]
+    else:
+        counts = np.bincount(owners)
+        width = min(
+            (2**k for k in range(6)), key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3)
+        )
+        lanes = _ranks(counts) % width
+        tile = np.cumsum(lanes == 0) - 1
+        tiles = round_up(int(tile[-1]) + 1)
+        place = lanes * tiles + tile
+        owner, every = placed(owners, tile, (tiles,)), placed(members, place, (width, tiles))
+    filled = placed(np.ones_like(place), place, every.shape) > 0
+    return Cells(owner, every, filled, None, slots, size, bool(dense)), place
+
+
+def _table(cells: tuple[Cells, ...]) -> CellTable:
+    sparse = [k for k, factor in enumerate(cells) if not factor.dense]
+    pairs = itertools.combinations_with_replacement(sparse, 2)
+    return CellTable(cells, {(a, b): _pairs(cells[a], cells[b], a == b) for a, b in pairs})
+
+
+def _pairs(first: Cells, second: Cells, same: bool) -> np.ndarray:
+    """Within one factor, a pair stands for its mirror image too."""
+    ours, theirs = (cells.owner[cells.filled[0]] for cells in (first, second))
+    start = np.arange(len(ours)) if same else theirs.searchsorted(ours)
+    counts = theirs.searchsorted(ours, "right") - start
+    i, j = np.arange(len(ours)).repeat(counts), start.repeat(counts) + _ranks(counts)
+    chunks = -(-len(i) * len(first.members) * len(second.members) // _CHUNK)
+    pairs = np.zeros((3, chunks * round_up(-(-len(i) // chunks))), np.int32)
+    pairs[:, : len(i)] = i, j, 1 + (same & (i != j))
+    return pairs.reshape(3, chunks, -1).swapaxes(0, 1)
+
+
+def spans_of(shapes: Sequence[tuple[int, int]]) -> list[slice]:
+    """The columns of the top block that each crossed factor has, from its effects and groups."""
+    edges = np.cumsum([0, *(effects * size for effects, size in shapes)]).tolist()
+    return list(map(slice, edges, edges[1:]))
+
+
+def by_factor(top: Shaped[Array, "j top"], shapes: Sequence[tuple[int, int]]) -> list[Array]:
+    """Cut vectors on the top block into arrays of shape (j, effects, size)."""
+    pairs = zip(spans_of(shapes), shapes, strict=True)
+    return [top[:, span].reshape(len(top), *shape) for span, shape in pairs]
+
+
+def positions(shapes: Sequence[tuple[int, int]]) -> list[Int[Array, "_ _"]]:
+    """The column of the top block that each effect of each crossed factor has."""
+    every = np.arange(sum(effects * size for effects, size in shapes))
+    return [part[0] for part in by_factor(every[None], shapes)]
+
+
+def joined(parts: Sequence[Array]) -> Float[Array, "j top"]:
+    """The inverse of `by_factor`."""
+    return jnp.concatenate([a.reshape(len(a), a.shape[1] * a.shape[2]) for a in parts], axis=1)

@@ -1,0 +1,121 @@
+"""The posterior of a record, in the forms that other results need.
+
+The variances are held as q-densities, as weighted draws, or as the draws of Gibbs sampling. Given
+the variances, (β, u) is always Gaussian. All but `in_data_units` are standardised.
+"""
+
+import math
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from streamvi.inference import conditional
+from streamvi.inference.conditional import GaussianMixture, RowMoments
+from streamvi.inference.gibbs import Chains, draw_effects
+from streamvi.inference.intervals.coordinates import Matrices, precision_roots
+from streamvi.inference.posterior import Draws, FixedPoint, Posterior, as_blocks, assemble
+from streamvi.linalg.inverse import in_label_order
+from streamvi.linalg.predictor import Predictor
+from streamvi.results.record import Moments, Record, remembered
+from streamvi.runtime import Array
+
+_DRAWS = 2**14
+
+
+@remembered
+def in_data_units(record: Record) -> Posterior | Chains:
+    solution, units = record.solution, record.units
+    if isinstance(solution, FixedPoint):
+        return _mean_field(record, solution, restored=True)
+    effects = tuple(
+        replace(u, mean=u.mean @ T.T, cov=T @ u.cov @ T.T)
+        for T, u in zip(units.levels, solution.effects, strict=True)
+    )
+    draws = units.draws(solution.draws, record.model.blocks)
+    return replace(solution, draws=draws, effects=effects)
+
+
+def _mean_field(record: Record, point: FixedPoint, restored: bool = False) -> Posterior:
+    model, groups = record.model, record.groups
+    _, by_slot, crossed = conditional.effects(model.placed(), point.root, point.beta[:, -1])
+    levels = in_label_order(by_slot, groups.places)
+    if restored:
+        point = record.units.fixed_point(point, model.blocks)
+        levels = tuple(record.units.effects(k, *level) for k, level in enumerate(levels))
+    return assemble(point, model.blocks, levels, groups.lineages(), crossed)
+
+
+def variance_draws(record: Record) -> tuple[Matrices, np.ndarray]:
+    """Draws of σ² and every Σ, as the blocks of matrices, and the draws' weights."""
+    if weighted := record.draws:
+        return weighted.covariances(np.eye(len(weighted.free))), weighted.weights
+    matrices = as_blocks(joint_draws(record, _DRAWS, 0, with_effects=False))
+    return matrices, np.full(matrices.shape[-1], 1 / matrices.shape[-1])
+
+
+def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
+    """n draws, or else those of Gibbs sampling, with the leading axes (chains, draws)."""
+    solution, blocks = record.solution, record.model.blocks
+    if not isinstance(solution, FixedPoint):
+        return solution.draws if with_effects else replace(solution.draws, effects=())
+    if not record.draws:
+        q = _mean_field(record, solution) if with_effects else assemble(solution, blocks)
+        return jax.tree.map(lambda a: a[None], q.sample(jax.random.key(seed), n))
+    covariances, weights = variance_draws(record)
+    chosen = covariances[..., np.random.default_rng(seed).choice(len(weights), n, p=weights)]
+    roots, key = np.moveaxis(precision_roots(chosen), -1, 0), jax.random.key(seed)
+    beta, by_slot = draw_effects(record.model.placed(), roots, key, keep=with_effects)
+    levels = in_label_order([np.moveaxis(u, 0, 1) for u in by_slot], record.groups.places)
+    effects = tuple(u.swapaxes(0, 1)[None] for u in levels)
+    matrices = tuple(chosen.T[None, :, rows, rows] for rows in blocks.levels[1:])
+    return Draws(beta[None], effects, chosen[None, 0, 0] if blocks.first else None, matrices)
+
+
+def mixture(record: Record, most: int | None = None) -> GaussianMixture:
+    """(β, u) as an equal mixture of Gaussians. The more groups there are, the fewer it has."""
+    model, solution = record.model, record.solution
+    if isinstance(solution, FixedPoint) and not record.draws:
+        roots = np.asarray(solution.root)[..., None]
+        return GaussianMixture(model, record.groups, roots, solution.beta[:, -1])
+    covariances, weights = (None, record.draws.weights) if record.draws else variance_draws(record)
+    share = min(32 / float(model.dimension - len(record.fixed)), 1 / 16)
+    # It is a power of two, so that similar fits share a compiled program.
+    n = max(2 ** round(math.log2(min(len(weights) * share, most or len(weights)))), 16)
+    if record.draws:
+        # β keeps the mean of the summary, so that predictions add up to what the tables show.
+        roots, means = record.draws.representatives(n)
+        means = np.linalg.solve(record.units.beta, means).T
+        return GaussianMixture(model, record.groups, roots, means)
+    thinned = np.asarray(covariances)[..., (2 * np.arange(n) + 1) * len(weights) // (2 * n)]
+    return GaussianMixture(model, record.groups, precision_roots(thinned))
+
+
+usual_mixture = remembered(mixture)
+
+
+@remembered
+def mean_variances(record: Record) -> Float[Array, "size size"]:
+    """The means of σ² and of every Σ, as the blocks of one matrix."""
+    if record.moments:
+        return record.moments.variances
+    if record.draws or not isinstance(record.solution, FixedPoint):
+        return np.dot(*variance_draws(record))
+    # With next to no information, q has no mean. Its harmonic mean then stands in.
+    blocks = record.model.blocks
+    excess = blocks.xi - 2 * blocks.q
+    return record.solution.scale / np.where(excess > 0, excess, blocks.dof)
+
+
+@remembered
+def nested_moments(record: Record) -> Moments:
+    return record.moments or Moments(usual_mixture(record).average(), mean_variances(record))
+
+
+@remembered
+def predictor(record: Record) -> RowMoments:
+    """The posterior mean and variance of any rows' linear predictor."""
+    if record.groups.cells:
+        return usual_mixture(record).crossed_average()
+    return Predictor.of(nested_moments(record).effects)

@@ -1,0 +1,235 @@
+"""Read a saved record. Every part is checked against the sizes of the others."""
+
+import contextlib
+import os
+import tokenize
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pandas as pd
+
+from streamvi.data.columns import MAX_ALL_EFFECTS, MAX_SMOOTHS, Column
+from streamvi.data.encoding import Encoding, Training
+from streamvi.data.formula import read_formula
+from streamvi.data.frame import Codebook
+from streamvi.data.levels import Level, grouping_name
+from streamvi.data.reading import RowCounts
+from streamvi.data.units import Units
+from streamvi.errors import InputError, whole_number
+from streamvi.inference.gibbs import Chains, EffectMoments
+from streamvi.inference.intervals.curvature import Curvature
+from streamvi.inference.intervals.draws import VarianceDraws
+from streamvi.inference.loop import Outcome, Status
+from streamvi.inference.posterior import Draws, FixedPoint
+from streamvi.inference.sites import Likelihood
+from streamvi.inference.variance import VarianceBlocks
+from streamvi.likelihoods import families
+from streamvi.linalg.blocks import Blocks, LevelBlocks
+from streamvi.linalg.kernels import block_diag
+from streamvi.results.record import Moments, Record
+from streamvi.results.storage import archive, indexes, models
+from streamvi.results.storage.archive import Document, checked, require, typed
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, EOFError, OSError, RuntimeError, SyntaxError, tokenize.TokenError),
+    *(ArithmeticError, AttributeError, LookupError, TypeError, ValueError),
+)
+
+
+def read(file: str | os.PathLike | IO[bytes]) -> Record:
+    if not isinstance(file, str | os.PathLike) and not hasattr(file, "read"):
+        raise InputError(
+            f"A fit is loaded from a path or a binary file, not {type(file).__name__}."
+        )
+    with contextlib.ExitStack() as cleanup:
+        name = file if isinstance(file, str | os.PathLike) else "the file"
+        try:
+            if isinstance(file, str | os.PathLike):
+                file = cleanup.enter_context(Path(file).expanduser().open("rb"))
+        except OSError as error:
+            raise InputError(f"Cannot load {name}: {error.strerror or error}.") from error
+        try:
+            return _record(_upgraded(archive.read(file)))
+        except archive.ForeignError as error:
+            raise InputError(f"Cannot load {name}: {error}.") from error
+        except _DAMAGE as error:
+            raise InputError(
+                f"Cannot load {name}: it is damaged or cut short ({error})."
+            ) from error
+
+
+def _upgraded(document: Document) -> Document:
+    """Bring a document of an earlier format version up to the current one."""
+    if document["version"] < 2:
+        document["recipe"]["family"] = "gaussian"
+        document["answer"]["curvature"] = None
+        document["fit"]["shared"] = [[None] * len(level) for level in document["fit"]["levels"]]
+        if document["rows"] is not None:
+            document["rows"]["crossed"] = []
+    return document
+
+
+def _record(document: Document) -> Record:
+    facts, saved, answer, rows = (document[key] for key in ("fit", "model", "answer", "rows"))
+    encoding = _encoding(document["recipe"], facts["formula"])
+    fixed, levels = typed(facts["fixed"], list, str), _levels(facts, encoding)
+    groups = models.decode_groups(saved, encoding.parents, [level.size for level in levels], rows)
+    model = models.decode(saved, encoding, p := len(fixed), levels, groups)
+    blocks, sizes = model.blocks, [(level.size, len(level.effects)) for level in levels]
+    sampled = facts["method"] == "gibbs"
+    require(facts["method"] in ("mfvb", "vmp", "gibbs"), "method and version")
+    require(not sampled or families.named(encoding.family).conjugate, "method and family")
+    dropped = {typed(why, str): typed(n, int) for why, n in facts["dropped_rows"]}
+    return Record(
+        encoding=encoding,
+        groups=groups,
+        counts=RowCounts(saved["n_rows"], dropped=dropped),
+        training=None if rows is None else _training(rows, saved["n_rows"], encoding),
+        fixed=fixed,
+        levels=levels,
+        pooled=model.rows.pooled,
+        column_map=saved["mix"],
+        units=_units(document["units"], blocks, p),
+        model=model,
+        warnings=tuple(typed(facts["warnings"], list, str)),
+        method=facts["method"],
+        solution=_chains(answer, p, sizes, blocks) if sampled else _fixed_point(answer, p, blocks),
+        draws=None if sampled or answer["mixture"] is None else _draws(answer, p, blocks),
+        notes=tuple(typed(facts["notes"], list, str)),
+        moments=None if groups.cells else _moments(document["moments"], p, sizes, blocks),
+    )
+
+
+def _levels(facts: Document, encoding: Encoding) -> list[Level]:
+    names, levels = typed(facts["levels"], list, list, list, str), []
+    for labels, blocks, shared in zip(encoding.labels, names, facts["shared"], strict=True):
+        require(blocks and all(blocks) and len(typed(shared, list)) == len(blocks), "effects")
+        require(all(isinstance(name, str | None) for name in shared), "effects")
+        require(labels or (all(shared) and len(blocks) <= MAX_SMOOTHS), "smooths")
+        size = max(map(len, labels.values()), default=1)
+        levels.append(Level(grouping_name(labels), labels, blocks, size, shared))
+    n_effects = sum(len(level.effects) for level in levels if level.labels)
+    require(n_effects <= MAX_ALL_EFFECTS, "effects")
+    return levels
+
+
+def _named(pairs: object) -> dict[str, pd.Index]:
+    named = {typed(name, str): indexes.decode(saved) for name, saved in typed(pairs, list)}
+    require(all(map(len, named.values())), "labels")
+    return named
+
+
+def _encoding(saved: Document, text: str) -> Encoding:
+    formula = read_formula(text)
+    transforms = {typed(key, str): checked(state, None) for key, state in saved["transforms"]}
+    codebook = Codebook(_named(saved["labels"]), _named(saved["factors"]), transforms)
+    used = (formula.variables[name] for name in formula.used_variables)
+    for node in (node for whole in (*used, *formula.offsets) for node in whole.walk()):
+        require(codebook.covers(node), "formula and transforms")
+    stored = [
+        Column(typed(name, str), frozenset(map(tuple, factors)), typed(indicator, bool))
+        for name, factors, indicator in saved["columns"]
+    ]
+    for variable, index in (factor for column in stored for factor in column.factors):
+        require(variable in formula.used_variables, "columns")
+        require(index is None or typed(index, int) >= 0, "columns")
+    require(stored and not stored[0].factors and all(c.factors for c in stored[1:]), "columns")
+    labels, parts = list(map(_named, saved["groups"])), typed(saved["parts"], list, list, int)
+    require(labels and len(parts) == len(labels) + 1, "levels")
+    require(all(0 <= k < len(stored) for part in parts for k in part), "columns")
+    parents = tuple(checked(parent, None, kind="i") for parent in saved["parents"])
+    require(all(labels[:-1]) and bool(parents) == bool(labels[0]), "levels")
+    for level in labels:
+        require(len(set(map(len, level.values()))) <= 1, "labels")
+        require(not pd.DataFrame(level).duplicated().any(), "labels")
+    for k, parent in enumerate(parents):
+        require({len(values) for values in labels[k].values()} == {len(parent)}, "labels")
+        above = len(parents[k - 1]) if k else 1
+        require(np.array_equal(np.unique(parent), np.arange(above)), "groups")
+    require(isinstance(saved["weights"], str | bool), "weights")
+    shifts = checked(saved["shifts"], len(stored) + 1)
+    require(saved["family"] in families.names(), "family and version")
+    rest = saved["weights"], saved["family"]
+    return Encoding(formula, codebook, stored, shifts, parts, labels, parents, *rest)
+
+
+def _training(saved: Document, n: int, encoding: Encoding) -> Training:
+    kept = saved["kept"]
+    require(kept is None or checked(kept, None, kind="b").sum() == n, "rows")
+    every = pd.RangeIndex(n if kept is None else len(kept))
+    index = every if saved["index"] is None else indexes.decode(saved["index"])
+    require(len(index) == len(every), "rows")
+    offset = None if saved["offset"] is None else checked(saved["offset"], n)
+    family, likelihood = families.named(encoding.family), None
+    if not family.conjugate:
+        y, trials, weights = checked(saved["outcomes"], 3, n)
+        likelihood = Likelihood(family(y, trials), 0 * y if offset is None else offset, weights)
+    matrix = checked(saved["matrix"], len(encoding.shifts), n)
+    return Training(matrix, offset, kept, index, likelihood)
+
+
+def _units(saved: Document, blocks: VarianceBlocks, p: int) -> Units:
+    pairs = zip(saved["levels"], blocks.widths, strict=True)
+    levels = tuple(checked(matrix, q, q) for matrix, q in pairs)
+    numbers = checked(np.array([saved["noise"], saved["log_jacobian"]]), 2).tolist()
+    return Units(checked(saved["beta"], p, p), checked(saved["beta_shift"], p), levels, *numbers)
+
+
+def _fixed_point(saved: Document, p: int, blocks: VarianceBlocks) -> FixedPoint:
+    pairs = zip(saved["scales"], (q for sizes in blocks.sizes for q in sizes), strict=True)
+    scale = block_diag(*(checked(matrix, q, q) for matrix, q in pairs))
+    history = checked(saved["elbo_history"], None)
+    most = whole_number(saved["max_iter"], "max_iter")
+    numbers = len(history), float(saved["distance"]), Status(saved["status"]).value
+    outcome = Outcome(np.pad(history, (0, most - len(history)), "edge"), *map(np.asarray, numbers))
+    root, beta = checked(saved["root"], *scale.shape), checked(saved["beta"], p, p + 1)
+    return FixedPoint(root, beta, scale, outcome)
+
+
+def _draws(answer: Document, p: int, blocks: VarianceBlocks) -> VarianceDraws:
+    saved, k, curvature = answer["mixture"], len(blocks.basis), None
+    if (measured := answer["curvature"]) is not None:
+        shapes = {"gradient": [k], "expected": [k, k], "observed": [k, k], "volume": [k]}
+        shapes["tilts"] = [k, p + 1, p + 1]
+        curvature = Curvature(*(checked(measured[key], *shape) for key, shape in shapes.items()))
+    weights = checked(saved["weights"], None)
+    require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-9, "importance weights")
+    points = checked(saved["points"], k, len(weights))
+    beta = checked(saved["beta"], 2, p, len(weights))
+    k_hat, evidence = (None, None) if saved["exact"] is None else map(float, saved["exact"])
+    size = typed(saved["effective_size"], float)
+    return VarianceDraws(blocks.same_block, points, weights, beta, size, curvature, k_hat, evidence)
+
+
+def _chains(
+    saved: Document, p: int, levels: list[tuple[int, int]], blocks: VarianceBlocks
+) -> Chains:
+    noise, kept = checked(saved["noise"], None, None), typed(saved["effects"], list)
+    require(len(noise) > 0 and noise.shape[1] >= 4, "chains")
+    pairs = zip(saved["covariances"], map(sum, blocks.sizes[1:]), strict=True)
+    draws = Draws(
+        checked(saved["beta"], *noise.shape, p),
+        tuple(checked(u, *noise.shape, *size) for u, size in zip(kept, levels, strict=bool(kept))),
+        noise,
+        tuple(checked(matrix, *noise.shape, q, q) for matrix, q in pairs),
+    )
+    moments = (
+        EffectMoments(checked(mean, m, q), checked(cov, m, q, q))
+        for (mean, cov), (m, q) in zip(saved["effect_moments"], levels, strict=True)
+    )
+    return Chains(draws, tuple(moments))
+
+
+def _moments(
+    saved: Document, p: int, levels: list[tuple[int, int]], blocks: VarianceBlocks
+) -> Moments:
+    widths, size, parts = blocks.widths, len(blocks.df), []
+    for k, ((mean, *crossed), (m, q)) in enumerate(zip(saved["levels"], levels, strict=True)):
+        pairs = zip(crossed, [q, p, *widths[:k]], strict=True)
+        own, top, *above = (checked(block, m, q, width) for block, width in pairs)
+        parts.append(LevelBlocks(checked(mean, m, q), own, top, tuple(above)))
+    mean, cov = saved["beta"]
+    effects = Blocks(checked(mean, p), checked(cov, p, p), tuple(parts))
+    return Moments(effects, checked(saved["variances"], size, size))

@@ -1,0 +1,174 @@
+"""Tables of means, standard deviations and intervals: of parameters, groups and contrasts."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from streamvi.data.formula import suggestion
+from streamvi.data.levels import find_level, group_sizes
+from streamvi.errors import InputError
+from streamvi.inference.gibbs import Chains
+from streamvi.inference.posterior import FixedPoint, Posterior
+from streamvi.linalg.columns import by_level
+from streamvi.results import marginals, posterior
+from streamvi.results.record import Record, remembered
+from streamvi.runtime import Array
+
+
+def parameter_names(record: Record) -> list[str]:
+    variances = (name for level in record.levels for name in level.parameter_names())
+    return [*record.fixed, *variances, *family_names(record)]
+
+
+def family_names(record: Record) -> list[str]:
+    """The name of the family's own parameter, if it has one."""
+    if not (own := record.family.parameter):
+        return []
+    return [f"{own.name} ({own.heading.lower()})" if own.name in record.fixed else own.name]
+
+
+def variance_parameters(
+    record: Record, levels: Sequence[Array], first: Array | None
+) -> list[Array]:
+    """The parameters after the fixed effects, for draws of each Σ and of σ² or 1/θ."""
+    pairs, own = zip(record.levels, levels, strict=True), record.family.parameter
+    columns = [column for level, draws in pairs for column in level.parameters(np.asarray(draws))]
+    return [*columns, *([first**own.power] if own and first is not None else [])]
+
+
+def summary(record: Record, level: float) -> pd.DataFrame:
+    at = marginals.probabilities(level)
+    rows = np.vstack([contrast_rows(record, None, at), _variance_rows(record, at)])
+    return pd.DataFrame(rows, index=parameter_names(record), columns=marginals.COLUMNS)
+
+
+def sampled_parameters(record: Record) -> Float[np.ndarray, "chains draws parameters"]:
+    """The Gibbs sampler's draws of the rows of `summary`."""
+    draws = cast(Chains, posterior.in_data_units(record)).draws
+    variances = variance_parameters(record, draws.covariances, draws.noise)
+    return np.stack([*draws.beta.transpose(2, 0, 1), *variances], axis=-1)
+
+
+def contrast_rows(record: Record, matrix: np.ndarray | None, at: np.ndarray) -> np.ndarray:
+    """The summaries of `matrix @ β`, or with None of β itself."""
+    point, draws, units = record.solution, record.draws, record.units
+    weights = np.eye(len(record.fixed)) if matrix is None else matrix
+    if not isinstance(point, FixedPoint):
+        return marginals.sampled(sampled_parameters(record)[..., : len(weights.T)] @ weights.T, at)
+    if not draws:
+        beta = weights @ units.fixed_point(point, record.model.blocks).beta
+        return marginals.normal(beta[:, -1], (beta[:, :-1] ** 2).sum(1), at)
+    means, variances = draws.beta
+    if matrix is not None:
+        means, variances = draws.contrasts(record.model, point, matrix @ units.beta)
+    shift = (weights @ units.beta_shift)[:, None]
+    return marginals.mixture(means + shift, variances, draws.weights, at)
+
+
+def _variance_rows(record: Record, at: np.ndarray) -> np.ndarray:
+    blocks, point = record.model.blocks, record.solution
+    if not isinstance(point, FixedPoint):
+        return marginals.sampled(sampled_parameters(record)[..., len(record.fixed) :], at)
+    if record.draws:
+        whole = record.draws.covariances(np.asarray(record.units.of_variances(blocks))).T
+        levels = [whole[:, rows, rows] for rows in blocks.levels[1:]]
+        values = np.array(variance_parameters(record, levels, whole[:, 0, 0]))
+        return marginals.weighted(values, record.draws.weights, at)
+    scale, rows = np.asarray(record.units.fixed_point(point, blocks).scale), []
+    for span in itertools.chain(*blocks.spans()[1:]):
+        # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
+        dof = float((blocks.xi - 2 * blocks.q + 2)[span.start])
+        members = range(span.start, span.stop)
+        rows += [marginals.standard_deviation(dof, scale[k, k], at) for k in members]
+        pairs = (np.ix_(pair, pair) for pair in itertools.combinations(members, 2))
+        rows += [marginals.correlation(dof + 1, scale[pair], at) for pair in pairs]
+    if own := record.family.parameter:
+        describe = marginals.precision if own.power < 0 else marginals.standard_deviation
+        rows.append(describe(float(blocks.xi[0]), scale[0, 0], at))
+    return np.array(rows)
+
+
+@remembered
+def _effect_moments(record: Record) -> list[np.ndarray]:
+    return posterior.usual_mixture(record).marginals(record.units.levels)
+
+
+def effect_rows(record: Record, index: int, at: np.ndarray) -> np.ndarray:
+    """The summaries of one level's effects, group by group."""
+    if record.draws:
+        moments = _effect_moments(record)[index]
+        n = moments.shape[-1]
+        means, variances = moments.swapaxes(0, 1).reshape(2, -1, n)
+        return marginals.mixture(means, variances, np.full(n, 1 / n), at)
+    found = posterior.in_data_units(record)
+    if not isinstance(found, Posterior) and found.draws.effects:
+        return marginals.sampled(found.draws.effects[index], at)
+    effects = found.effects[index]
+    return marginals.normal(effects.mean.ravel(), np.einsum("gii->gi", effects.cov).ravel(), at)
+
+
+def random_effects(record: Record, group: str | None, level: float) -> pd.DataFrame:
+    at, index = marginals.probabilities(level), find_level(record.levels, group)
+    found = record.levels[index]
+    terms = found.effects
+    table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), found.size)]}
+    table |= zip(marginals.COLUMNS, effect_rows(record, index, at).T, strict=True)
+    labels = {
+        f"{name}_label" if name in table else name: label.repeat(len(terms))
+        for name, label in found.labels.items()
+    }
+    return pd.DataFrame(labels | table)
+
+
+def contrasts(record: Record, weights: Any, level: float) -> pd.DataFrame:
+    at, table = marginals.probabilities(level), _contrast_table(weights, record.fixed)
+    matrix = table.to_numpy()
+    if not len(matrix) or not (np.isfinite(matrix).all() and matrix.any(1).all()):
+        raise InputError("Each contrast needs finite weights that are not all zero.")
+    return pd.DataFrame(contrast_rows(record, matrix, at), table.index, marginals.COLUMNS)
+
+
+def _contrast_table(weights: Any, names: list[str]) -> pd.DataFrame:
+    """One row a contrast, one column a fixed effect."""
+    if isinstance(weights, pd.DataFrame | pd.Series):
+        weights = dict(weights.T.items())
+    try:
+        if not isinstance(weights, Mapping):
+            return pd.DataFrame(np.atleast_2d(np.asarray(weights, float)), columns=names)
+        several = all(isinstance(value, Mapping | pd.Series) for value in weights.values())
+        named = {k: dict(v) for k, v in (weights if several else {"contrast": weights}).items()}
+        rows = [[float(row.get(name, 0)) for name in names] for row in named.values()]
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A contrast is a dict from names to numbers, or {len(names)} numbers in the order "
+            f"{', '.join(names)}."
+        ) from error
+    for name in (name for row in named.values() for name in row if name not in names):
+        hint = suggestion(str(name), names) or f" They are: {', '.join(names)}."
+        raise InputError(f"There is no fixed effect {name!r}.{hint}")
+    return pd.DataFrame(rows, list(named), names, float)
+
+
+def intraclass(record: Record, cumulative: bool, level: float) -> pd.DataFrame:
+    at, model = marginals.probabilities(level), record.model
+    covariances, weights = posterior.variance_draws(record)
+    noise = record.family.latent_variance(1 / covariances[0, 0])
+    if noise is None:
+        name = record.encoding.family
+        raise InputError(
+            f"The {name} family has no one intraclass correlation: it varies with the mean."
+        )
+    if not (names := list(group_sizes(record.levels))):
+        raise InputError("This model has no groups.")
+    Z = by_level((record.pooled @ record.column_map).T, model.blocks.widths)[0]
+    squares = model.blocks.pooled([z @ z.T / record.counts.n_rows for z in Z])[: len(names)]
+    pairs = zip(squares, model.blocks.levels[1:], strict=False)
+    shares = [np.tensordot(square, covariances[rows, rows]) for square, rows in pairs]
+    held = (record.encoding.through(k) if cumulative else [k] for k in range(len(shares)))
+    parts = [sum(shares[k] for k in levels if k < len(shares)) for levels in held]
+    ratios = np.array(parts) / (noise + sum(shares))
+    return pd.DataFrame(marginals.weighted(ratios, weights, at), names, marginals.COLUMNS)
