@@ -1,113 +1,79 @@
-"""Check binomial and count fits: against NUTS on public data, and for bias in small groups.
+"""Measure how often the default intervals of binary and count fits cover the truth.
 
-python check_families.py [--parts nuts bias] [--draws N] [--repeats N] [--save FILE]
+python check_families.py [--runs N] [--designs K ...]
+
+All the data are simulated. pin_nuts.py makes the comparison on public data.
 """
 
 import argparse
-import json
 import warnings
-from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
+from benchmark import row, table
+from scipy import special
 
 import streamvi as sv
 
-DATA = Path(__file__).parents[1] / "examples" / "data"
+DESIGNS = [("binary", size, sd) for size in (2, 3, 5, 20) for sd in (0.5, 2, 4)]
+DESIGNS += [(kind, 12, 3) for kind in ("poisson", "negative_binomial", "binomial")]
 
 
-def public_cases() -> dict[str, tuple]:
-    """Each data set's table, formula and family, and the same model as arrays."""
-    fits = {fit["data"]: fit for fit in json.loads((DATA / "lme4_fits.json").read_text())}
-    use, cbpp, skin = (pd.read_csv(DATA / f"{n}.csv") for n in ("Contraception", "cbpp", "Mmmec"))
-    deaths = skin.deaths, [skin.uvb], [skin.nation, skin.region], 1, np.log(skin.expected)
-    children = [use.livch == level for level in ("1", "2", "3+")]
-    predictors = [use.age, use.age**2, use.urban == "Y", *children]
-    periods = [cbpp.period == k for k in (2, 3, 4)]
-    arrays = {
-        "Contraception": (use, use.use == "Y", predictors, [use.district], 1, 0),
-        "cbpp": (cbpp, cbpp.incidence, periods, [cbpp.herd], cbpp["size"], 0),
-        "Mmmec": (skin, *deaths),
-    }
-    cases = {
-        name: (fits[f"{name}.csv"]["formula"], fits[f"{name}.csv"]["family"], *rest)
-        for name, rest in arrays.items()
-    }
-    return cases | {
-        "Mmmec, negative binomial": (cases["Mmmec"][0], "negative_binomial", skin, *deaths)
-    }
-
-
-def _prior(case: tuple) -> tuple[np.ndarray, sv.Prior]:
-    """X, and a prior with no default parts."""
-    _, family, _, y, columns, labels, *_ = case
-    X = np.column_stack([np.ones(len(y)), *columns]).astype(float)
-    return X, sv.Prior(
-        beta_mean=np.zeros(X.shape[1]),
-        beta_cov=np.diag(100 / (X**2).mean(0)),
-        noise=sv.HalfT(scale=2.5) if family == "negative_binomial" else None,
-        levels=[sv.HuangWand(scale=[2.5])] * len(labels),
+def covered(kind: str, size: int, sd: float, seed: int) -> dict[str, float]:
+    """600 binary rows with a slope, or 20 groups of counts, some of which hold only zeros."""
+    rng, g = np.random.default_rng(seed), np.arange(600 if kind == "binary" else 20 * size) // size
+    x, u = rng.normal(size=len(g)), sd * rng.normal(size=g[-1] + 1)
+    truth = {"Intercept": 1.0, "sd(Intercept|g)": sd}
+    if kind == "binary":
+        truth |= {"Intercept": -0.5, "x": 1.0}
+    eta = truth["Intercept"] + truth.get("x", 0) * x + u[g]
+    if kind == "binary":
+        formula, y = "y ~ x + (1 | g)", rng.logistic(size=len(g)) < eta
+    elif kind == "binomial":
+        formula, y = "cbind(y, 10 - y) ~ 1 + (1 | g)", rng.binomial(10, special.expit(eta))
+    else:
+        truth |= {} if kind == "poisson" else {"theta": 3.0}
+        spread = 1 if kind == "poisson" else rng.gamma(3, 1 / 3, len(g))
+        formula, y = "y ~ 1 + (1 | g)", rng.poisson(np.exp(eta) * spread)
+    fit = sv.fit(
+        formula, {"y": y, "x": x, "g": g}, family=kind.replace("binary", "binomial"), seed=seed
     )
+    summary = fit.summary().loc[list(truth)]
+    hits = dict(inside(summary, list(truth.values())))
+    hits["effects"] = inside(fit.random_effects(), u).mean()
+    hits["predictions"] = inside(fit.predict(scale="link"), eta).mean()
+    return hits | {"turned exact": fit.intervals == "exact", "warned": bool(fit.warnings)}
 
 
-def nuts_moments(case: tuple, draws: int) -> list[list[float]]:
-    """NUTS's means and sds of the rows of `summary`, and then of every group's effect."""
-    from nuts_model import nuts
-
-    (X, prior), (_, family, _, y, _, labels, trials, offset) = _prior(case), case
-    paths = (pd.MultiIndex.from_arrays(labels[: k + 1]) for k in range(len(labels)))
-    codes = [pd.factorize(path, sort=True)[0] for path in paths]
-    y, trials, offset = (np.asarray(a, float) for a in (y, trials, offset))
-    with jax.enable_x64(True):
-        Z = [X[:, :1]] * len(codes)
-        chain = nuts(y, X, Z, codes, prior, draws, 500, family, trials, offset)
-    sds = [np.sqrt(chain[f"Sigma{k}"][:, 0]) for k in range(len(codes))]
-    theta = [chain["sigma"][:, None] ** -2] if "sigma" in chain else []
-    effects = (chain[f"u{k}"][..., 0] for k in range(len(codes)))
-    every = np.hstack([chain["beta"], *sds, *theta, *effects])
-    return [[float(f"{value:.5g}") for value in row] for row in (every.mean(0), every.std(0))]
+def inside(summary: pd.DataFrame, truth: object) -> pd.Series:
+    return (summary.lower <= truth) & (truth <= summary.upper)
 
 
-def against(case: tuple, moments: list[list[float]]) -> pd.DataFrame:
-    """For each parameter, the gap between the means in NUTS's sds, and the ratio of the sds."""
-    (formula, family, table, *_), (mean, sd) = case, np.array(moments)
-    fit = sv.fit(formula, table, family=family, prior=_prior(case)[1])
-    effects = [fit.random_effects(name).rename(lambda _: "effects") for name in fit.n_groups]
-    ours = pd.concat([fit.summary(), *effects])
-    return pd.DataFrame({"gap": (ours["mean"] - mean) / sd, "sd ratio": ours.sd / sd})
-
-
-def bias(size: int, sd: float, repeats: int, rows: int = 4000) -> dict[str, float]:
-    """Simulated binary rows in groups of one size, with a slope of one."""
-    rng, g, found = np.random.default_rng(size), np.arange(rows) // size, []
-    for _ in range(repeats):
-        x = rng.normal(size=rows)
-        y = rng.logistic(size=rows) < -0.5 + x + sd * rng.normal(size=rows)[g]
-        summary = sv.fit("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, family="binomial").summary()
-        table, truth = summary.iloc[1:], np.array([1, sd])
-        found.append([*(table["mean"] / truth - 1), *(table.lower < truth) & (truth < table.upper)])
-    names = "slope bias", "sd bias", "slope coverage", "sd coverage"
-    return {"rows a group": size, "sd": sd, **dict(zip(names, np.mean(found, 0), strict=True))}
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=400, help="data sets for each design")
+    parser.add_argument("--designs", type=int, nargs="+", default=range(len(DESIGNS)))
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", sv.FitWarning)
+    names = [
+        "Intercept",
+        "x",
+        "theta",
+        "sd(Intercept|g)",
+        "effects",
+        "predictions",
+        "turned exact",
+        "warned",
+    ]
+    table(
+        "Percentages of data sets",
+        ["response", "rows a group", "true sd", *names[:3], "sd", *names[4:]],
+    )
+    for k in options.designs:
+        runs = [covered(*DESIGNS[k], seed=1000 * k + run) for run in range(options.runs)]
+        shares = 100 * pd.DataFrame(runs, dtype=float).mean()
+        row(*DESIGNS[k], *(f"{shares[name]:.1f}" if name in shares else "" for name in names))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=["nuts", "bias"], default=["nuts", "bias"])
-    parser.add_argument("--draws", type=int, default=8000)
-    parser.add_argument("--repeats", type=int, default=50)
-    parser.add_argument("--save", type=Path, help="write NUTS's moments here, as JSON")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", sv.FitWarning)
-    moments = {}
-    for name, case in public_cases().items() if "nuts" in options.parts else ():
-        moments[name] = nuts_moments(case, options.draws)
-        table = against(case, moments[name])
-        effects = table.loc[["effects"]]
-        worst = effects.iloc[[effects.gap.abs().argmax()]].rename(lambda _: "worst group effect")
-        print(name, pd.concat([table.drop("effects"), worst]).round(3), sep="\n", flush=True)
-    if options.save:
-        options.save.write_text(json.dumps(moments) + "\n")
-    if "bias" in options.parts:
-        rows = [bias(size, sd, options.repeats) for size in (2, 3, 5, 10, 20) for sd in (1, 2)]
-        print(pd.DataFrame(rows).round(3).to_string(index=False))
+    main()

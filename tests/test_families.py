@@ -12,11 +12,9 @@ from scipy import special, stats
 
 import streamvi as sv
 from streamvi.api import cli
-from streamvi.results import posterior, remarks
-from tests.helpers import DATA, ROOT, assert_never_falls, assert_same_fit, public
+from streamvi.results import posterior, separation
+from tests.helpers import DATA, assert_never_falls, assert_same_fit, public
 
-NUTS = json.loads((ROOT / "tests" / "nuts_moments.json").read_text())
-"""Written by `scripts/check_families.py --parts nuts --save FILE`."""
 RIGHT = "~ x + offset(o) + (1 | g)"
 RESPONSES = {"binomial": "cbind(yes, n - yes)", "poisson": "count", "negative_binomial": "spread"}
 
@@ -77,45 +75,6 @@ def test_the_formula_is_the_array_model_in_any_units(family, x64):
     assert list(fit.summary().index[3:]) == ["theta"] * (family == "negative_binomial")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NUTS)
-def test_agrees_with_nuts(name, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    from check_families import against, public_cases
-
-    # θ's upper tail is known to be too long: docs/families.md gives the figures.
-    table = against(public_cases()[name], NUTS[name]).drop("theta", errors="ignore")
-    assert table.gap.abs().max() < 0.2
-    assert table["sd ratio"].between(0.82, 1.18).all()
-
-
-def test_calibration_follows_the_profile_of_the_elbo(x64):
-    data = rows()
-    fit = binary("flag", data, tol=1e-10)
-    solution, curvature = fit._record.solution, fit._record.draws.curvature
-    X = np.c_[np.ones(360), (data.x - data.x.mean()) / data.x.std(ddof=0)]
-    root = solution.root[0, 0]
-    C = np.c_[X, np.eye(30)[data.g]]
-    nodes, mass = np.polynomial.hermite_e.hermegauss(30)
-    mass /= mass.sum()
-
-    def slope(x):
-        """Of the ELBO in the log variance, from dense updates with that variance held."""
-        prior, w, shift = np.r_[0.01, 0.01, np.full(30, root**2 / np.exp(x))], np.ones(360) / 4, 0
-        for _ in range(60):
-            cov = np.linalg.inv(C.T * w @ C + np.diag(prior))
-            mean = cov @ C.T @ (shift + np.zeros(360))
-            p = special.expit(
-                C @ mean + data.o.to_numpy() + np.sqrt((C @ cov * C).sum(1)) * nodes[:, None]
-            )
-            w = mass @ (p * (1 - p))
-            shift = data.flag.to_numpy() - mass @ p + w * (C @ mean)
-        return ((mean**2 + np.diag(cov)) * prior - 1)[2:].sum() / 2
-
-    assert_allclose(curvature.gradient, slope(0), atol=1e-5)
-    assert_allclose(curvature.observed, (slope(-1e-4) - slope(1e-4)) / 2e-4, rtol=0.02)
-
-
 @pytest.mark.parametrize("family", RESPONSES)
 def test_predictions_match_simulation(family):
     fit, rng = fitted(family), np.random.default_rng(0)
@@ -136,19 +95,22 @@ def test_predictions_match_simulation(family):
             mean * (1 if family == "poisson" else rng.gamma(theta, 1 / theta, eta.shape))
         )
     step, weights = (1 / 40, "n") if family == "binomial" else (1, None)
-    for table, draws, atol in (
-        (fit.predict(new), mean, 0),
-        (fit.predict(new, kind="observation", weights=weights), seen, step),
-    ):
+    means, observations = fit.predict(new), fit.predict(new, kind="observation", weights=weights)
+    for table, draws in ((means, mean), (observations, seen)):
         assert_allclose(table["mean"], draws.mean(0), rtol=0.01)
         assert_allclose(table.sd, draws.std(0), rtol=0.03)
-        assert_allclose(table.iloc[:, 2:].T, np.quantile(draws, [0.025, 0.5, 0.975], 0), 0.02, atol)
+    assert_allclose(
+        observations.iloc[:, 2:].T, np.quantile(seen, [0.025, 0.5, 0.975], 0), 0.02, step
+    )
+    # The predictor's own quantiles are skewed. tests/nuts checks those.
+    inverse_link = special.expit if family == "binomial" else np.exp
+    assert_allclose(means.iloc[:, 2:], inverse_link(link.iloc[:, 2:]), rtol=1e-12)
 
 
 @pytest.mark.parametrize("family", RESPONSES)
-@pytest.mark.parametrize("intervals", [None, "mean-field"])
+@pytest.mark.parametrize("intervals", ["calibrated", "exact", "mean-field"])
 def test_results_and_saving(family, intervals, tmp_path):
-    fit, data = fitted(family, **{"intervals": intervals} if intervals else {}), rows()
+    fit, data = fitted(family, intervals=intervals, draws=512), rows()
     y = data.yes / data.n if family == "binomial" else data[RESPONSES[family]]
     assert_allclose(fit.fitted() + fit.residuals(), y, atol=1e-12)
     assert_allclose(fit.fitted(), fit.predict(data)["mean"])
@@ -163,6 +125,7 @@ def test_results_and_saving(family, intervals, tmp_path):
         lambda f: f.random_effects().iloc[:, 2:],
         lambda f: f.contrast([1, 1]),
         lambda f: f.loo(),
+        lambda f: f.predict(scale="link"),
     ):
         assert_allclose(result(loaded), result(fit), rtol=1e-8)
 
@@ -210,11 +173,11 @@ def millions(d):
     [
         ("binomial", {"y": lambda d: d.x > 0.2}, "separation: .*x can predict"),
         ("binomial", {"y": lambda d: d.flag & (d.g > 1), "x": lambda d: 1 * (d.g < 2)}, ": x can"),
-        ("binomial", {"y": lambda d: d.g % 2}, "100% of the groups of 'g' hold only successes"),
+        ("binomial", {"y": lambda d: d.g % 2}, None),
         ("binomial", {"y": lambda d: d.flag & (d.g > 3)}, None),
         ("poisson", {"x": lambda d: 1 * (d.x > 1), "y": lambda d: d.n * (1 - d.x)}, ": x can"),
         ("poisson", {"y": lambda d: 0 * d.g}, "separation: Intercept"),
-        ("poisson", {"y": lambda d: d["count"] * (d.g > 19)}, "67% .* hold only zeros"),
+        ("poisson", {"y": lambda d: d["count"] * (d.g > 19)}, None),
         ("poisson", {"y": millions}, None),
         ("poisson", {"y": lambda d: millions(d) * (d.g > 4)}, None),
         ("negative_binomial", {"y": millions}, None),
@@ -242,9 +205,9 @@ def test_a_rare_level_of_zeros_converges_and_is_named():
     assert -50 < fit.summary()["mean"]["x"] < -10
 
 
-def test_very_small_binary_groups_get_a_warning():
+def test_very_small_binary_groups_get_a_warning_under_mean_field():
     with pytest.warns(sv.FitWarning, match="very small for a binary response, with a median of 2"):
-        binary("flag", rows().assign(g=np.arange(360) // 2))
+        binary("flag", rows().assign(g=np.arange(360) // 2), intervals="mean-field")
 
 
 @pytest.mark.parametrize(
@@ -260,7 +223,6 @@ def test_very_small_binary_groups_get_a_warning():
         ("cbind(yes, n)", {"family": "poisson"}, "needs family='binomial'"),
         ("cbind(yes, n, n)", {"family": "binomial"}, "cbind.successes, failures."),
         ("count", {"family": "poisson", "method": "gibbs"}, "needs the Gaussian family"),
-        ("count", {"family": "poisson", "intervals": "exact"}, "needs the Gaussian family"),
         ("count", {"family": "poisson", "stream": True}, "Streaming.* the Gaussian family"),
         ("count", {"family": "poisson", "prior": sv.Prior(noise=sv.HalfT())}, "no noise"),
     ],
@@ -312,10 +274,10 @@ def test_newtons_proof_of_overlap_agrees_with_the_linear_program(monkeypatch):
     for _ in range(150):
         X = np.c_[np.ones(12), rng.normal(size=(12, 2))]
         ends = np.sign(X[:, 1] + rng.normal(size=12)) * (rng.uniform(size=12) > 0.1)
-        proved = remarks._balanced((X * ends[:, None])[ends != 0], X[ends == 0])
+        proved = separation._balanced((X * ends[:, None])[ends != 0], X[ends == 0])
         cases.append((X, ends, proved))
-    monkeypatch.setattr(remarks, "_balanced", lambda *_: False)
-    pairs = [(proved, remarks.endless_direction(X, ends) is None) for X, ends, proved in cases]
+    monkeypatch.setattr(separation, "_balanced", lambda *_: False)
+    pairs = [(proved, separation.endless_direction(X, ends) is None) for X, ends, proved in cases]
     assert (True, False) not in pairs
     assert pairs.count((False, False)) > 10
     assert pairs.count((False, True)) < pairs.count((True, True)) / 10

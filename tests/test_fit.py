@@ -107,7 +107,8 @@ def test_a_prior_may_give_only_some_parts():
     default = sv.fit(SLEEP, data)
     assert_same_fit(sv.fit(SLEEP, data, prior=sv.Prior(beta_mean=[300, 0])), default)
     assert_same_fit(sv.fit(SLEEP, data, prior=sv.Prior(levels=[sv.HuangWand(df=2)])), default)
-    tight = sv.fit(SLEEP, data, prior=sv.Prior(beta_cov=[1e8, 1e-8])).summary()
+    with pytest.warns(sv.FitWarning, match="prior of Days"):
+        tight = sv.fit(SLEEP, data, prior=sv.Prior(beta_cov=[1e8, 1e-8])).summary()
     assert abs(tight["mean"]["Days"]) < 1e-6
     with pytest.raises(sv.InputError, match="Did you mean 'Subject'"):
         sv.fit(SLEEP, data, prior=sv.Prior(levels={"subject": sv.HuangWand()}))

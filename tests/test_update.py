@@ -49,7 +49,8 @@ def test_an_update_equals_a_refit_with_the_same_priors_and_transforms(first, tmp
 def test_default_priors_are_kept_and_dropped_rows_add_up():
     first = sv.fit(FORMULA, OLD.assign(y=OLD.y.mask(OLD.age < 5)))
     fit = first.update(NEW.assign(y=NEW.y.mask(NEW.age < 5) * 10))
-    assert fit.intervals == "calibrated"
+    assert fit._record.automatic
+    assert sv.fit(FORMULA, OLD, intervals="calibrated").update(NEW).intervals == "calibrated"
     assert fit.dropped_rows == {"missing y": (D.age < 5).sum()}
     assert_allclose(fit._record.model.blocks.scale, first._record.model.blocks.scale)
     assert fit._record.units.noise == first._record.units.noise

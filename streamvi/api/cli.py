@@ -81,7 +81,7 @@ def _fit_arguments(command: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="draw an overview, as .png, .pdf or .svg")
     add = command.add_argument_group("fitting").add_argument
     add("--method", choices=["mfvb", "vmp", "gibbs"], default="mfvb", help="default: mfvb")
-    add("--intervals", choices=["calibrated", "exact", "mean-field"], help="default: calibrated")
+    add("--intervals", choices=["calibrated", "exact", "mean-field"], help="default: by a test")
     add("--tol", type=float, help="the relative distance from the fixed point; default: 1e-6")
     add("--max-iter", type=int, metavar="N", help="the most sweeps; default: 200 or more")
     add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")

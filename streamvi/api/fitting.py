@@ -51,9 +51,10 @@ def fit(
         prior: in the data's own units. Parts left out take defaults that do not depend on units.
         method: "mfvb" (mean field variational Bayes), "vmp" (variational message passing, which
             reaches the same fit by plain sweeps) or "gibbs" (sampling from the exact posterior).
-        intervals: "calibrated" (the default: mean field mended by linear response, at almost no
-            cost), "exact" (importance sampling, with a pass over the groups for each draw) or
-            "mean-field" (the paper's, too narrow for variances). Gibbs's come from its draws.
+        intervals: "calibrated" (mean field mended by linear response, and by quadrature of skewed
+            groups), "exact" (importance sampling, with a pass over the groups for each draw) or
+            "mean-field" (the paper's, too narrow for variances). The default tests the calibrated
+            ones, and gives exact ones where they fail. Gibbs's come from its draws.
         tol: stop when the variances are estimated to be this near the fixed point, relatively.
             The default is 1e-6.
         max_iter: the most sweeps. The default is 200, or 1,000 for other families than the
@@ -76,8 +77,8 @@ def fit(
 
     Warns:
         ConvergenceWarning: if the fit did not converge.
-        FitWarning: if columns were dropped, variances cannot be told apart, importance sampling
-            was poor, outcomes are separated, or groups are too small for their family.
+        FitWarning: if columns were dropped, the data cannot identify a variance, a prior conflicts
+            with the data, outcomes are separated, or the intervals may be poor.
     """
     given = locals()
     options = Options(**{option.name: given[option.name] for option in fields(Options)})

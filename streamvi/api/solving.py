@@ -1,6 +1,7 @@
 """From a design to the record of a fit, by the method and the intervals that were asked for."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,15 +12,19 @@ from streamvi import progress
 from streamvi.data.design import Design
 from streamvi.errors import ConvergenceWarning, InputError, choose, warn, whole_number
 from streamvi.inference import conditional, loop
-from streamvi.inference.ascent import Result, ascend
+from streamvi.inference.ascent import Result, ascend_frugally
 from streamvi.inference.gibbs import Plan, sample_model
-from streamvi.inference.intervals import curvature
-from streamvi.inference.intervals.draws import weigh
+from streamvi.inference.intervals.curvature import of_sweep
+from streamvi.inference.intervals.draws import Expansion, VarianceDraws
+from streamvi.inference.intervals.evidence import Evidence
+from streamvi.inference.intervals.refinement import refine
+from streamvi.inference.intervals.weighing import EXACT_DRAWS, Weigher
 from streamvi.inference.posterior import precision_root
+from streamvi.inference.sweeps import LinearModel
 from streamvi.likelihoods import families
-from streamvi.results import convergence, remarks
+from streamvi.results import convergence, priors, remarks
 from streamvi.results.record import Record
-from streamvi.runtime import Scalar, devices, host
+from streamvi.runtime import devices, host
 
 
 @dataclass(kw_only=True)
@@ -43,17 +48,19 @@ class Options:
     def __post_init__(self) -> None:
         choose("method", self.method, "mfvb", "vmp", "gibbs")
         conjugate, sampled = families.named(self.family).conjugate, self.method == "gibbs"
-        if not conjugate and (sampled or self.intervals == "exact"):
-            refused = "method='gibbs'" if sampled else "intervals='exact'"
-            raise InputError(f"{refused} needs the Gaussian family, not {self.family!r}.")
+        if sampled and not conjugate:
+            raise InputError(
+                f"method='gibbs' needs the Gaussian family, not {self.family!r}. Use "
+                "intervals='exact' instead."
+            )
         if sampled and self.intervals is not None:
             raise InputError("The intervals of method='gibbs' come from its draws. Leave them out.")
         if sampled:
             draws = 1000 if self.draws is None else self.draws
             self.plan = Plan.checked(self.chains, draws, self.warmup, self.keep_effects)
         else:
-            self.intervals = "calibrated" if self.intervals is None else self.intervals
-            choose("intervals", self.intervals, "calibrated", "exact", "mean-field")
+            if self.intervals is not None:
+                choose("intervals", self.intervals, "calibrated", "exact", "mean-field")
             if self.draws is not None:
                 self.draws = whole_number(self.draws, "draws", least=100)
         # Other families pass the same messages by either method.
@@ -78,41 +85,68 @@ class Options:
 
 def solve(design: Design, options: Options) -> Record:
     """Solve, and warn of whatever the user should know."""
-    design = replace(design, warnings=(*design.warnings, *remarks.confounded(design)))
-    record = (_sampled if options.method == "gibbs" else _variational)(design, options)
-    for message in record.warnings:
-        warn(message)
-    if complaint := convergence.complaint(record):
-        warn(complaint, ConvergenceWarning)
-        return replace(record, warnings=(complaint, *record.warnings), notes=design.counts.notes)
-    return record
-
-
-def _variational(design: Design, options: Options) -> Record:
     progress.report("fitting")
-    model, (tol, max_iter) = design.model, options.limits
     if options.by_messages:
-        result, outcome = _pass_messages(design, tol, max_iter)
+        result, outcome = _pass_messages(design, *options.limits)
     else:
-        start = model.first_point(options.accelerate)
-        result, outcome = ascend(model.placed(), start, tol, options.accelerate, max_iter)
+        tol, max_iter = options.limits
+        result, outcome = ascend_frugally(design.model, tol, options.accelerate, max_iter)
     if not np.isfinite(outcome.elbo):
         raise InputError(loop.NOT_FINITE)
     point = conditional.fixed_point(result.sweep, outcome)
-    linear = result.working or model.linearised(None)
-    if linear.noisy:
-        _refuse_exact_fit(design, point.scale[0, 0] / linear.blocks.xi[0])
+    linear = result.working or design.model.linearised(None)
+    if linear.noisy and point.scale[0, 0] / linear.blocks.xi[0] < 1e-24:
+        name = design.encoding.response
+        raise InputError(f"The fixed and random effects fit {name} exactly, leaving no noise.")
 
-    warnings, draws = (*design.warnings, *remarks.extreme_responses(design, point)), None
-    notes = (*design.counts.notes, *remarks.overdispersion(design, result))
-    notes += tuple(remarks.weak_variances(design, point, result))
+    record, doubt = Record.of(design, linear, options.method, point), 0.0
+    if options.method == "gibbs":
+        progress.report("sampling")
+        key = jax.random.key(options.seed)
+        chains = sample_model(linear.placed(), design.groups, point.root, key, options.plan)
+        record = replace(record, solution=chains)
     # A correction to the fixed point means nothing anywhere else.
-    if options.intervals != "mean-field" and outcome.converged:
-        bend, exact = curvature.at_result(model, result, outcome), options.intervals == "exact"
-        draws = weigh(linear, point, bend, design.units.beta, exact, options.seed, options.draws)
-        warnings += tuple(remarks.doubtful_intervals(draws))
-    record = Record.of(design, linear, options.method, point)
-    return replace(record, draws=draws, warnings=warnings, notes=notes)
+    elif options.intervals != "mean-field" and outcome.converged:
+        draws, doubt = _intervals(design, result, options)
+        record = replace(record, draws=draws, automatic=not options.intervals)
+
+    warnings = [*design.warnings, *remarks.extreme_responses(record, point)]
+    notes = [
+        *record.notes,
+        *remarks.overdispersion(design, result),
+        *remarks.weak_variances(record),
+    ]
+    if outcome.converged:
+        alone = priors.from_data_alone(record, design.model, result)
+        warnings += [*remarks.unidentified(record, *alone), *priors.conflicts(record, *alone)]
+    warnings += remarks.poor_sampling(record)
+    # Whoever asks for calibrated intervals has chosen to go without the exact ones.
+    (notes if options.intervals else warnings).extend(remarks.doubtful_intervals(record, doubt))
+    for message in warnings:
+        warn(message)
+    if complaint := convergence.complaint(record):
+        warn(complaint, ConvergenceWarning)
+        return replace(record, warnings=(complaint, *warnings))
+    return replace(record, warnings=tuple(warnings), notes=tuple(notes))
+
+
+def _intervals(design: Design, result: Result, options: Options) -> tuple[VarianceDraws, float]:
+    """Weighted draws of the variances, and how many posterior sds their intervals may be out."""
+    model, swept, evidence, doubt = design.model, result.sweep, None, 0.0
+    if isinstance(model, LinearModel):
+        about = Expansion(model, swept.root, swept.beta, of_sweep(model, swept))
+    else:
+        refined = refine(model, result)
+        evidence = functools.cache(functools.partial(Evidence.of, model, refined))
+        swept, doubt = refined.sweep, refined.doubt
+        about = Expansion(refined.model, swept.root, swept.beta, refined.curvature, refined.third)
+    weigher = Weigher(about, design.units.beta, options.seed, evidence)
+    if options.intervals == "exact":
+        n = options.draws or EXACT_DRAWS
+        draws, doubt = weigher.exact(weigher.pilot(weigher.calibrated()[1], n).proposal, n), 0.0
+    else:
+        draws, doubt = weigher.checked(options.draws, doubt, switch=not options.intervals)
+    return replace(draws, about=replace(about, model=about.model.local())), doubt
 
 
 def _pass_messages(design: Design, tol: float, max_iter: int) -> tuple[Result, loop.Outcome]:
@@ -123,19 +157,3 @@ def _pass_messages(design: Design, tol: float, max_iter: int) -> tuple[Result, l
     q = fit_model(model := design.model.linearised(None).placed(), design.groups, tol, max_iter)
     outcome = loop.Outcome(q.elbo_history, q.iterations, q.distance, q.status)
     return Result(conditional.one_sweep(model, precision_root(q))), outcome
-
-
-def _sampled(design: Design, options: Options) -> Record:
-    progress.report("sampling")
-    model = design.model.linearised(None)
-    chains = sample_model(model.placed(), design.groups, jax.random.key(options.seed), options.plan)
-    _refuse_exact_fit(design, np.asarray(chains.draws.noise).mean())
-    return Record.of(design, model, "gibbs", chains)
-
-
-def _refuse_exact_fit(design: Design, variance: Scalar) -> None:
-    if not np.isfinite(variance):
-        raise InputError(loop.NOT_FINITE)
-    if variance < 1e-24:
-        name = design.encoding.response
-        raise InputError(f"The fixed and random effects fit {name} exactly, leaving no noise.")

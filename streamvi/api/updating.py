@@ -40,8 +40,8 @@ def update(old: Record, data: Data, weights: Weights, given: dict[str, Any]) -> 
 
 def _inherited(old: Record) -> dict[str, Any]:
     if isinstance(old.solution, FixedPoint):
-        intervals = convergence.intervals(old) if old.solution.outcome.converged else None
-        return {"method": old.method, "intervals": intervals}
+        chosen = old.solution.outcome.converged and not old.automatic
+        return {"method": old.method, "intervals": convergence.intervals(old) if chosen else None}
     chains, kept = (draws := old.solution.draws).beta.shape[:2]
     return {"method": "gibbs", "chains": chains, "draws": kept, "keep_effects": bool(draws.effects)}
 

@@ -79,7 +79,8 @@ class _Scale(NamedTuple):
 def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
     """Standardise the columns, set the default priors on that scale, and move the user's there."""
     encoding, groups, n_rows = read.encoding, read.groups, read.counts.n_rows
-    likelihood, q = read.training and read.training.likelihood, read.outline.n_random
+    training, q = read.training, read.outline.n_random
+    likelihood = training and training.likelihood
     progress.report(f"reducing {n_rows:,} rows")
     if likelihood:
         pooled = _pooled(read.matrix, likelihood)
@@ -121,10 +122,11 @@ def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
     crossed, nested = by_level(column_map.T, variances.widths[groups.depth :])
     W = tuple(matrix @ read.matrix for matrix in crossed)
     model: Model
-    if likelihood:
+    if training and likelihood:
         padding = 0, read.matrix.shape[1] - n_rows
-        padded = jax.tree.map(lambda a: np.pad(a, padding, "edge"), likelihood)
+        padded = jax.tree.map(lambda a: _padded(a, read.matrix.shape[1]), likelihood)
         padded = replace(padded, weights=np.pad(likelihood.weights, padding))
+        training = replace(training, likelihood=jax.tree.map(lambda a: a[:n_rows], padded))
         slots = np.pad(groups.layout.row_slots(n_rows), padding).astype(np.int32)
         columns = read.matrix[:-1], nested.T, W
         model = GeneralisedModel(*columns, groups, slots, padded, beta_rows, variances, q)
@@ -133,8 +135,15 @@ def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
         rows = rows.transformed(nested.T)
         model = LinearModel(rows, groups.layout.tree, solver, beta_rows, variances)
     warnings = tuple(_dropped_columns(fixed, levels, random))
-    names = encoding, groups, read.counts, read.training, fixed.names, levels
+    names = encoding, groups, read.counts, training, fixed.names, levels
     return Design(*names, pooled, column_map, units, model, warnings)
+
+
+def _padded(values: np.ndarray, length: int) -> np.ndarray:
+    """Repeat the last value. A constant, such as one trial in every row, then takes no memory."""
+    if values.min() == values.max():
+        return np.broadcast_to(values[0], length)
+    return np.pad(values, (0, length - len(values)), "edge")
 
 
 def _pooled(matrix: np.ndarray, likelihood: Likelihood) -> Array:

@@ -68,11 +68,6 @@ def effects(model: LinearModel, root: Array, mean: Array) -> tuple[Array, BySlot
     return beta, inverse.by_slot(factor, beta, model.tree, model.noise(root)), factor.crossed
 
 
-def _size(model: LinearModel) -> int:
-    """About how many numbers a pass over the groups works on."""
-    return sum(a.size for a in jax.tree.leaves((model.rows.grouped, model.beta_rows, model.solver)))
-
-
 def _in_batches(
     task: str, question: program, model: LinearModel, draws: PyTree, step: int, *rest: Array
 ) -> Iterator[PyTree]:
@@ -89,16 +84,16 @@ def _gaussians(model: LinearModel, pairs: tuple[Array, Array]) -> Blocks:
     def given(pair: tuple[Array, Array]) -> Blocks:
         return inverse.moments_by_slot(*_solve(model, *pair), model.tree, model.noise(pair[0]))
 
-    return map_draws(given, pairs, _size(model))
+    return map_draws(given, pairs, model.work)
 
 
 def evidence(
     model: LinearModel, roots: Matrices, contrasts: Float[np.ndarray, "n p"]
 ) -> tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "2 n draws"]]:
     """For each root: log p(y | σ², Σ), and the means and variances of `contrasts @ β`."""
-    n = roots.shape[-1]
-    padded = np.resize(np.moveaxis(roots, -1, 0), (n + -n % _BATCH, *roots.shape[:2]))
-    parts = _in_batches("importance sampling", _evidence, model, padded, _BATCH, contrasts)
+    step = min(n := roots.shape[-1], _BATCH)
+    padded = np.resize(np.moveaxis(roots, -1, 0), (n + -n % step, *roots.shape[:2]))
+    parts = _in_batches("importance sampling", _evidence, model, padded, step, contrasts)
     logs, beta = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
     return logs + model.log_constant(), np.moveaxis(beta, 0, -1)
 
@@ -110,7 +105,7 @@ def _evidence(model: LinearModel, roots: Array, contrasts: Array) -> tuple[Array
         beta = kernels.matmul(contrasts, beta_loadings(factor, model.noise(root)))
         return log_kernel(model, root, factor), jnp.stack([beta[:, -1], (beta[:, :-1] ** 2).sum(1)])
 
-    return map_draws(given, roots, _size(model))
+    return map_draws(given, roots, model.work)
 
 
 class GaussianMixture:
@@ -131,7 +126,7 @@ class GaussianMixture:
         if self._kept:
             yield from self._kept
             return
-        step, kept = 2 ** max(_STACKED // _size(self.model), 1).bit_length() // 2, []
+        step, kept = 2 ** max(_STACKED // self.model.work, 1).bit_length() // 2, []
         pairs = np.moveaxis(self.roots, -1, 0), self.means
         for stack in _in_batches("solving for the groups", _gaussians, self.model, pairs, step):
             if len(self.means) * sum(a[0].size for a in jax.tree.leaves(stack)) <= _KEPT:

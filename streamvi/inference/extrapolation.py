@@ -11,12 +11,13 @@ import jax
 from jaxtyping import Float, Int, PyTree
 
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.sites import Sites
-from streamvi.inference.sweeps import Assessment, Point
+from streamvi.inference.sites import Sites, message_units, row_units
+from streamvi.inference.sweeps import Point
 from streamvi.linalg import kernels, lapack
-from streamvi.runtime import Array, Flag, Module, at, jnp, lax
+from streamvi.runtime import Array, Flag, Module, at, fused, jnp, lax
 
 _DEPTH = 5  # steps that are mixed
+_MOMENTUM, _NEAR = 0.018, 0.05  # of unmixed sites, and the distance within which they have it
 _REACH = 2.0  # the most that mixing may change a log precision
 
 
@@ -79,10 +80,8 @@ class Move(NamedTuple):
     point: Point
     distance: Float[Array, ""]
     """The estimated distance to the fixed point, from the point that was assessed."""
-    sites: Sites | None = None
-    """That point's own sites, written about the centres of `target`."""
     target: Sites | None = None
-    """The plain update of those sites."""
+    """The plain update of that point's sites."""
     history: History | None = None
 
 
@@ -103,43 +102,80 @@ def _decode(positive: PyTree, others: PyTree) -> tuple[Array, Sites]:
 
 
 def empty_history(root: Array, sites: Sites) -> History:
-    residual = sites.precision, sites.slope, sites.dispersion, root
-    return History.empty(_encode(root, sites), residual, _DEPTH)
+    return History.empty(_encode(root, sites), (*sites.moving, root), _DEPTH)
+
+
+def _change(old: Sites, new: Sites, units: Sites) -> PyTree:
+    """The move between sites with the same centres, whose length is about the change in q."""
+    return jax.tree.map(lambda a, b, unit: (b - a) * unit, old.moving, new.moving, units.moving)
+
+
+def carry_on(
+    model: GeneralisedModel,
+    point: Point,
+    target: Sites,
+    variance: Array,
+    newton: Move,
+    before: Sites | None,
+) -> Move:
+    """Move the sites to their `target`, with the `newton` step of the variances. It keeps no
+    history, and so needs a fraction of the memory of `extrapolate`.
+
+    A row's mean and variance answer each other in turn, so their errors alternate in sign. Going a
+    little farther from the sites `before` these ones halves the errors.
+    """
+
+    def some(old: Sites, new: Sites, before: Sites, variance: Array, weights: Array) -> PyTree:
+        old, before = old.about(new.centre), before.about(new.centre)
+        units = row_units(jnp.maximum(old.precision, new.precision), variance, weights)
+        change = _change(old, new, units)
+        sums = jnp.stack([inner(change, change), (weights * old.precision * variance).sum()])
+        precision, slope = (
+            a + momentum * (a - b) for a, b in zip(new.moving[:2], before.moving[:2], strict=True)
+        )
+        return sums[:, None], jnp.maximum(precision, new.precision / 2), slope
+
+    momentum = jnp.where(newton.distance < _NEAR, _MOMENTUM, 0)
+    every = (cast(Sites, sites).of_rows for sites in (point.sites, target, before))
+    sums, precision, slope = fused(some, *every, variance, model.likelihood.weights)
+    squares, effects = sums.sum(1)
+    messages = cast(Sites, point.sites).dispersion, target.dispersion
+    change = jax.tree.map(
+        lambda a, b, unit: (b - a) * unit, *messages, message_units(point.root, messages[1])
+    )
+    squares = squares if change is None else squares + inner(change, change)
+    distance = jnp.maximum(jnp.sqrt(squares / (1 + effects)), newton.distance)
+    onward = replace(target, precision=precision, slope=slope)
+    return Move(Point(newton.point.root, onward), distance, onward)
 
 
 def extrapolate(
     model: GeneralisedModel,
     point: Point,
-    at: Assessment,
+    target: Sites,
+    variance: Array,
     newton: Move,
-    hold: Flag,
     history: History,
 ) -> Move:
-    """Add a move of the sites to the `newton` step of the variances, or with `hold` to no step."""
-    assert at.variance is not None
-    old, new = cast(Sites, point.sites), cast(Sites, at.sites)
-    held = point.root, 0, old.dispersion
-    free = newton.point.root, newton.distance, new.dispersion
-    root, far, message = select(hold, held, free)
-    sites, target = old.about(new.centre), replace(new, dispersion=message)
-    precision = jnp.maximum(sites.precision, target.precision)
-    units = model.site_units(point.root, precision, at.variance, message)
+    """Add a damped and mixed move of the sites to the `newton` step of the variances."""
+    sites, root = cast(Sites, point.sites).about(target.centre), newton.point.root
+    precision, weights = jnp.maximum(sites.precision, target.precision), model.likelihood.weights
+    units = replace(
+        row_units(precision, variance, weights),
+        dispersion=message_units(point.root, target.dispersion),
+    )
 
     def change(root: Array, there: Sites) -> PyTree:
-        """The move to another point, as a pytree whose length is about the change in q."""
-        there = there.about(sites.centre)
-        moved = jax.tree.map(lambda a, b, unit: (b - a) * unit, sites, there, units)
         relative = kernels.matmul(root - point.root, lapack.invert_upper(point.root))
         dof = model.blocks.dof * (jnp.arange(len(root)) >= model.blocks.first)
-        return moved.precision, moved.slope, moved.dispersion, relative * jnp.sqrt(dof + 1)
+        return *_change(sites, there, units), relative * jnp.sqrt(dof + 1)
 
-    residual = change(root, target)
-    effects = 1 + (model.likelihood.weights * sites.precision * at.variance).sum()
-    distance = jnp.maximum(jnp.sqrt(inner(residual, residual) / effects), far)
+    residual, effects = change(root, target), 1 + (weights * sites.precision * variance).sum()
+    distance = jnp.maximum(jnp.sqrt(inner(residual, residual) / effects), newton.distance)
 
     # A row with a wide η overreacts to its own precision, which therefore moves less far.
     steepness = target.precision / jnp.maximum(jnp.abs(target.slope), target.precision)
-    share = 1 / (1 + at.variance * steepness**2 / 2)
+    share = 1 / (1 + variance * steepness**2 / 2)
     damped = sites.precision * jnp.exp(share * jnp.log(target.precision / sites.precision))
     update = _encode(root, replace(target, precision=damped))
 
@@ -148,6 +184,6 @@ def extrapolate(
     positive = jax.tree.map(lambda a, b: a.clip(b - _REACH, b + _REACH), positive, update[0])
     mixed = _decode(positive, others)
     # Mixing seeks any point where the residual vanishes, and may head downhill to find one.
-    uphill = inner(change(*mixed), residual) > 0
+    uphill = inner(change(mixed[0], mixed[1].about(sites.centre)), residual) > 0
     chosen = Point(*select(uphill, mixed, _decode(*update)))
-    return Move(chosen, distance, sites, target, history.cleared(~uphill))
+    return Move(chosen, distance, target, history.cleared(~uphill))

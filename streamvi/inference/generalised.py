@@ -3,6 +3,8 @@
 import functools
 from dataclasses import replace
 
+import jax
+import numpy as np
 from jaxtyping import Float, Int
 
 from streamvi.inference.distributions import InverseChiSquared
@@ -11,12 +13,13 @@ from streamvi.inference.sweeps import Assessment, LinearModel, Point, sweep
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import kernels
 from streamvi.linalg.columns import by_level
-from streamvi.linalg.groups import GroupIndex
+from streamvi.linalg.groups import GroupIndex, plan_groups
 from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import Factor
+from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups
 from streamvi.linalg.top.dense import top_solver
-from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, jnp
+from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, fused, jnp
 
 _SPREAD = 0.6  # the standard deviation that each effect gives to the linear predictor at the start
 
@@ -38,11 +41,28 @@ class GeneralisedModel(Module):
     n_random: int = field(static=True)
     """How many of the stored columns span those of every nested Z."""
 
-    def _by_level(self) -> tuple[list[Array], Array]:
-        """Each nested level's Z, and X."""
-        matrix, columns = self.column_map, self.columns
+    def _by_level(self, columns: Array) -> tuple[list[Array], Array]:
+        """Each nested level's Z, and X, for some rows of the stored columns."""
+        matrix = self.column_map
         columns = columns if matrix is None else kernels.matmul(matrix[:-1, :-1].T, columns)
         return by_level(columns, self.blocks.widths[: self.groups.depth])
+
+    def of_rows(self, rows: Int[np.ndarray, " _"]) -> "GeneralisedModel":
+        """The model of some rows alone. It must have no crossed factor."""
+        groups = plan_groups([np.asarray(codes)[rows] for codes in self.groups.codes()], ())[0]
+        index = np.resize(rows, groups.layout.padded_rows(len(rows)))
+        used = np.arange(len(index)) < len(rows)
+        likelihood = jax.tree.map(lambda a: a[index], self.likelihood)
+        shares = np.divide([len(rows), *groups.sizes], [self.groups.n_rows, *self.groups.sizes])
+        counts = self.blocks.count * shares.repeat(list(map(sum, self.blocks.sizes)))
+        return replace(
+            self,
+            columns=self.columns[:, index],
+            groups=groups,
+            slots=np.resize(groups.layout.row_slots(len(rows)), len(index)).astype(np.int32),
+            likelihood=replace(likelihood, weights=likelihood.weights * used),
+            blocks=replace(self.blocks, count=counts),
+        )
 
     def placed(self) -> "GeneralisedModel":
         return devices.resident(self)
@@ -50,8 +70,9 @@ class GeneralisedModel(Module):
     def first_point(self, accelerate: Flag) -> Point:
         """θ starts at one, and each effect with a moderate spread."""
         weights = self.likelihood.weights * self.likelihood.family.trials
-        every = (*self._by_level()[0], *self.crossed)
-        squares = self.blocks.by_variance([(z**2 * weights).sum(1) for z in every]) / weights.sum()
+        every = (*self._by_level(self.columns)[0], *self.crossed)
+        sums = [kernels.einsum("qn,qn,n->q", z, z, weights) for z in every]
+        squares = self.blocks.by_variance(sums) / weights.sum()
         pivots = jnp.sqrt(jnp.where(squares > 0, squares, 1)) / _SPREAD
         root = jnp.diag(jnp.concatenate([jnp.ones(self.blocks.first, pivots.dtype), pivots]))
         return Point(root, self.likelihood.first_sites())
@@ -59,23 +80,26 @@ class GeneralisedModel(Module):
     def linearised(self, sites: Sites | None, differentiable: bool = False) -> LinearModel:
         """The weighted Gaussian model of the sites' working response."""
         assert sites is not None
-        weights, blocks, squares = self.likelihood.weights, self.blocks, None
-        root = jnp.sqrt(jnp.where(weights > 0, weights * sites.precision, 1)) * (weights > 0)
-        columns = jnp.concatenate([self.columns, sites.response[None]]) * root
+
+        def weighted(rows: Sites, weights: Array, stored: Array, *crossed: Array) -> list[Array]:
+            root = jnp.sqrt(jnp.where(weights > 0, weights * rows.precision, 1)) * (weights > 0)
+            return [a * root for a in (jnp.concatenate([stored, rows.response[None]]), *crossed)]
+
+        given = sites.of_rows, self.likelihood.weights, self.columns, *self.crossed
+        (columns, *W), blocks, squares = fused(weighted, *given), self.blocks, None
         if sites.dispersion is not None:
             count, squares = sites.dispersion
             blocks = replace(blocks, count=at(jnp.asarray(blocks.count))[0].set(count))
         layout = self.groups.layout
         reduce = reduce_differentiably if differentiable else reduce_groups
         rows = replace(reduce(columns, layout, self.n_random), column_map=self.column_map)
-        W = [w * root for w in self.crossed]
         solver = top_solver(columns, W, self.groups.cells, self.n_random)
         return LinearModel(rows, layout.tree, solver, self.beta_rows, blocks, dispersion=squares)
 
     def assess(self, point: Point, working: LinearModel) -> Assessment:
         """Sweep the working model, and return to the rows for their new sites."""
         swept, factor = sweep(working, point.root)
-        mean, variance = self._linear_predictor(factor, swept.beta)
+        mean, variance = self.linear_predictor(factor, swept.beta)
         elbo, dispersion = swept.elbo + working.constant(), None
         if point.sites is not None and point.sites.dispersion is not None:
             scale = swept.scale[0, 0] / point.root[0, 0] ** 2
@@ -86,31 +110,33 @@ class GeneralisedModel(Module):
         rounding = 16 * jnp.finfo(mean.dtype).eps * size
         return Assessment(swept, elbo + expected, rounding, variance, sites)
 
-    def _linear_predictor(self, factor: Factor, beta: Array) -> tuple[Array, Array]:
-        (Z, X), cells, tree = self._by_level(), self.groups.cells, self.groups.layout.tree
-        members = (c.members[0] for c in (cells.rows.cells if cells else ()))
-        padded = (jnp.pad(codes, (0, len(self.slots) - len(codes))) for codes in members)
-        nested = [(jnp.concatenate(Z), self.slots)] if Z else []
-        rows = dict(enumerate([(X, None), *nested, *zip(self.crossed, padded, strict=True)]))
+    def linear_predictor(
+        self, factor: Factor, beta: Array, loadings: bool = False
+    ) -> tuple[Array, ...]:
+        """Each row's mean and variance, less its offset, and if asked its loadings as well."""
+        cells, tree = self.groups.cells, self.groups.layout.tree
+        predictor = predictor_by_slot(factor, beta, tree)
         through_top = functools.partial(factor.crossed.row_variance, cells, tree)
-        return predictor_by_slot(factor, beta, tree)(rows, through_top)
+
+        def moments(columns: Array, slots: Array) -> tuple[Array, ...]:
+            terms = self.terms(columns, slots)
+            return predictor.with_loadings(terms, through_top)[: 2 + loadings]
+
+        # Crossed effects link all the rows.
+        return (
+            moments(self.columns, self.slots) if cells else fused(moments, self.columns, self.slots)
+        )
+
+    def terms(self, columns: Array, slots: Array) -> RowTerms:
+        """What a `predictor_by_slot` needs of some rows, or with crossed factors of them all."""
+        (Z, X), cells = self._by_level(columns), self.groups.cells
+        members = (c.members[0] for c in (cells.rows.cells if cells else ()))
+        padded = (jnp.pad(codes, (0, len(slots) - len(codes))) for codes in members)
+        nested = [(jnp.concatenate(Z), slots)] if Z else []
+        return dict(enumerate([(X, None), *nested, *zip(self.crossed, padded, strict=True)]))
 
     def constant(self) -> Scalar:
         return self.likelihood.constant()
 
     def final_elbo(self, point: Point, working: LinearModel, factor: Factor) -> Array:
         return self.assess(point, working).elbo + self.constant()
-
-    def site_units(
-        self, root: Array, precision: Array, variance: Array, message: Array | None
-    ) -> Sites:
-        """Factors that turn changes of the sites into about the change that they make in q.
-
-        That change is relative for q's variances, and in standard deviations for its means.
-        """
-        weights = self.likelihood.weights
-        slope = jnp.sqrt(weights / (precision + jnp.finfo(precision.dtype).eps ** 0.75))
-        if message is not None:
-            theta = root[0, 0] ** 2
-            message = jnp.stack([1, theta]) / jnp.sqrt(1 + message[0] + message[1] * theta)
-        return Sites(slope * jnp.sqrt(variance.clip(0) / 2), slope, 0 * slope, message)

@@ -80,7 +80,9 @@ def gibbs(
 
 @program
 def _gibbs(inputs: arrays.Inputs, key: PRNGKeyArray, plan: Plan) -> Chains:
-    return sample_model(arrays.linear_model(inputs), inputs.arrays.groups, key, plan)
+    model = arrays.linear_model(inputs)
+    start = ascend(model, 1e-2, True, 50)[0].sweep.root
+    return sample_model(model, inputs.arrays.groups, start, key, plan)
 
 
 def _draw_effects(model: LinearModel, root: Array, keys: Array) -> tuple[Array, list[Array], Array]:
@@ -177,9 +179,10 @@ def _advance(
     return vmap(one)(jax.random.split(key, plan.chains), chains), None, zero, zero + jnp.inf
 
 
-def sample_model(model: LinearModel, groups: GroupIndex, key: PRNGKeyArray, plan: Plan) -> Chains:
-    """Run the chains of a reduced model, from near its variational fit."""
-    start = ascend(model, model.first_point(True), 1e-2, True, 50)[0].sweep.root
+def sample_model(
+    model: LinearModel, groups: GroupIndex, start: Array, key: PRNGKeyArray, plan: Plan
+) -> Chains:
+    """Run the chains of a reduced model, from near the root of its variational fit."""
     advance, sweeps = Partial(_advance, model, plan, key), plan.warmup + plan.draws
     chains = iterate(advance, _begin(model, plan, start, key), 0.0, sweeps, noun="draw")[0]
     kept, moments = chains.kept, chains.moments

@@ -7,6 +7,7 @@ linear system with two unknowns a row. One pass from there gives everything else
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
@@ -18,7 +19,7 @@ from streamvi.inference.extrapolation import History
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.loop import Outcome, iterate
 from streamvi.inference.posterior import FixedPoint, Posterior, precision_root
-from streamvi.inference.sites import Sites
+from streamvi.inference.sites import Sites, message_units, row_units
 from streamvi.inference.sweeps import LinearModel, Point, factor_for, sweep
 from streamvi.inference.variance import unwhiten
 from streamvi.linalg import lapack
@@ -91,22 +92,19 @@ def _update(model: GeneralisedModel, moving: PyTree, centre: Array, root: Array)
     sites = Sites(moving[0], moving[1], centre, moving[2])
     working = model.linearised(sites, differentiable=True)
     at = model.assess(Point(_stationary(working, root), sites), working)
-    return at.sites and _moving(at.sites.about(centre)), at
-
-
-def _moving(sites: Sites) -> PyTree:
-    return sites.precision, sites.slope, sites.dispersion
+    return at.sites and at.sites.about(centre).moving, at
 
 
 @_settled.defjvp
 def _settled_jvp(primals: PyTree, tangents: PyTree) -> tuple[Sites, Sites]:
     (model, _, root, tol), sites = primals, _settled(*primals)
-    now, fixed = _moving(sites), (sites.centre, root)
+    now, fixed = sites.moving, (sites.centre, root)
     _, push, at = jvp(lambda m: _update(m, now, *fixed), (model,), tangents[:1], has_aux=True)
     respond = linearize(lambda moving: _update(model, moving, *fixed), now, has_aux=True)[1]
     # In these units the equations are nearly symmetric, so one solver suits their transpose too.
-    scales = model.site_units(root, sites.precision, at.variance, sites.dispersion)
-    units, unravel = ravel_pytree(_moving(lax.stop_gradient(scales)))
+    scales = row_units(sites.precision, at.variance, model.likelihood.weights)
+    scales = replace(scales, dispersion=message_units(root, sites.dispersion))
+    units, unravel = ravel_pytree(lax.stop_gradient(scales).moving)
     inverse = jnp.where(units > 0, 1 / units, 0)
 
     def remainder(change: Array) -> Array:

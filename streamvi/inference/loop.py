@@ -57,7 +57,7 @@ Step = Callable[[State, Array], tuple[State, Result, Array, Array]]
 
 def iterate(
     step: Step[State, Result],
-    start: State,
+    state: State,
     tol: Scalar,
     max_iter: int,
     usual: int = 5,
@@ -72,13 +72,13 @@ def iterate(
     report and to heed Ctrl-C, and `step` must then be a `jax.tree_util.Partial`. The `usual`
     number of steps helps to decide whether to compile it.
     """
-    dtype = next(a.dtype for a in jax.tree.leaves(start) if a.dtype.kind == "f")
+    dtype = next(a.dtype for a in jax.tree.leaves(state) if a.dtype.kind == "f")
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
     outcome = Outcome(jnp.zeros(max_iter, dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS.value)
     if not at_once():
-        state, result, outcome = _advance(step, start, outcome, tol, max_iter)
+        state, result, outcome = _advance(step, state, outcome, tol, max_iter)
     else:
-        step, state, done, to_come = devices.resident(step), start, 0, float(usual)
+        step, done, to_come = devices.resident(step), 0, float(usual)
         for stop in stretches(max_iter):
             arguments = step, state, outcome, tol, np.int32(stop)
             state, result, outcome = _stretch.run(*arguments, to_come=to_come)

@@ -4,13 +4,19 @@ A row's message, its *site*, has the expected slope and curvature of its log lik
 That is a natural-gradient step on the ELBO, so the sites that reproduce themselves maximise it.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from jaxtyping import Float, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.likelihoods.family import Family
-from streamvi.runtime import Array, Module, Scalar, jnp, jvp, lax
+from streamvi.runtime import Array, Module, Scalar, fused, jnp, jvp, lax
+
+Expected = tuple[Float[Array, " totals"], list[Array]]
+"""The expected log likelihood and the size of its terms, and each row's slope and precision."""
 
 
 class Sites(Module):
@@ -31,9 +37,36 @@ class Sites(Module):
         return Sites(self.precision, slope, centre, self.dispersion)
 
     @property
+    def moving(self) -> tuple[Array, Array, Array | None]:
+        """The parts in which sites about the same centres can differ."""
+        return self.precision, self.slope, self.dispersion
+
+    @property
+    def of_rows(self) -> "Sites":
+        """The same without the message to 1/θ, so that every array has one value a row."""
+        return Sites(self.precision, self.slope, self.centre, None)
+
+    @property
     def response(self) -> Array:
         """The working response, which with `precision` makes the Gaussian likelihood."""
         return self.centre + self.slope / self.precision
+
+
+def row_units(precision: Array, variance: Array, weights: Array) -> Sites:
+    """Factors that turn changes of the rows' sites into about the change that they make in q.
+
+    That change is relative for q's variances, and in standard deviations for its means.
+    """
+    slope = jnp.sqrt(weights / (precision + jnp.finfo(precision.dtype).eps ** 0.75))
+    return Sites(slope * jnp.sqrt(variance.clip(0) / 2), slope, slope, None)
+
+
+def message_units(root: Array, message: Array | None) -> Array | None:
+    """The same factors for any message to 1/θ."""
+    if message is None:
+        return None
+    theta = root[0, 0] ** 2
+    return jnp.stack([1, theta]) / jnp.sqrt(1 + message[0] + message[1] * theta)
 
 
 class Likelihood(Module):
@@ -45,17 +78,31 @@ class Likelihood(Module):
 
     def first_sites(self) -> Sites:
         """Sites from which to start, with θ at one."""
-        eta, precision = self.family.guess()
+
+        def guessed(family: Family, offset: Array) -> tuple[Array, Array, Array]:
+            eta, precision = family.guess()
+            return (
+                _positive(precision),
+                family.kernel(eta, jnp.ones((), eta.dtype))[1],
+                eta - offset,
+            )
+
         dispersion = jnp.full(2, self.weights.sum()) if self.family.parameter else None
-        slope = self.family.kernel(eta, jnp.ones((), eta.dtype))[1]
-        return Sites(_positive(precision), slope, eta - self.offset, dispersion)
+        precision, slope, centre = fused(guessed, self.family, self.offset)
+        return Sites(precision, slope, centre, dispersion)
 
     def constant(self) -> Scalar:
         """The part of the expected log likelihood that `sites` leaves out."""
-        return 0.0 if self.family.parameter else self._total(self.family.constant(1.0))
+        return 0.0 if self.family.parameter else self.total(self.family.constant(1.0))
 
-    def _total(self, values: Array) -> Array:
+    def total(self, values: Array) -> Array:
+        """The weighted sum of a value for each row."""
         return jnp.where(self.weights > 0, self.weights * values, 0).sum()
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Those of η, from those of η less its offset. They are zero in a row of no weight."""
+        used = self.weights > 0
+        return jnp.where(used, mean + self.offset, 0), jnp.where(used, variance, 0)
 
     def sites(
         self, mean: Array, variance: Array, dispersion: InverseChiSquared | None
@@ -64,47 +111,71 @@ class Likelihood(Module):
 
         Also returns the expected log likelihood, and the size of the terms that it is a sum of.
         """
-        eta = jnp.where(self.weights > 0, mean + self.offset, 0)
-        variance = jnp.where(self.weights > 0, variance, 0)
-        if dispersion is None:
-            (values, slope, precision), message = self.family.expected(eta, variance, 1.0), None
-            totals = jnp.stack([self._total(values), self._total(jnp.abs(values))])
-        else:
-            totals, slope, precision, message = self._over_theta(eta, variance, dispersion)
-        # With no precision at all, a site's response would be infinite.
-        precision = jnp.maximum(precision, jnp.finfo(eta.dtype).eps ** 0.5 * jnp.abs(slope))
-        return Sites(_positive(precision), slope, mean, message), totals
+        over_theta = dispersion and _ThreePoints.of(dispersion)
 
-    def _over_theta(self, eta: Array, variance: Array, q: InverseChiSquared) -> PyTree:
-        """Average over three values of θ that have q's E[log θ] and E[θ].
+        def some(rows: Likelihood, mean: Array, variance: Array) -> PyTree:
+            expect = functools.partial(rows.expected, *rows.moments(mean, variance))
+            totals, (slope, precision) = over_theta.average(expect) if over_theta else expect(None)
+            return totals[:, None], slope, usable(precision, slope)
 
-        The message is the gradient with respect to those two.
-        """
-        shape, mean, family = q.xi / 2, q.xi / q.scale, self.family
+        totals, slope, precision = fused(some, self, mean, variance)
+        totals = totals.sum(1)
+        return Sites(precision, slope, mean, over_theta and over_theta.message(totals[2:])), totals[
+            :2
+        ]
+
+    def expected(self, eta: Array, variance: Array, theta: Array | None) -> Expected:
+        """Without a θ, it leaves out the family's `constant`."""
+        values, *derivatives = self.family.expected(eta, variance, 1.0 if theta is None else theta)
+        sizes = jnp.abs(values)
+        if theta is not None:
+            large = jnp.abs(self.family.y) + theta
+            values, sizes = values + self.family.constant(theta), sizes + large * jnp.log(2 + large)
+        return jnp.stack([self.total(values), self.total(sizes)]), derivatives
+
+
+class _ThreePoints(NamedTuple):
+    """Three values of log θ, which with the weights 1, 4 and 1 have q's E[log θ] and E[θ]."""
+
+    mean: Array
+    gap: Array
+    """log E[θ] - E[log θ]."""
+    step: Array
+
+    @classmethod
+    def of(cls, q: InverseChiSquared) -> "_ThreePoints":
+        shape = q.xi / 2
         series = (1 + 1 / (6 * shape) - 1 / (60 * shape**3)) / (2 * shape)
         gap = jnp.where(shape > 50, series, jnp.log(shape) - lax.digamma(shape))
-        step = 2 * jnp.arcsinh(jnp.sqrt(1.5 * jnp.expm1(gap)))
+        return cls(q.xi / q.scale, gap, 2 * jnp.arcsinh(jnp.sqrt(1.5 * jnp.expm1(gap))))
 
-        def given(log_theta: Array) -> PyTree:
-            theta = jnp.exp(log_theta)
-            values, *derivatives = family.expected(eta, variance, theta)
-            large = jnp.abs(family.y) + theta
-            size = self._total(jnp.abs(values) + large * jnp.log(2 + large))
-            return self._total(values + family.constant(theta)), (size, *derivatives)
+    def average(self, expect: Callable[[Array], Expected]) -> Expected:
+        """The totals gain the slope of the first in log θ, at each of the three values."""
 
         def node(log_theta: Array) -> PyTree:
-            return jvp(given, (log_theta,), (jnp.ones_like(log_theta),), has_aux=True)
+            theta = jnp.exp(log_theta)
+            return jvp(expect, (theta,), (theta,), has_aux=True)
 
-        nodes = jnp.log(mean) - gap + step * jnp.array([-1, 0, 1], eta.dtype)
-        values, slopes, others = lax.map(node, nodes)
-        value, slope, size, *derivatives = (
-            (a[0] + 4 * a[1] + a[2]) / 6 for a in (values, slopes, *others)
-        )
+        steps = self.step * jnp.array([-1, 0, 1], self.step.dtype)
+        totals, slopes, rows = lax.map(node, jnp.log(self.mean) - self.gap + steps)
+        return jnp.append(_simpson(totals), slopes[:, 0]), list(map(_simpson, rows))
+
+    def message(self, slopes: Float[Array, " 3"]) -> Float[Array, " 2"]:
+        """The gradient of the expected log likelihood with respect to E[log θ] and E[θ]."""
+        slope = _simpson(slopes)
         # Where the likelihood is not concave in θ, the message keeps only its slope.
-        bend = (slopes[0] - slopes[2]) * jnp.exp(gap) / (2 * jnp.sinh(step))
+        bend = (slopes[0] - slopes[2]) * jnp.exp(self.gap) / (2 * jnp.sinh(self.step))
         bend = jnp.maximum(bend, jnp.maximum(-slope, 0))
-        message = _positive(2 * jnp.stack([slope + bend, bend / mean]))
-        return jnp.stack([value, size]), *derivatives, message
+        return _positive(2 * jnp.stack([slope + bend, bend / self.mean]))
+
+
+def _simpson(values: Float[Array, "3 ..."]) -> Array:
+    return (values[0] + 4 * values[1] + values[2]) / 6
+
+
+def usable(precision: Array, slope: Array) -> Array:
+    """With no precision at all, a site's response would be infinite."""
+    return _positive(jnp.maximum(precision, jnp.finfo(slope.dtype).eps ** 0.5 * jnp.abs(slope)))
 
 
 def _positive(values: Array) -> Array:

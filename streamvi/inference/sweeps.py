@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -86,12 +87,19 @@ class LinearModel(Module):
         """The number of fixed and random effects."""
         return len(self.beta_rows) + self.blocks.count[self.blocks.first :].sum()
 
+    @property
+    def work(self) -> int:
+        """About how many numbers a pass over the groups works on."""
+        top = sum(effects * groups for effects, groups in self.solver.shapes)
+        held = jax.tree.leaves((self.rows.grouped, self.beta_rows, self.solver))
+        return sum(a.size for a in held) + (top**3 + len(self.beta_rows) ** 3) // 500
+
     def log_constant(self, flat_beta: bool = False) -> Array:
         """The part of log p(y | σ², Σ) that `log_kernel` leaves out."""
-        beta = len(self.beta_rows) * _LOG_2PI / 2 if flat_beta else self._log_beta_root()
+        beta = len(self.beta_rows) * _LOG_2PI / 2 if flat_beta else self.log_beta_root()
         return beta + self.log_jacobian - self.blocks.count[0] * _LOG_2PI / 2
 
-    def _log_beta_root(self) -> Array:
+    def log_beta_root(self) -> Array:
         return jnp.log(jnp.abs(jnp.diagonal(self.beta_rows))).sum()
 
     def local(self) -> "LinearModel":
@@ -134,7 +142,7 @@ class LinearModel(Module):
     def constant(self) -> Scalar:
         """The part of the ELBO that no iteration changes."""
         entropy = self.dimension + (self.dimension - len(self.beta_rows)) * _LOG_2PI
-        return entropy / 2 + self._log_beta_root() + self.log_jacobian + self.blocks.elbo_constant()
+        return entropy / 2 + self.log_beta_root() + self.log_jacobian + self.blocks.elbo_constant()
 
     def final_elbo(self, point: Point, working: "LinearModel", factor: Factor) -> Array:
         """The ELBO at a fixed point that has this factor. Here that needs no sweep."""

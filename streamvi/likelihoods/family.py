@@ -10,7 +10,14 @@ from jaxtyping import Float
 from scipy import special
 
 from streamvi.errors import InputError
-from streamvi.likelihoods.quadrature import NODES, WEIGHTS, Expectations, by_quadrature, in_chunks
+from streamvi.likelihoods.quadrature import (
+    NODES,
+    WEIGHTS,
+    Expectations,
+    by_quadrature,
+    gauss_hermite,
+    in_chunks,
+)
 from streamvi.runtime import Array, Module, Scalar, jnp
 
 _GRID = np.linspace(-5, 5, 101)
@@ -141,7 +148,7 @@ class Family(Module):
             high = np.minimum(n * high, n if self.has_trials else 2.0**53) // 1
         # Where the noise is the larger part, the probability is smooth in η and few nodes will do.
         smooth = (spread < noise) & (variance < 1)
-        rules = np.polynomial.hermite_e.hermegauss(8), (_GRID, np.exp(-(_GRID**2) / 2))
+        rules = gauss_hermite(8), (_GRID, np.exp(-(_GRID**2) / 2))
         for chosen, (nodes, weights) in zip((smooth, ~smooth), rules, strict=True):
             while len(rows := np.flatnonzero(chosen & (high - low > close))):
                 gap, sd = (high - low)[rows], np.sqrt(variance[rows])

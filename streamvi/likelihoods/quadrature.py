@@ -1,8 +1,9 @@
 """Expectations of a row's log likelihood over a normal linear predictor η.
 
-The logistic kernel, which the binomial and negative binomial share, has a second rule for wide η.
+The logistic kernel, which the binomial and negative binomial share, has a rule for each width of η.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -11,17 +12,35 @@ import numpy as np
 from jaxtyping import PyTree
 
 from streamvi.linalg.kernels import matmul
-from streamvi.runtime import Array, Scalar, at_once, checkpoint, devices, jnp, lax
+from streamvi.linalg.staging import staged
+from streamvi.runtime import (
+    Array,
+    Scalar,
+    at_once,
+    checkpoint,
+    devices,
+    fused,
+    jnp,
+    lax,
+    where_needed,
+)
 
-NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-"""Gauss-Hermite quadrature for a standard normal variable."""
+
+@functools.cache
+def gauss_hermite(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the rule with n points, for a standard normal variable."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n)
+    return nodes, weights / weights.sum()
+
+
+NODES, WEIGHTS = gauss_hermite(24)
 
 _CHUNK = 2**12  # rows whose nodes stay in cache
 
 Expectations = tuple[Array, Array, Array]
 """For each row: the expected log likelihood, its expected slope, and minus its curvature."""
-_NARROW, _WIDE = 4.0, 9.0  # variances of η, between which one rule gives way to the other
+# Between each pair of variances of η, one rule gives way to the next. Errors are then about 1e-6.
+_NARROW, _WIDE = (0.5, 0.7), (4.0, 9.0)
 
 _ROOTS, _SHARES = np.polynomial.legendre.leggauss(40)
 _SIZES = 48 * ((_ROOTS + 1) / 2) ** 2
@@ -29,13 +48,15 @@ _BUMP = 24 * (_ROOTS + 1) * _SHARES * np.log1p(np.exp(-_SIZES))
 """Nodes and weights for integrals over |η| against log(1 + exp(-|η|))."""
 
 
+def _sd(variance: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** (2 / 3)))
+
+
 def by_quadrature(
-    kernel: Callable[[Array], tuple[Array, Array]], mean: Array, variance: Array, least: float = 0
+    kernel: Callable[[Array], tuple[Array, Array]], mean: Array, variance: Array
 ) -> Expectations:
-    """Use the nodes that weigh over `least`. The derivatives are exactly those of the rule."""
-    sd = jnp.sqrt(jnp.maximum(variance, jnp.finfo(mean.dtype).eps ** (2 / 3)))
-    kept = least < WEIGHTS
-    nodes, weights = (a[kept].astype(mean.dtype) for a in (NODES, WEIGHTS / WEIGHTS[kept].sum()))
+    """By Gauss-Hermite quadrature. The derivatives are exactly those of the rule."""
+    sd, (nodes, weights) = _sd(variance), (a.astype(mean.dtype) for a in (NODES, WEIGHTS))
     values, slopes = kernel(mean + sd * nodes[:, None])
     slope, spread = matmul(np.stack([weights, weights * nodes]), slopes)
     return matmul(weights[None], values)[0], slope, -spread / sd
@@ -44,8 +65,8 @@ def by_quadrature(
 def in_chunks(function: Callable[..., Expectations], *rows: PyTree) -> Expectations:
     """Apply a function of rows, to a few thousand at a time on a CPU."""
     n = len(jax.tree.leaves(rows)[0])
-    if n <= 2 * _CHUNK or devices.platform() != "cpu":
-        return function(*rows)
+    if at_once() or n <= 2 * _CHUNK or devices.platform() != "cpu":
+        return fused(function, *rows)
     chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -n % _CHUNK)).reshape(-1, _CHUNK), rows)
     # Reverse mode then stores a few numbers a row, not a few for every node.
     results = lax.map(checkpoint(lambda chunk: function(*chunk)), chunks)
@@ -54,21 +75,20 @@ def in_chunks(function: Callable[..., Expectations], *rows: PyTree) -> Expectati
 
 def logistic(successes: Array, failures: Scalar, eta: Array) -> tuple[Array, Array]:
     """The log likelihood of the logit η, and its slope, with no overflow or cancellation."""
-    likely = eta > 0
-    size = jnp.where(likely, eta, -eta)
-    odds, total, rare = jnp.exp(-size), successes + failures, jnp.where(likely, failures, successes)
-    slope = rare - total * odds / (1 + odds)
-    return -rare * size - total * _log1p(odds), jnp.where(likely, -slope, slope)
+    below = jnp.minimum(eta, 0)
+    above = below - eta
+    odds = jnp.exp(below + above)
+    inverse = 1 / (1 + odds)
+    value = successes * below + failures * above - (successes + failures) * _log1p(odds, inverse)
+    # The probabilities of a success and a failure are these, over their sum.
+    yes, no = jnp.maximum(odds, eta > 0), jnp.maximum(odds, eta <= 0)
+    return value, (successes * no - failures * yes) * inverse
 
 
-def _log1p(x: Array) -> Array:
-    """log(1 + x) for x from 0 to 1. On a CPU, XLA vectorises this series, and not its own log."""
-    if at_once():
-        return jnp.log1p(x)
-    ratio, total = x / (2 + x), 0 * x
-    for k in reversed(range(16)):
-        total = total * ratio**2 + 2 / (2 * k + 1)
-    return ratio * total
+def _log1p(x: Array, inverse: Array) -> Array:
+    """log(1 + x), given 1 / (1 + x). On a CPU, `log1p` itself takes half as long again."""
+    rounded = 1 + x
+    return jnp.log(rounded) + (x - (rounded - 1)) * inverse
 
 
 def expected_logistic(
@@ -79,19 +99,53 @@ def expected_logistic(
 
 
 def _expected(successes: Array, failures: Array, mean: Array, variance: Array) -> Expectations:
+    rows = successes, failures, mean, variance
+    found = _paired(8, *rows)
+    for span, rule in ((_NARROW, functools.partial(_paired, 24)), (_WIDE, _wide)):
+        found = where_needed(
+            variance > span[0], functools.partial(_blend, span, rule), found, *rows
+        )
+    return found
+
+
+def _blend(
+    span: tuple[float, float], rule: Callable, old: Expectations, *rows: Array
+) -> Expectations:
+    """Pass smoothly from the `old` expectations to those of a rule, over a span of variances."""
+    (start, end), variance = span, rows[-1]
+    new = rule(*rows[:-1], jnp.maximum(variance, start))
+    t = ((variance - start) / (end - start)).clip(0, 1)
+    share = t * t * (3 - 2 * t)
+    value, slope, precision = (a + share * (b - a) for a, b in zip(old, new, strict=True))
+    # The blend itself changes with the variance.
+    return value, slope, precision - 12 * t * (1 - t) / (end - start) * (new[0] - old[0])
+
+
+def _paired(
+    n: int, successes: Array, failures: Array, mean: Array, variance: Array
+) -> Expectations:
+    """Gauss-Hermite quadrature, in which opposite nodes share an exponential and a logarithm."""
+    nodes, weights = gauss_hermite(n)
     # The kernel grows only linearly, so the outermost nodes add nothing.
-    narrow = by_quadrature(lambda eta: logistic(successes, failures, eta), mean, variance, 1e-9)
-
-    def blended() -> Expectations:
-        wide = _wide(successes, failures, mean, variance.clip(_NARROW))
-        t = ((variance - _NARROW) / (_WIDE - _NARROW)).clip(0, 1)
-        share = t * t * (3 - 2 * t)
-        value, slope, precision = (a + share * (b - a) for a, b in zip(narrow, wide, strict=True))
-        # The blend itself changes with the variance.
-        change = 12 * t * (1 - t) / (_WIDE - _NARROW) * (wide[0] - narrow[0])
-        return value, slope, precision - change
-
-    return lax.cond(variance.max() > _NARROW, blended, lambda: narrow)
+    kept = (nodes > 0) & (weights > 1e-9)
+    nodes, weights = (
+        a[kept].astype(mean.dtype) for a in (nodes, weights / weights[kept].sum() / 2)
+    )
+    # Work with the log odds of the rarer outcome, which are not positive.
+    sign = 1 - 2 * (mean > 0).astype(mean.dtype)
+    centre, total = sign * mean, successes + failures
+    rare = ((1 + sign) * successes + (1 - sign) * failures) / 2
+    sd = _sd(jnp.minimum(variance, _WIDE[1]))
+    odds, factor = staged(lambda a, b: (jnp.exp(a), jnp.exp(b * nodes[:, None])))(centre, sd)
+    high, low = odds * factor, odds / factor
+    both = high + low + odds**2
+    inverse = 1 / (1 + both)
+    parts = _log1p(both, inverse), (both + odds**2) * inverse, (high - low) * inverse
+    log, share, spread = (
+        matmul(w[None], part)[0]
+        for w, part in zip((weights, weights, weights * nodes), parts, strict=True)
+    )
+    return rare * centre - total * log, sign * (rare - total * share), total * spread / sd
 
 
 def _normal_cdf(z: Array) -> Array:

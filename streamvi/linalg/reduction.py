@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from streamvi.linalg import coding, kernels, qr
 from streamvi.linalg.cross_products import CrossProducts, products_of
 from streamvi.linalg.layout import Layout, Tiles
-from streamvi.runtime import Array, Module, devices, jnp, lax, program
+from streamvi.runtime import Array, Module, devices, jnp, lax, map_parts, program
 
 
 class ReducedRows(Module):
@@ -94,7 +94,7 @@ def _reduce_tiles(columns: Array, tiles: Tiles, q: int) -> tuple[Array, Array]:
         mask = offset < tiles.length[:, None]
         return qr.reduce_tiles(jnp.where(mask, kernels.take(columns, index), 0), q)
 
-    kept, leftover = lax.map(chunk, tiles)
+    kept, leftover = map_parts(chunk, tiles)
     return kept.transpose(1, 2, 0, 3).reshape(q, len(columns), -1), leftover
 
 

@@ -25,6 +25,14 @@ def normal(mean: Array, variance: Array, at: np.ndarray) -> np.ndarray:
     return np.column_stack([mean, sd, mean[:, None] + sd[:, None] * special.ndtri(at)])
 
 
+def skewed(table: np.ndarray, third: Array) -> np.ndarray:
+    """Bend the quantiles of some summaries, as a log-normal's are, to add these third moments."""
+    mean, sd, quantiles = table[:, :1], table[:, 1:2].clip(1e-300), table[:, 2:]
+    lean, z = (third[:, None] / sd / sd / sd).clip(-1.5, 1.5) / 3, (quantiles - mean) / sd
+    bent = (z - lean / 2) * special.exprel(lean * (z - lean / 2)) / special.exprel(lean**2) ** 0.5
+    return np.column_stack([table[:, :2], mean + sd * bent])
+
+
 def sampled(draws: Float[Array, "chains draws ..."], at: np.ndarray) -> np.ndarray:
     """Summarise equally weighted draws, with a row for each of their entries."""
     flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)

@@ -22,6 +22,7 @@ from streamvi.results.record import Moments, Record, remembered
 from streamvi.runtime import Array
 
 _DRAWS = 2**14
+_SURE = 0.1  # the posterior sd of a log sd, below which it adds no skewness to a prediction
 
 
 @remembered
@@ -66,7 +67,7 @@ def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
     covariances, weights = variance_draws(record)
     chosen = covariances[..., np.random.default_rng(seed).choice(len(weights), n, p=weights)]
     roots, key = np.moveaxis(precision_roots(chosen), -1, 0), jax.random.key(seed)
-    beta, by_slot = draw_effects(record.model.placed(), roots, key, keep=with_effects)
+    beta, by_slot = draw_effects(record.draws.about.model.placed(), roots, key, keep=with_effects)
     levels = in_label_order([np.moveaxis(u, 0, 1) for u in by_slot], record.groups.places)
     effects = tuple(u.swapaxes(0, 1)[None] for u in levels)
     matrices = tuple(chosen.T[None, :, rows, rows] for rows in blocks.levels[1:])
@@ -87,12 +88,22 @@ def mixture(record: Record, most: int | None = None) -> GaussianMixture:
         # β keeps the mean of the summary, so that predictions add up to what the tables show.
         roots, means = record.draws.representatives(n)
         means = np.linalg.solve(record.units.beta, means).T
-        return GaussianMixture(model, record.groups, roots, means)
+        return GaussianMixture(record.draws.about.model, record.groups, roots, means)
     thinned = np.asarray(covariances)[..., (2 * np.arange(n) + 1) * len(weights) // (2 * n)]
     return GaussianMixture(model, record.groups, precision_roots(thinned))
 
 
 usual_mixture = remembered(mixture)
+
+
+@remembered
+def a_few_gaussians(record: Record) -> list[RowMoments]:
+    """The linear predictor under a few draws of the variances, unless those hardly differ."""
+    if not (draws := record.draws) or (draws.points.std(1) < _SURE).all():
+        return []
+    roots, means = draws.representatives(8)
+    means = np.linalg.solve(record.units.beta, means).T
+    return list(GaussianMixture(draws.about.model, record.groups, roots, means).each())
 
 
 @remembered

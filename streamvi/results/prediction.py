@@ -1,5 +1,6 @@
 """Predictions, fitted values and leave-one-out densities, all at a cost linear in rows."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +41,7 @@ def linear_predictor(
 ) -> tuple[Array, Array]:
     """The mean and variance of each row's linear predictor, in the data's units.
 
-    They are under the whole posterior, or for the fit's own groups under a `given` Gaussian.
+    They are under the whole posterior, or under a `given` Gaussian, which leaves new groups out.
     """
     blocks, matrix = record.model.blocks, record.column_map
     populations = [] if given else blocks.by_effect(posterior.mean_variances(record))
@@ -51,7 +52,7 @@ def linear_predictor(
         terms: dict[int, tuple[Array, Array | None]] = {0: (X, None)}
         for k, code in ((k, code[part]) for k, code in enumerate(rows.codes) if code is not None):
             terms[k + 1] = Z[k] * (code >= 0), code.clip(0)
-            if (new := code < 0).any():
+            if populations and (new := code < 0).any():
                 variance[part] += (populations[k] @ Z[k] * Z[k]).sum(0) * new
         mean[part], seen = given(terms)
         variance[part] += seen
@@ -66,6 +67,26 @@ def _theta(record: Record) -> Scalar:
     return record.column_map[-1, -1] ** 2 / posterior.mean_variances(record)[0, 0]
 
 
+def _third_moments(record: Record, rows: Rows, third: Array | None) -> Array:
+    """Those of the rows' linear predictors, from their innermost groups and from the variances."""
+    total, k = np.zeros(len(rows.weight)), record.groups.depth - 1
+    if third is not None and (codes := rows.codes[k]) is not None:
+        z = (
+            by_level(record.column_map.T, record.model.blocks.widths)[0][k]
+            @ rows.matrix
+            * (codes >= 0)
+        )
+        for a, b, c in itertools.product(range(len(z)), repeat=3):
+            total += third[codes, a, b, c] * z[a] * z[b] * z[c]
+    if gaussians := posterior.a_few_gaussians(record):
+        means, variances = np.swapaxes(
+            [linear_predictor(record, rows, given) for given in gaussians], 0, 1
+        )
+        gaps = means - means.mean(0)
+        total += (gaps * (gaps**2 + 3 * variances)).mean(0)
+    return total
+
+
 def describe(
     record: Record, rows: Rows, at: np.ndarray, noisy: bool = False, link: bool = False
 ) -> np.ndarray:
@@ -77,6 +98,8 @@ def describe(
         quantiles = (new.quantile(mean, variance, theta, probability) for probability in at)
         return np.column_stack([centre, np.sqrt(spread + noise), *quantiles])
     table = marginals.normal(mean, variance, at)
+    if record.draws and not family.conjugate:
+        table = marginals.skewed(table, _third_moments(record, rows, record.draws.about.third))
     if not link:
         centre, spread = family.response_moments(mean, variance)
         table[:, 0] = centre

@@ -37,6 +37,8 @@ class Record(Design):
     solution: Solution
     draws: VarianceDraws | None = None
     """For calibrated or exact intervals, weighted draws of the variances about the fixed point."""
+    automatic: bool = False
+    """Whether the kind of intervals was left to the default."""
     notes: tuple[str, ...] = ()
     moments: Moments | None = None
     """A saved file holds these, so that a loaded fit predicts at once."""

@@ -1,17 +1,21 @@
 """What a user should know about a fit, beyond its numbers."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from streamvi.data.design import Design
 from streamvi.data.levels import Level
+from streamvi.inference import newton
 from streamvi.inference.ascent import Result
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.posterior import FixedPoint
-from streamvi.inference.variance import unwhiten
+from streamvi.inference.sweeps import LinearModel, Sweep
 from streamvi.likelihoods.family import Family
+from streamvi.results import summary
+from streamvi.results.record import Record
+from streamvi.results.separation import endless_direction
 from streamvi.runtime import Array
 
 _MAX_K_HAT = 0.7
@@ -20,32 +24,71 @@ _FEW_GROUPS = 5
 _FEW_TRIALS = 5
 _OVERDISPERSED = 2.0
 _VAGUE = 0.5  # the posterior sd of a row's Xβ, from which separation is looked for
-_EVIDENCE = 6.0  # on the scale of a likelihood-ratio statistic with one degree of freedom
-_SAMPLE = 2_000
+_PRIOR_ALONE = 0.01  # the data's share of the information, below which the prior decides
+_NEAR_ZERO = 0.2  # the lower end of an sd's interval, as a share of its median
+_DOUBTFUL = 0.25  # posterior sds
 
 
-def confounded(design: Design) -> Iterator[str]:
-    """Warn of variances that only the prior can tell apart."""
-    levels, own = design.levels[: design.groups.depth], design.family.parameter
-    for outer, inner in zip(levels, levels[1:], strict=False):
-        if outer.size == inner.size and set(outer.effects) & set(inner.effects):
-            yield (
-                f"{outer.name!r} and {inner.name!r} form the same groups, so the data cannot tell "
-                "their variances apart."
-            )
-    single = levels and levels[-1].size == design.counts.n_rows
-    if own and single and "Intercept" in levels[-1].effects:
+def unidentified(record: Record, model: LinearModel, swept: Sweep) -> Iterator[str]:
+    """Warn of variances on which the data have next to no information, beside the prior's."""
+    blocks = model.blocks
+    data = np.asarray(newton.likelihood_derivatives(model, swept)[1][0])
+    prior = np.asarray(newton.prior_derivatives(blocks, swept.root)[1][1])
+    unit = np.asarray(blocks.dof)[np.triu(blocks.same_block).nonzero()[0]] ** -0.5
+    values, vectors = np.linalg.eigh((data + prior) * unit * unit[:, None])
+    vectors = vectors * unit[:, None] / np.sqrt(np.abs(values).clip(1e-14))
+    shares, rotation = np.linalg.eigh(vectors.T @ data @ vectors)
+    names, found = summary.parameter_names(record)[len(record.fixed) :], list[str]()
+    for direction in (vectors @ rotation).T[shares < _PRIOR_ALONE]:
+        # See which parameters a small step in that direction moves.
+        step = np.tensordot(1e-4 * direction / np.abs(direction).max(), blocks.basis, 1)
+        T = record.units.of_variances(blocks) @ np.linalg.inv(swept.root)
+        pair = T @ (np.eye(len(T)) + np.array([0 * step, step])) @ T.T
+        levels = [pair[:, rows, rows] for rows in blocks.levels[1:]]
+        before, after = np.transpose(summary.variance_parameters(record, levels, pair[:, 0, 0]))
+        moves = np.abs(after - before) / np.where([n.startswith("cor(") for n in names], 1, before)
+        found += itertools.compress(names, moves > 0.02 * moves.max())
+    if found := [name for name in names if name in found] or _one_row_each(record):
+        what = f"identify {found[0]}" if len(found) == 1 else f"tell {_listed(found)} apart"
         yield (
-            f"Every group of {levels[-1].name!r} has one row, so the data can hardly tell its "
-            f"variance from {own.name}."
+            f"The data cannot {what}, so the prior decides. Look for a grouping that is also a "
+            "fixed factor, levels that form the same groups, or one that has one row in a group, "
+            "or too few for its effects."
         )
 
 
-def doubtful_intervals(draws: VarianceDraws) -> Iterator[str]:
-    """Warn if importance sampling did not cover the posterior of the variances."""
-    advice = "Raise draws, simplify the random effects, or use method='gibbs'."
+def _one_row_each(record: Record) -> list[str]:
+    """Sites hide that a row's own effect does just what θ does, or nothing to a single trial."""
+    level, given = (
+        record.levels[record.groups.depth - 1],
+        record.training and record.training.likelihood,
+    )
+    if not given or level.size < record.counts.n_rows or "Intercept" not in level.effects:
+        return []
+    binary, own = (
+        given.family.has_trials and given.family.trials.max() <= 1,
+        summary.family_names(record),
+    )
+    return [f"sd(Intercept|{level.name})", *own] if binary or own else []
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1][:8])}{', ..' * (len(names) > 9)} and {names[-1]}"
+
+
+def _remedy(record: Record) -> str:
+    return "use method='gibbs'" if record.family.conjugate else "check them by MCMC"
+
+
+def poor_sampling(record: Record) -> Iterator[str]:
+    """Warn if importance sampling did not cover the posterior."""
+    if not (draws := record.draws):
+        return
+    advice = f"Raise draws, simplify the random effects, or {_remedy(record)}."
     size = f"an effective size of {draws.effective_size:,.0f}"
-    if draws.k_hat is not None and not draws.k_hat <= _MAX_K_HAT:
+    # Weights that are nearly equal can have a long tail that does no harm.
+    uneven = draws.effective_size < len(draws.weights) / 4
+    if draws.k_hat is not None and not draws.k_hat <= _MAX_K_HAT and uneven:
         yield (
             f"The exact intervals and the evidence are unreliable: k-hat is {draws.k_hat:.2f}, "
             f"and should be at most {_MAX_K_HAT}, with {size}. {advice}"
@@ -54,53 +97,59 @@ def doubtful_intervals(draws: VarianceDraws) -> Iterator[str]:
         yield f"The intervals are rough: the draws of the variances have {size}. {advice}"
 
 
-def weak_variances(design: Design, point: FixedPoint, result: Result) -> Iterator[str]:
-    """Note variances that rest on few groups or on little evidence.
+def doubtful_intervals(record: Record, doubt: float) -> Iterator[str]:
+    """Say so if calibrated intervals may be out by `doubt` posterior sds, and that is too many."""
+    if not doubt <= _DOUBTFUL:
+        size = f"about {doubt:.1f} of a" if doubt < 1 else "more than a"
+        yield (
+            f"The intervals may be out by {size} posterior standard deviation, because their "
+            f"approximation suits this model poorly. Try intervals='exact', or {_remedy(record)}."
+        )
 
-    An effect's posterior variance over that of its population is averaged over the groups. For
-    balanced groups that ratio gives the likelihood-ratio statistic against a variance of zero.
-    """
-    blocks, spread = design.model.blocks, unwhiten(point.root, result.sweep.spread)
-    shrinkage = np.diagonal(spread) / np.diagonal(point.scale) * blocks.dof / blocks.count
-    ratios = iter(shrinkage[blocks.first :])
-    for level in (level for level in design.levels if level.labels):
-        terms = [(term, next(ratios)) for block in level.variances for term in block]
+
+def weak_variances(record: Record) -> Iterator[str]:
+    """Note variances that rest on few groups, or whose intervals reach nearly to zero."""
+    names = summary.parameter_names(record)[len(record.fixed) :]
+    ends = summary.variance_rows(record, np.array([0.025, 0.5]))[:, 2:]
+    near_zero = dict(zip(names, ends[:, 0] < _NEAR_ZERO * ends[:, 1], strict=True))
+    for level in (level for level in record.levels if level.labels):
         if level.size < _FEW_GROUPS:
             yield f"{level.name!r} has only {level.size} groups, so the prior matters."
             continue
-        for term, ratio in (pair for pair in terms if pair[0] not in level.shared):
-            if level.size * (1 / ratio - 1 + np.log(ratio)) < _EVIDENCE:
-                yield (
-                    f"sd({term}|{level.name}) may be zero: the groups differ by little more than "
-                    "noise would explain."
-                )
+        for term in (
+            term for block in level.variances for term in block if term not in level.shared
+        ):
+            if near_zero[name := f"sd({term}|{level.name})"]:
+                yield f"{name} may be zero: its interval reaches nearly that far."
 
 
-def extreme_responses(design: Design, point: FixedPoint) -> Iterator[str]:
+def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
     """Warn if responses at the ends of their range, such as zeros, leave the fit to the prior."""
-    if not (design.training and (likelihood := design.training.likelihood)):
+    if not (record.training and (likelihood := record.training.likelihood)):
         return
     observed, spread = likelihood.family, point.beta[:, :-1]
-    X = design.training.matrix.T @ design.column_map[:, -len(spread) - 1 : -1]
-    used = observed.trials > 0
-    vague = ((X @ spread) ** 2).sum(1).max() > _VAGUE**2
-    direction = endless_direction(X[used], np.asarray(observed.ends)[used]) if vague else None
+    matrix, fixed = record.training.matrix, record.column_map[:, -len(spread) - 1 : -1]
+    direction = None
+    if (((fixed @ spread).T @ matrix) ** 2).sum(0).max() > _VAGUE**2:
+        used = observed.trials > 0
+        direction = endless_direction(matrix.T[used] @ fixed, np.asarray(observed.ends)[used])
     if direction is not None:
-        moved = np.abs(design.units.beta @ direction) > 1e-6 * np.abs(design.units.beta).sum(1)
-        culprits = [name for name, flag in zip(design.fixed, moved, strict=True) if flag]
+        moved = np.abs(record.units.beta @ direction) > 1e-6 * np.abs(record.units.beta).sum(1)
+        culprits = [name for name, flag in zip(record.fixed, moved, strict=True) if flag]
         shown = ", ".join(culprits[:6]) + ", .." * (len(culprits) > 6)
         yield (
             f"The data show separation: {shown} can predict some outcomes perfectly, so only the "
             "prior keeps the estimates finite. Merge levels, drop the predictor, or give a prior "
             "that you believe."
         )
-    for k, (level, codes) in enumerate(zip(design.levels, design.groups.codes(), strict=True)):
-        if observed.whole and level.labels and k >= design.groups.depth - 1:
-            yield from _thin_groups(observed, likelihood.weights, level, codes)
+    if observed.whole and not record.draws:
+        for k, (level, codes) in enumerate(zip(record.levels, record.groups.codes(), strict=True)):
+            if level.labels and k >= record.groups.depth - 1:
+                yield from _thin_groups(observed, likelihood.weights, level, codes)
 
 
 def _thin_groups(observed: Family, weights: Array, level: Level, codes: Array) -> Iterator[str]:
-    """Warn where the groups' posteriors are far from Gaussian, which biases the fit."""
+    """Warn where the groups' posteriors are far from Gaussian, which biases mean field."""
     trials, counts = (np.bincount(codes, weights * a) for a in (observed.trials, observed.y))
     at_end = (counts == 0) | observed.has_trials & (counts == trials)
     bias = "The standard deviations and effects may be too small, and their intervals too narrow."
@@ -128,46 +177,3 @@ def overdispersion(design: Design, result: Result) -> Iterator[str]:
             f"The counts vary {ratio:.3g} times as much as this family allows, so the intervals "
             f"are too narrow. Try {remedy}."
         )
-
-
-def endless_direction(X: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
-    """A direction that moves rows only toward their `ends`, which are those of `Family.ends`.
-
-    It is found by linear programs on ever more of the rows.
-    """
-    inner, toward = np.asarray(np.linalg.qr(X[ends == 0], "r")), X * ends[:, None]
-    if _balanced(toward[ends != 0], inner):
-        return None
-    from scipy.optimize import linprog
-
-    inner /= np.abs(inner).max(initial=1)
-    rows = np.arange(0, len(X), 1 + len(X) // _SAMPLE)
-    for _ in range(50):
-        limits = -toward[rows], np.zeros(len(rows)), inner, np.zeros(len(inner))
-        direction = linprog(-toward.mean(0), *limits, bounds=(-1, 1)).x
-        if direction is None or (moves := toward @ direction).max() < 1e-4:
-            return None
-        if moves.min() > -1e-6:
-            return direction
-        rows = np.union1d(rows, moves.argsort()[: _SAMPLE // 4])
-    return None
-
-
-def _balanced(toward: np.ndarray, inner: np.ndarray) -> bool:
-    """Whether a few Newton steps prove that there is no such direction. They usually do.
-
-    There is none if some positive weights on the rows of `toward` sum them to a combination of
-    the rows of `inner` (Stiemke's lemma). A Newton step on Σ exp(-toward d) + ‖inner d‖²/2 gives
-    such weights, exp(-toward d) (1 - toward step), as soon as it is short.
-    """
-    direction, squares = np.zeros(toward.shape[1]), inner.T @ inner
-    for _ in range(8):
-        weights = np.exp(-toward @ direction)
-        curvature = toward.T * weights @ toward + squares
-        if not np.linalg.cond(curvature) < 1e10:
-            return False
-        step = np.linalg.solve(curvature, weights @ toward - squares @ direction)
-        if (moves := toward @ step).max(initial=0) < 0.5:
-            return True
-        direction += step / max(-moves.min() / 2, 1)
-    return False

@@ -10,7 +10,7 @@ import pandas as pd
 
 from streamvi.data.levels import group_sizes
 from streamvi.inference.posterior import FixedPoint
-from streamvi.results import convergence, summary
+from streamvi.results import convergence, priors, summary
 from streamvi.results.marginals import COLUMNS
 from streamvi.results.record import Record
 
@@ -76,13 +76,17 @@ def _sections(record: Record, level: float) -> dict[str, list[list[str]]]:
 
 
 def _remarks(record: Record) -> list[str]:
-    return [f"Warning: {w}" for w in record.warnings] + [f"Note: {note}" for note in record.notes]
+    footnote = [priors.CENTRED] * any(
+        prior.endswith("*") for prior in priors.described(record).values()
+    )
+    warnings = [f"Warning: {warning}" for warning in record.warnings]
+    return footnote + warnings + [f"Note: {note}" for note in record.notes]
 
 
 def as_text(record: Record, level: float = 0.95) -> str:
     title, facts = _facts(record, level)
     sections = _sections(record, level)
-    remarks = _remarks(record)
+    remarks, given = _remarks(record), priors.described(record)
     header = ["", *COLUMNS]
     columns = zip(header, *sum(sections.values(), []), strict=True)
     widths = [max(map(len, cells)) for cells in columns]
@@ -93,6 +97,7 @@ def as_text(record: Record, level: float = 0.95) -> str:
     lines = [title, *(f"{name + ':':11}{value}" for name, value in facts.items()), "", line(header)]
     for heading, rows in sections.items():
         lines += [heading, *map(line, rows)]
+    lines += ["", "Priors", *(f"  {name:{widths[0]}}  {prior}" for name, prior in given.items())]
     lines += [""] * bool(remarks)
     lines += [textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in remarks]
     return "\n".join(lines)
@@ -112,7 +117,9 @@ def as_html(record: Record, level: float = 0.95) -> str:
         for name, *cells in part:
             rows.append([tag("td", name), *(tag("td", cell, "right") for cell in cells)])
     head = table([[tag("th", name), tag("td", value)] for name, value in facts.items()])
-    body = [tag("h4", title), head, table(rows), *(tag("p", remark) for remark in _remarks(record))]
+    given = [[tag("td", name), tag("td", text)] for name, text in priors.described(record).items()]
+    body = [tag("h4", title), head, table(rows), table([[tag("th", "Priors")], *given])]
+    body += [tag("p", remark) for remark in _remarks(record)]
     # These classes stop a notebook from typesetting names that have dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(body)}</div>'
 

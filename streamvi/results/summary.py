@@ -42,7 +42,7 @@ def variance_parameters(
 
 def summary(record: Record, level: float) -> pd.DataFrame:
     at = marginals.probabilities(level)
-    rows = np.vstack([contrast_rows(record, None, at), _variance_rows(record, at)])
+    rows = np.vstack([contrast_rows(record, None, at), variance_rows(record, at)])
     return pd.DataFrame(rows, index=parameter_names(record), columns=marginals.COLUMNS)
 
 
@@ -64,12 +64,15 @@ def contrast_rows(record: Record, matrix: np.ndarray | None, at: np.ndarray) -> 
         return marginals.normal(beta[:, -1], (beta[:, :-1] ** 2).sum(1), at)
     means, variances = draws.beta
     if matrix is not None:
-        means, variances = draws.contrasts(record.model, point, matrix @ units.beta)
+        means, variances = draws.contrasts(matrix, units.beta)
     shift = (weights @ units.beta_shift)[:, None]
+    if draws.of_beta:
+        return marginals.weighted(means + shift, draws.weights, at).reshape(-1, 2 + len(at))
     return marginals.mixture(means + shift, variances, draws.weights, at)
 
 
-def _variance_rows(record: Record, at: np.ndarray) -> np.ndarray:
+def variance_rows(record: Record, at: np.ndarray) -> np.ndarray:
+    """The summaries of the parameters that follow the fixed effects."""
     blocks, point = record.model.blocks, record.solution
     if not isinstance(point, FixedPoint):
         return marginals.sampled(sampled_parameters(record)[..., len(record.fixed) :], at)
@@ -103,7 +106,16 @@ def effect_rows(record: Record, index: int, at: np.ndarray) -> np.ndarray:
         moments = _effect_moments(record)[index]
         n = moments.shape[-1]
         means, variances = moments.swapaxes(0, 1).reshape(2, -1, n)
-        return marginals.mixture(means, variances, np.full(n, 1 / n), at)
+        table, third = (
+            marginals.mixture(means, variances, np.full(n, 1 / n), at),
+            record.draws.about.third,
+        )
+        if third is None or index != record.groups.depth - 1:
+            return table
+        T = record.units.levels[index]
+        return marginals.skewed(
+            table, np.einsum("ia,ib,ic,gabc->gi", T, T, T, third, optimize=True).ravel()
+        )
     found = posterior.in_data_units(record)
     if not isinstance(found, Posterior) and found.draws.effects:
         return marginals.sampled(found.draws.effects[index], at)

@@ -58,9 +58,9 @@ ELEMENTWISE = {
     for name in (
         "abs add arcsinh bitwise_and bitwise_or divide equal exp expm1 greater greater_equal "
         "invert isfinite isnan less less_equal log log1p maximum minimum multiply negative "
-        "not_equal sign sinh sqrt subtract where"
+        "not_equal sign sinh sqrt subtract"
     ).split()
-}
+} | {"where": Operation(evaluation.where, elementwise=True)}
 lgamma, digamma, erfc = (
     Operation(f, elementwise=True) for f in (special.gammaln, special.digamma, special.erfc)
 )
@@ -240,8 +240,8 @@ class Transformed:
     def sum(self, axis: Axes = None, keepdims: bool = False) -> Value:
         return total(self, axis=from_last(axis, self.ndim), keepdims=keepdims)
 
-    def max(self, axis: Axes = None) -> Value:
-        return largest(self, axis=from_last(axis, self.ndim))
+    def max(self, axis: Axes = None, keepdims: bool = False) -> Value:
+        return largest(self, axis=from_last(axis, self.ndim), keepdims=keepdims)
 
     def clip(self, min: Value = None, max: Value = None) -> Value:
         raised = self if min is None else ELEMENTWISE["maximum"](self, min)

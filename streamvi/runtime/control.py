@@ -13,12 +13,14 @@ from streamvi.runtime import arrays
 from streamvi.runtime.arrays import Flag, Operation, Transformed, Value, shape_of
 from streamvi.runtime.functions import concatenate, stack
 from streamvi.runtime.mode import at_once
+from streamvi.runtime.threads import share_out
 
 levels = itertools.count()
 """Numbers the transformations as they begin. See `Transformed.level`."""
 Carry = TypeVar("Carry")
 
 _IN_CACHE = 2**18  # numbers
+_FUSED = 2**15  # rows
 
 
 class Batched(Transformed):
@@ -102,6 +104,67 @@ def map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, size: int) ->
 
     parts = map(some, range(0, count, batch))
     return jax.tree.map(lambda *pieces: concatenate(pieces), *parts)
+
+
+def map_parts(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
+    """As `lax.map`, for items that fit in cache. Running at once, they share the cores."""
+    if not at_once():
+        return lax.map(function, stacks)
+
+    def stack_of_one(item: PyTree) -> PyTree:
+        return jax.tree.map(_stack_of_one, function(item))
+
+    return _joined(stack_of_one, _items(stacks), 0)
+
+
+def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """Call a function that works row by row. Its arguments and results have rows on the last axis.
+
+    XLA fuses such work. Running at once, it is cut into parts whose temporaries stay in cache.
+    """
+    count = jax.tree.leaves(rows)[0].shape[-1]
+    if not at_once() or count <= _FUSED:
+        return function(*rows)
+
+    def part(start: int) -> PyTree:
+        return function(*jax.tree.map(lambda a: a[..., start : start + _FUSED], rows))
+
+    return _joined(part, range(0, count, _FUSED), -1)
+
+
+def _joined(function: Callable[[PyTree], PyTree], items: Sequence[PyTree], axis: int) -> PyTree:
+    """Concatenate the results for some items. Only the last may be shorter than the first."""
+    first = function(items[0])
+    pieces, structure = jax.tree.flatten(first)
+    if len(items) == 1 or any(isinstance(a, Transformed) for a in pieces):
+        return jax.tree.map(lambda *a: concatenate(a, axis), first, *map(function, items[1:]))
+    wholes = []
+    for a, end in zip(pieces, last := jax.tree.leaves(function(items[-1])), strict=True):
+        shape = list(a.shape)
+        shape[axis] = (len(items) - 1) * a.shape[axis] + end.shape[axis]
+        wholes.append(np.empty(shape, a.dtype))
+
+    def fill(k: int, found: Sequence[np.ndarray]) -> None:
+        for whole, usual, a in zip(wholes, pieces, found, strict=True):
+            start = k * usual.shape[axis]
+            whole.swapaxes(axis, 0)[start : start + a.shape[axis]] = a.swapaxes(axis, 0)
+
+    fill(0, pieces)
+    fill(len(items) - 1, last)
+    share_out(lambda k: fill(k, jax.tree.leaves(function(items[k]))), range(1, len(items) - 1))
+    return jax.tree.unflatten(structure, wholes)
+
+
+def where_needed(
+    needed: Value, function: Callable[..., PyTree], old: PyTree, *rows: Value
+) -> PyTree:
+    """`function(old, *rows)`, which works row by row and gives `old` where it is not `needed`."""
+    if not at_once():
+        return lax.cond(needed.any(), function, lambda old, *_: old, old, *rows)
+    if (chosen := np.flatnonzero(needed)).size in (0, len(needed)):
+        return function(old, *rows) if chosen.size else old
+    new = function(*jax.tree.map(lambda a: a[chosen], (old, *rows)))
+    return jax.tree.map(lambda a, b: arrays.Indexer(a)[chosen].set(b), old, new)
 
 
 def scan(

@@ -53,6 +53,17 @@ def concatenate(*parts: np.ndarray, axis: int, rank: int) -> np.ndarray:
     return np.concatenate(parts, axis)
 
 
+def where(condition: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Where one long array is chosen whole, it is not copied."""
+    long = isinstance(x, np.ndarray) and x.size >= _LONG and np.ndim(y) in (0, x.ndim)
+    if long and np.result_type(x, y) == x.dtype and np.shape(y) in ((), x.shape):
+        if np.shape(condition) in ((), x.shape) and np.all(condition):
+            return x
+        if not np.ndim(condition) and np.ndim(y) and y.dtype == x.dtype:
+            return y
+    return np.where(condition, x, y)
+
+
 def _along_last_axis(index: Index) -> bool:
     *others, last = index[1:] or [None]
     whole = all(isinstance(part, slice) and part == slice(None) for part in others)
@@ -66,6 +77,15 @@ def gather(x: np.ndarray, *, index: Index) -> np.ndarray:
     return x[index]
 
 
+def _sorted_runs(index: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """Where each run of one index starts, if they are in order and there are many to sum."""
+    if values.ndim < 2 or values.shape[-1:] != index.shape or values.size < 4 * _LONG:
+        return None
+    steps = np.diff(index, prepend=-1)
+    short = 4 * np.count_nonzero(steps) > len(index) >= _LONG
+    return None if short or index[0] < 0 or steps.min() < 0 else np.flatnonzero(steps)
+
+
 def scatter(x: np.ndarray, values: np.ndarray, *, index: Index, rank: int, add: bool) -> np.ndarray:
     """A copy of x, which has `rank` axes of its own, with `values` set or added at the index."""
     extra = x.ndim - rank
@@ -76,6 +96,8 @@ def scatter(x: np.ndarray, values: np.ndarray, *, index: Index, rank: int, add: 
         result[index] = values
     elif not any(isinstance(part, np.ndarray | list) for part in index):
         result[index] += values
+    elif _along_last_axis(index) and (starts := _sorted_runs(index[-1], values)) is not None:
+        result[..., index[-1][starts]] += np.add.reduceat(values, starts, -1)
     elif _along_last_axis(index) and index[-1].size >= _LONG:
         # `add.at` is quick only on vectors.
         places = np.asarray(index[-1], np.intp).ravel()

@@ -240,7 +240,7 @@ def host() -> Iterator[None]:
         yield
 
 
-def stretches(steps: int, seconds: float = 1.0) -> Iterator[int]:
+def stretches(steps: int, seconds: float = 0.25) -> Iterator[int]:
     """Where to pause in a loop of so many steps, so that the pauses are about `seconds` apart.
 
     Processes that work together must pause at the same steps, so they pause at every one.

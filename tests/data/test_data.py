@@ -201,13 +201,6 @@ def test_one_row_groups_and_a_slope_that_is_constant_in_a_group():
     assert np.isfinite(fit.random_effects()["sd"]).all()
 
 
-def test_confounded_variances_are_warned_of():
-    with pytest.warns(sv.FitWarning, match="has one row"):
-        sv.fit(BASIC, table().assign(g=range(144)))
-    with pytest.warns(sv.FitWarning, match="form the same groups"):
-        sv.fit("y ~ x + (1 | h) + (1 | g)", table().assign(h=lambda d: -d.g))
-
-
 @pytest.mark.parametrize(
     "extra", [lambda d: 0.1, lambda d: 0, lambda d: "a", lambda d: d.x, lambda d: 3 * d.x + 1e6]
 )

@@ -9,7 +9,6 @@ from scipy import optimize, special, stats
 import streamvi as sv
 from streamvi.inference import conditional
 from streamvi.inference.intervals import coordinates, importance
-from streamvi.inference.intervals.response import LinearResponse
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.results import marginals
 from streamvi.runtime import host
@@ -85,7 +84,7 @@ def test_two_ragged_levels_match_gibbs():
 def test_the_response_has_the_derivatives_of_the_exact_likelihood_and_coefficients():
     data = table().sample(100, random_state=0)
     record = sv.fit("y ~ x + z + (1 | h) + (x | g)", data, weights="w")._record
-    response = LinearResponse.at(record.model.blocks, record.solution, record.draws.curvature)
+    response = record.draws.about.response()
     free, contrasts = record.model.blocks.same_block, np.eye(3)
     centre = coordinates.from_factor(np.linalg.inv(record.solution.root), free)
     for direction in np.random.default_rng(0).normal(size=(3, len(centre))):
@@ -151,7 +150,7 @@ def test_poor_importance_sampling_is_warned_of():
         fit = sv.fit(formula, data, intervals="exact", draws=200)
     assert fit.k_hat > 0.7
     with pytest.warns(sv.FitWarning, match="intervals are rough"):
-        fit = sv.fit(formula, data, draws=200)
+        fit = sv.fit(formula, data, intervals="calibrated", draws=200)
     assert "rough" in str(fit)
     assert np.isfinite(fit.summary().to_numpy()).all()
 

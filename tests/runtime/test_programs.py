@@ -124,8 +124,8 @@ def test_a_thousand_shapes_leave_memory_bounded():
     assert more_mappings - mappings < 200
 
 
-def test_a_loop_pauses_about_once_a_second(steady_clock):
-    assert list(stretches(10**6)) == [1, 101, 10_101, 10**6]
+def test_a_loop_pauses_four_times_a_second(steady_clock):
+    assert list(stretches(10**4)) == [1, 26, 651, 10**4]
 
 
 @pytest.mark.parametrize("way", ["at once", pytest.param("compiled", marks=pytest.mark.slow)])

@@ -55,6 +55,11 @@ FUNCTIONS = {
         at(a)[INDEX].add(b[INDEX]),
         at(a)[..., LONG].add(b[:, LONG]),
     ),
+    "sorted sums": lambda a, b: at(a)[..., np.sort(LONG.repeat(2))].add(b[:, LONG.repeat(2)]),
+    "whole choices": lambda a, b: (
+        jnp.where(LONG >= 0, a[0, LONG], 0),
+        jnp.where(np.False_, a[0, LONG], b[0, LONG]),
+    ),
     "slices": lambda a, b: (
         lax.dynamic_slice_in_dim(a, 1, 2, 1),
         lax.dynamic_update_index_in_dim(a, b[0], 2, 0),

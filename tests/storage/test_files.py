@@ -211,8 +211,8 @@ def saved_by(save, *arguments):
         (SAVED[:-30], "cut short"),
         (SAVED[:200] + bytes([SAVED[200] ^ 1]) + SAVED[201:], "damaged"),
         (
-            rewritten(lambda d: d.update(version=3)),
-            "format version 3, and this streamvi reads up to 2",
+            rewritten(lambda d: d.update(version=4)),
+            "format version 4, and this streamvi reads up to 3",
         ),
         (
             rewritten(lambda d: d["fit"].update(formula="y ~ exec(x) + (1 | g)")),

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import special
 
 from streamvi.inference.intervals.coordinates import Points
+from streamvi.linalg.kernels import block_diag
 
 Target = Callable[[Points], tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "... draws"]]]
 """The log density, and anything else that is worth keeping for each draw."""
@@ -58,6 +59,11 @@ class Proposal:
         log_density -= np.linalg.slogdet(self.root)[1]
         return self.mean[:, None] + self.root @ values, log_density
 
+    def widened(self, more: int) -> "Proposal":
+        """The same, followed by some standard variables."""
+        root = np.asarray(block_diag(self.root, np.eye(more)))
+        return Proposal(np.pad(self.mean, (0, more)), root, np.pad(self.skewness, (0, more)))
+
     def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":
         """Match the moments of weighted draws, as far as there are enough of them."""
         k, size = len(points), effective_size(weights)
@@ -102,6 +108,30 @@ class Sample:
 
 def effective_size(weights: np.ndarray) -> float:
     return float(1 / (weights**2).sum())
+
+
+def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights whose largest are the quantiles of a fitted Pareto distribution, and its shape k-hat.
+
+    This is Pareto-smoothed importance sampling, with Zhang and Stephens's estimator of the shape.
+    """
+    # ArviZ has it, and the tests compare with that. Its import takes longer than most fits.
+    ratios = np.exp(log_ratios - log_ratios.max())
+    n = int(min(len(ratios) / 5, 3 * np.sqrt(len(ratios))))
+    order = ratios.argsort()
+    cutoff, tail = ratios[order[-n - 1]], order[-n:]
+    excess, size = ratios[tail] - cutoff, 30 + int(np.sqrt(n))
+    with np.errstate(all="ignore"):
+        steps = (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * excess[int(n / 4 + 0.5) - 1])
+        rates = 1 / excess[-1] + steps
+        shapes = np.log1p(-rates[:, None] * excess).mean(1)
+        rate = special.softmax(n * (np.log(-rates / shapes) - shapes)) @ rates
+        shape = np.log1p(-rate * excess).mean()
+    if not np.isfinite(k_hat := (n * shape + 5) / (n + 10)):
+        return ratios / ratios.sum(), np.inf
+    quantiles = np.expm1(-k_hat * np.log1p(-(np.arange(n) + 0.5) / n)) / k_hat
+    ratios[tail] = np.minimum(cutoff - shape / rate * quantiles, 1)
+    return ratios / ratios.sum(), float(k_hat)
 
 
 def adapt(target: Target, proposal: Proposal, normal: Points, rounds: int) -> Sample:

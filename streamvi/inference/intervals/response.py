@@ -16,8 +16,8 @@ from streamvi.inference import newton
 from streamvi.inference.intervals import coordinates
 from streamvi.inference.intervals.coordinates import Matrices, Points
 from streamvi.inference.intervals.curvature import Curvature
-from streamvi.inference.posterior import FixedPoint
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.runtime import Array
 
 _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 
@@ -26,7 +26,9 @@ _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 class LinearResponse:
     """Changes x and w, in the variances and the mean squares, are relative to the fixed point's."""
 
-    point: FixedPoint
+    root: Float[Array, "size size"]
+    loadings: Float[Array, "p p+1"]
+    """Those of β at the fixed point."""
     basis: Float[np.ndarray, "k size size"]
     to_strata: Float[np.ndarray, "k k"]
     """The matrix that takes x to w."""
@@ -37,10 +39,11 @@ class LinearResponse:
     excess: Float[np.ndarray, "k k"]
     """The part of the curvature that Wisharts with the right expected curvature leave out."""
     tilts: Float[np.ndarray, "k width width"]
+    responsive: Float[np.ndarray, " k"]
 
     @classmethod
     def at(
-        cls, blocks: VarianceBlocks, point: FixedPoint, curvature: Curvature
+        cls, blocks: VarianceBlocks, root: Array, loadings: Array, curvature: Curvature
     ) -> "LinearResponse":
         basis, gradient, expected = blocks.basis, curvature.gradient, curvature.expected
         # Move from the exponential of x to x itself.
@@ -50,39 +53,39 @@ class LinearResponse:
         groups = blocks.count / np.array(blocks.copies)
         order = sorted(blocks.levels[1:], key=lambda a: groups[a.start])
         order += blocks.levels[: blocks.first]
-        root = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
+        half = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
 
         # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
         # Together they fix its degrees of freedom.
-        inverse = _power(root.T @ root, -1) @ root.T
+        inverse = power(half.T @ half, -1) @ half.T
         scaled = np.bincount(row, (curvature.volume @ inverse) ** 2)
         dof = np.maximum(2 * blocks.same_block @ scaled / blocks.q, 1e-3)
-        to_strata = root / np.sqrt(dof[row, None] / 2)
+        to_strata = half / np.sqrt(dof[row, None] / 2)
         from_strata = inverse * np.sqrt(dof[row] / 2)
-        squares = _power(np.diag(dof) + 2 * np.tensordot(gradient @ from_strata, basis, 1), 1)
+        squares = power(np.diag(dof) + 2 * np.tensordot(gradient @ from_strata, basis, 1), 1)
         excess = from_strata.T @ (observed + expected) @ from_strata - newton.paired(basis, squares)
-        parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess, curvature.tilts
-        return cls(point, basis, *parts)
+        parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess
+        return cls(root, loadings, basis, *parts, curvature.tilts, curvature.responsive)
 
     def change(self, factors: Matrices) -> Points:
         """The change x, for the variances whose triangular factors these are."""
-        whitened = coordinates.square(np.tensordot(self.point.root, factors, 1))
+        whitened = coordinates.square(np.tensordot(self.root, factors, 1))
         return self._less_identity(whitened)
 
     def _less_identity(self, matrices: Matrices) -> Points:
         return np.tensordot(self.basis, matrices - np.eye(len(matrices))[..., None])
 
-    def _strata(self, x: Points) -> tuple[np.ndarray, Points]:
-        """The log pivots of each W, and I - W⁻¹: a form of w that is bounded as variances grow."""
+    def _strata(self, x: Points) -> tuple[Matrices, Points]:
+        """The factor of each W, and I - W⁻¹: a form of w that is bounded as variances grow."""
         W = np.tensordot(self.basis, self.to_strata @ x, (0, 0)) + np.eye(len(self.dof))[..., None]
         factor = coordinates.upper_cholesky(W)
         inverse = coordinates.square(coordinates.invert_upper(factor).swapaxes(0, 1))
-        return np.log(np.diagonal(factor)), -self._less_identity(inverse)
+        return factor, -self._less_identity(inverse)
 
     def log_likelihood(self, factors: Matrices) -> Float[np.ndarray, " draws"]:
         """The log likelihood of each draw of the variances, less that of the fixed point."""
-        logs, w = self._strata(self.change(factors))
-        bounded = np.tanh(w)
+        factor, w = self._strata(self.change(factors))
+        bounded, logs = np.tanh(w), np.log(np.diagonal(factor))
         return (self.squares @ w - (bounded * (self.excess @ bounded)).sum(0)) / 2 - logs @ self.dof
 
     def beta(self, factors: Matrices, contrasts: Float[np.ndarray, "n p"]) -> np.ndarray:
@@ -90,25 +93,29 @@ class LinearResponse:
 
         The variance, being linear in them, is that of the fixed point's estimator under each draw.
         """
-        x, loadings = self.change(factors), contrasts @ self.point.beta
+        x, loadings = self.change(factors), contrasts @ self.loadings
         spread, mean = loadings[:, :-1], loadings[:, -1:]
         slopes = (spread @ self.tilts[:, :-1, :-1] * spread).sum(2).T
         variance = (spread**2).sum(1, keepdims=True)
-        shift = spread @ self.tilts[:, :-1, -1].T @ self.from_strata @ self._strata(x)[1]
+        factor, w = self._strata(x)
+        if self.responsive.any():
+            # A Gaussian mean has a limit as the variances grow. A link's grows like their roots.
+            w = w + self.responsive[:, None] * (2 * self._less_identity(factor) - w)
+        shift = spread @ self.tilts[:, :-1, -1].T @ self.from_strata @ w
         return np.stack([mean + shift, np.maximum(variance + slopes @ x, 1e-12 * variance)])
 
 
-def _power(matrix: np.ndarray, power: float) -> np.ndarray:
+def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """A power of a symmetric matrix, within the directions where it is clearly positive."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > max(_NO_INFORMATION, 1e-14 * values[-1])
-    return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
+    return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
 
 
 def _block_root(information: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
     """R with RᵀR = information, in which each level's rows involve only it and later levels."""
     root = np.zeros_like(information)
     for level in levels:
-        root[level] = _power(information[np.ix_(level, level)], -0.5) @ information[level]
+        root[level] = power(information[np.ix_(level, level)], -0.5) @ information[level]
         information = information - root[level].T @ root[level]
     return root

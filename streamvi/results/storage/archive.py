@@ -15,7 +15,7 @@ import numpy as np
 
 from streamvi.errors import InputError
 
-FORMAT, VERSION = "streamvi-model", 2
+FORMAT, VERSION = "streamvi-model", 3
 _DOCUMENT = "model.json"
 
 Document = dict[str, Any]

@@ -21,8 +21,8 @@ from streamvi.results.record import Record
 from streamvi.results.storage.archive import Document, checked, require, typed
 
 
-def encode(record: Record) -> Document:
-    model, rows, places = record.model, record.model.rows, record.groups.places
+def encode(record: Record, model: LinearModel) -> Document:
+    rows, places = model.rows, record.groups.places
     ungrouped = rows.grouped.transpose(0, 3, 1, 2).reshape(-1, len(record.column_map))
     message = model.blocks.count[0], model.dispersion
     return {

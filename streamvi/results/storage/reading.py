@@ -20,7 +20,7 @@ from streamvi.data.units import Units
 from streamvi.errors import InputError, whole_number
 from streamvi.inference.gibbs import Chains, EffectMoments
 from streamvi.inference.intervals.curvature import Curvature
-from streamvi.inference.intervals.draws import VarianceDraws
+from streamvi.inference.intervals.draws import Expansion, VarianceDraws
 from streamvi.inference.loop import Outcome, Status
 from streamvi.inference.posterior import Draws, FixedPoint
 from streamvi.inference.sites import Likelihood
@@ -68,6 +68,11 @@ def _upgraded(document: Document) -> Document:
         document["fit"]["shared"] = [[None] * len(level) for level in document["fit"]["levels"]]
         if document["rows"] is not None:
             document["rows"]["crossed"] = []
+    if document["version"] < 3:
+        mixture, document["answer"]["refined"] = document["answer"].get("mixture"), None
+        document["fit"]["automatic"] = mixture is not None and mixture["exact"] is None
+        if curvature := document["answer"].get("curvature"):
+            curvature["responsive"] = 0 * curvature["gradient"]
     return document
 
 
@@ -82,6 +87,22 @@ def _record(document: Document) -> Record:
     require(facts["method"] in ("mfvb", "vmp", "gibbs"), "method and version")
     require(not sampled or families.named(encoding.family).conjugate, "method and family")
     dropped = {typed(why, str): typed(n, int) for why, n in facts["dropped_rows"]}
+    solution = _chains(answer, p, sizes, blocks) if sampled else _fixed_point(answer, p, blocks)
+    draws = None
+    if isinstance(solution, FixedPoint) and answer["mixture"] is not None:
+        about = Expansion(
+            model, solution.root, solution.beta, _curvature(answer["curvature"], p, blocks)
+        )
+        if (refined := answer["refined"]) is not None:
+            working = models.decode(refined["model"], encoding, p, levels, groups)
+            root, beta = (
+                checked(refined["root"], *about.root.shape),
+                checked(refined["beta"], p, p + 1),
+            )
+            (m, q), third = sizes[groups.depth - 1], refined["third"]
+            third = None if third is None else checked(third, m, q, q, q)
+            about = Expansion(working, root, beta, about.curvature, third)
+        draws = _draws(answer["mixture"], about)
     return Record(
         encoding=encoding,
         groups=groups,
@@ -95,8 +116,9 @@ def _record(document: Document) -> Record:
         model=model,
         warnings=tuple(typed(facts["warnings"], list, str)),
         method=facts["method"],
-        solution=_chains(answer, p, sizes, blocks) if sampled else _fixed_point(answer, p, blocks),
-        draws=None if sampled or answer["mixture"] is None else _draws(answer, p, blocks),
+        solution=solution,
+        draws=draws,
+        automatic=typed(facts["automatic"], bool),
         notes=tuple(typed(facts["notes"], list, str)),
         moments=None if groups.cells else _moments(document["moments"], p, sizes, blocks),
     )
@@ -188,19 +210,26 @@ def _fixed_point(saved: Document, p: int, blocks: VarianceBlocks) -> FixedPoint:
     return FixedPoint(root, beta, scale, outcome)
 
 
-def _draws(answer: Document, p: int, blocks: VarianceBlocks) -> VarianceDraws:
-    saved, k, curvature = answer["mixture"], len(blocks.basis), None
-    if (measured := answer["curvature"]) is not None:
-        shapes = {"gradient": [k], "expected": [k, k], "observed": [k, k], "volume": [k]}
-        shapes["tilts"] = [k, p + 1, p + 1]
-        curvature = Curvature(*(checked(measured[key], *shape) for key, shape in shapes.items()))
+def _curvature(saved: Document | None, p: int, blocks: VarianceBlocks) -> Curvature | None:
+    k = len(blocks.basis)
+    shapes = {"gradient": [k], "expected": [k, k], "observed": [k, k], "volume": [k]}
+    shapes |= {"tilts": [k, p + 1, p + 1], "responsive": [k]}
+    return (
+        None
+        if saved is None
+        else Curvature(*(checked(saved[key], *shape) for key, shape in shapes.items()))
+    )
+
+
+def _draws(saved: Document, about: Expansion) -> VarianceDraws:
+    k, p = len(about.model.blocks.basis), len(about.beta)
     weights = checked(saved["weights"], None)
     require((weights >= 0).all() and abs(weights.sum() - 1) < 1e-9, "importance weights")
     points = checked(saved["points"], k, len(weights))
     beta = checked(saved["beta"], 2, p, len(weights))
     k_hat, evidence = (None, None) if saved["exact"] is None else map(float, saved["exact"])
     size = typed(saved["effective_size"], float)
-    return VarianceDraws(blocks.same_block, points, weights, beta, size, curvature, k_hat, evidence)
+    return VarianceDraws(about, points, weights, beta, size, k_hat, evidence)
 
 
 def _chains(

@@ -25,7 +25,7 @@ def save(record: Record, file: str | os.PathLike | IO[bytes], rows: bool) -> Non
     document = {
         "fit": _facts(record),
         "recipe": _encoding(record),
-        "model": models.encode(record),
+        "model": models.encode(record, record.model),
         "units": {
             "beta": units.beta,
             "beta_shift": units.beta_shift,
@@ -48,6 +48,7 @@ def _facts(record: Record) -> Document:
     return {
         "formula": record.encoding.formula.text,
         "method": record.method,
+        "automatic": record.automatic,
         "warnings": record.warnings,
         "notes": record.notes,
         "dropped_rows": list(record.counts.dropped.items()),
@@ -80,7 +81,8 @@ def _encoding(record: Record) -> Document:
 
 def _variational(record: Record, point: FixedPoint) -> Document:
     outcome, draws = point.outcome, record.draws
-    measured = draws.curvature if draws and not record.family.conjugate else None
+    about = draws.about if draws and not record.family.conjugate else None
+    measured = about.curvature if about else None
     return {
         "root": point.root,
         "beta": point.beta,
@@ -92,6 +94,14 @@ def _variational(record: Record, point: FixedPoint) -> Document:
             "observed": measured.observed,
             "volume": measured.volume,
             "tilts": measured.tilts,
+            "responsive": measured.responsive,
+        },
+        "refined": about
+        and {
+            "model": models.encode(record, about.model),
+            "root": about.root,
+            "beta": about.beta,
+            "third": about.third,
         },
         "elbo_history": outcome.elbo_history[: outcome.iterations],
         "max_iter": len(outcome.elbo_history),

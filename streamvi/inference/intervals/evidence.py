@@ -1,0 +1,149 @@
+"""The likelihood of β and the variances, in a family that is not conjugate, without approximation.
+
+The rough innermost groups are integrated by quadrature. All other effects are drawn from the
+Gaussian model of the sites, so that what is left is an unbiased estimate.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from streamvi import progress
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.intervals.adaptive import Bins, Plan
+from streamvi.inference.intervals.coordinates import Matrices
+from streamvi.inference.intervals.refinement import Refined, planned
+from streamvi.inference.sites import Likelihood, Sites
+from streamvi.inference.sweeps import LinearModel, factor_for
+from streamvi.linalg import kernels
+from streamvi.linalg.inverse import predictor_by_slot
+from streamvi.linalg.passes import beta_loadings, with_response
+from streamvi.linalg.predictor import Predictor
+from streamvi.runtime import Array, Module, devices, jnp, lax, map_draws, program
+
+_BATCH = 2**22  # numbers that one call works on
+_MOST_DRAWS = 256  # in one call
+
+
+class _Target(Module):
+    model: GeneralisedModel
+    working: LinearModel
+    sites: Sites
+    plan: Plan
+    codes: tuple[Int[Array, " rows"], ...]
+    """Each row's group at each nested level."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A function of draws of the variances and of β's noise."""
+
+    target: _Target
+
+    @classmethod
+    def of(cls, model: GeneralisedModel, refined: Refined) -> "Evidence":
+        sites, working, groups = refined.sites, refined.model, model.groups
+        plan = planned(
+            placed := model.placed(), sites, working, refined.sweep.root, for_draws=True
+        ).plan
+        padding = 0, len(model.slots) - groups.n_rows
+        codes = tuple(np.pad(level, padding) for level in groups.codes()[: groups.depth])
+        return cls(_Target(placed, working, *devices.resident((sites, plan, codes))))
+
+    @property
+    def work(self) -> int:
+        """About how many numbers each draw works on."""
+        return _work(self.target)
+
+    def __call__(
+        self,
+        roots: Matrices,
+        means: Float[np.ndarray, "p draws"],
+        noise: Float[np.ndarray, "p draws"],
+        seed: int,
+        common: bool = False,
+    ) -> tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "p draws"]]:
+        """For each draw: log p(y, noise | Σ, θ), and β.
+
+        β is its mean plus its loadings times that noise. With `common`, all share one draw of the
+        effects, so that they differ smoothly.
+        """
+        model, n, found = self.target.model, roots.shape[-1], []
+        shapes = list(zip(model.blocks.widths, model.groups.sizes, strict=True))
+        step = min(2 ** max(_BATCH // self.work, 1).bit_length() // 2, _MOST_DRAWS, n)
+        for start in range(0, n, step):
+            progress.report(f"importance sampling: draw {start + 1:,} of {n:,}")
+            rng, chosen = (
+                np.random.default_rng([seed, start * (not common)]),
+                np.arange(start, start + step) % n,
+            )
+            effects = [rng.standard_normal((1 if common else step, *shape)) for shape in shapes]
+            effects = [np.broadcast_to(a, (step, *a.shape[1:])) for a in effects]
+            draws = np.moveaxis(roots, -1, 0)[chosen], means.T[chosen], noise.T[chosen], effects
+            found.append(
+                devices.on_host(_evidence.run(self.target, draws, to_come=(n - start) / step))
+            )
+        logs, beta = (np.concatenate(part)[:n] for part in zip(*found, strict=True))
+        return logs - len(noise) * math.log(2 * math.pi) / 2, beta.T
+
+
+def _work(target: _Target) -> int:
+    by_row = len(target.sites.slope) * (2 + sum(target.model.blocks.widths))
+    return by_row + target.working.work + sum(bins.work for bins in target.plan.bins)
+
+
+def _beyond(likelihood: Likelihood, sites: Sites, eta: Array, theta: Array) -> Array:
+    """Each row's log likelihood less that of its working response, at η less its offset."""
+    values = likelihood.family.kernel(eta + likelihood.offset, theta)[0]
+    gap = eta - sites.response
+    return values + sites.precision / 2 * gap * gap
+
+
+def _bin(theta: Array, mean: Array, loadings: Array, everything: PyTree, bins: Bins) -> Array:
+    likelihood, sites = jax.tree.map(lambda a: kernels.take(a, bins.rows), everything)
+    eta = kernels.take(mean, bins.rows) + bins.deviations(kernels.take(loadings, bins.rows))
+    logs = _beyond(likelihood, sites, eta, theta) * (likelihood.weights * bins.filled)
+    return bins.integrate(logs, weigh=False)[0]
+
+
+@program
+def _evidence(target: _Target, draws: PyTree) -> tuple[Array, Array]:
+    model, working, depth = target.model, target.working, len(target.codes)
+    likelihood, terms = model.likelihood, model.terms(model.columns, model.slots)
+    sites = target.sites.of_rows
+    drawn = target.plan.places < 0
+
+    def given(draw: PyTree) -> tuple[Array, Array]:
+        root, centre, noise, effects = draw
+        factor, theta = factor_for(working, root), root[0, 0] ** 2
+        beta = centre[:, None] + kernels.matmul(beta_loadings(factor)[:, :-1], noise[:, None])
+        squares = factor.residual + (kernels.matmul(factor.top, with_response(beta)) ** 2).sum()
+        means = list(predictor_by_slot(factor, beta, working.tree).loadings)
+        noises = [kernels.take(a, codes) for a, codes in zip(effects, target.codes, strict=False)]
+        noises[-1:] = [leaves * drawn for leaves in noises[-1:]]
+        if model.crossed:
+            top = jnp.concatenate([a.ravel() for a in effects[depth:]])
+            shifts, departures = factor.crossed.departures(top[None])
+            noises = [
+                a + kernels.take(b[0], c)
+                for a, b, c in zip(noises, shifts, target.codes, strict=True)
+            ]
+            for k, departure in enumerate(departures, -len(departures)):
+                means[k] = means[k] + departure.swapaxes(0, 1)
+        mean, _, loadings = Predictor(means).with_loadings(terms)
+        if noises:
+            mean = mean + kernels.sum_products(loadings, jnp.concatenate(noises[::-1]))
+
+        one_bin = functools.partial(_bin, theta, mean, loadings, (likelihood, sites))
+        parts = [lax.map(one_bin, bins).sum() for bins in target.plan.bins]
+        rows = jnp.where(drawn, _beyond(likelihood, sites, mean, theta), 0)
+        parts.append(likelihood.total(rows + likelihood.family.constant(theta)))
+        logs = (model.blocks.count * jnp.log(kernels.diagonal(root)))[model.blocks.first :].sum()
+        gaussian = logs + working.log_beta_root() - (factor.log_det + squares) / 2
+        return gaussian + kernels.add(parts), beta[:, 0]
+
+    return map_draws(given, draws, _work(target) // 2)

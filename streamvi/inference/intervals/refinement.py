@@ -1,0 +1,383 @@
+"""Sites that give each group its true posterior moments, and so the true likelihood's gradient.
+
+A mean-field site is the regression of a row's score on its linear predictor, under the Gaussian q.
+Here the same regression is taken under the group's own posterior, by `adaptive` quadrature. By
+Stein's identity the Gaussian model of those sites has that posterior's mean, and with one effect a
+group also its variance. Everything that follows can therefore treat it like any Gaussian model.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Float, PyTree
+
+from streamvi import progress
+from streamvi.inference import conditional, newton
+from streamvi.inference.ascent import MANY_ROWS, SITES_RADIUS, Result
+from streamvi.inference.extrapolation import (
+    History,
+    Move,
+    carry_on,
+    empty_history,
+    extrapolate,
+    select,
+)
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.intervals import adaptive
+from streamvi.inference.intervals.adaptive import Bins, Plan
+from streamvi.inference.intervals.curvature import Curvature, of_sweep
+from streamvi.inference.intervals.response import LinearResponse, power
+from streamvi.inference.loop import iterate
+from streamvi.inference.sites import Likelihood, Sites, usable
+from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
+from streamvi.inference.variance import rebase
+from streamvi.likelihoods.quadrature import gauss_hermite
+from streamvi.linalg import kernels
+from streamvi.linalg.inverse import in_label_order
+from streamvi.linalg.passes import beta_loadings
+from streamvi.runtime import Array, Module, at, devices, field, jnp, jvp, map_parts, program
+
+_STEP = 0.1  # the relative change in a variance, over which the sites' response is measured
+_MOST_STEPS = 60
+_SHORT = 0.02  # a relative change in q
+_SAMPLE_ROWS, _SAMPLE_GROUPS = 2**14, 300
+_RESPONSIVE = 0.25  # the share of the curvature that the sites' response must reach to count fully
+
+
+class Quadrature(Module):
+    """A model whose rows are integrated by a plan."""
+
+    model: GeneralisedModel
+    plan: Plan
+    blurs: int = field(static=True)
+    """The number of nodes for the rest of a row's variance, which is from β and other levels."""
+    complete: bool = field(static=True)
+    """Whether the plan has every row."""
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The mode of the variances' posterior, and the Gaussian model that stands in for it there."""
+
+    sites: Sites
+    model: LinearModel
+    sweep: Sweep
+    curvature: Curvature
+    third: Float[np.ndarray, "groups q q q"] | None
+    """The third central moments of the innermost groups' effects, if they were integrated."""
+    doubt: float
+    """About how many posterior sds the variances may be out. It is infinite if the sites failed
+    to settle."""
+
+
+@program
+def _row_loadings(model: GeneralisedModel, working: LinearModel, root: Array) -> PyTree:
+    factor = factor_for(working, root)
+    return model.linear_predictor(factor, beta_loadings(factor), loadings=True)[1:]
+
+
+def planned(
+    model: GeneralisedModel, sites: Sites, working: LinearModel, root: Array, for_draws: bool
+) -> Quadrature:
+    """The quadrature that suits a Gaussian q. If it is `for_draws`, outer levels get no nodes."""
+    n, depth, levels = model.groups.n_rows, model.groups.depth, 1 if for_draws else None
+    variance, loadings = (a[..., :n] for a in _row_loadings(model, working, root))
+    codes = [np.asarray(level) for level in model.groups.codes()[:depth][::-1][:levels]]
+    widths = model.blocks.widths[:depth][::-1][:levels]
+    precision = np.asarray(model.likelihood.weights * sites.precision)[:n]
+    parts = zip(np.split(loadings, np.cumsum(widths, dtype=int)), codes, strict=False)
+    rough = [adaptive.roughness(part, precision, level) for part, level in parts]
+    if for_draws and model.blocks.first:
+        # Each draw of θ changes the groups' spread, which a grid can follow.
+        rough = [level.clip(1e-9) for level in rough]
+    plan = adaptive.plan(rough, codes, widths, len(model.slots), merge=not for_draws)
+    rest = np.mean(variance - _covered(plan.bins[0], loadings)) if plan.bins else 0.0
+    blurs = 1 + int(rest > 2e-3) + int(rest > 0.3)
+    return Quadrature(model, plan, blurs, bool(plan.places[:n].min() >= 0))
+
+
+def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
+    """The part of each row's variance that comes from the levels that have nodes."""
+    chosen = np.concatenate([np.full(effects, nodes > 1) for nodes, effects in bins.rules])
+    return (loadings[: len(chosen)] ** 2 * chosen[:, None]).sum(0)
+
+
+def _with_theta(function: PyTree, likelihood: Likelihood, theta: Array) -> PyTree:
+    """A function of θ that gives rows' values and more. Returns both, and the values' slopes in
+    log θ if the family has a θ."""
+    if not likelihood.family.parameter:
+        return *function(theta), None
+    values, slopes, more = jvp(function, (theta,), (theta,), has_aux=True)
+    return values, more, slopes
+
+
+def _bin_sites(blurs: int, theta: Array, everything: PyTree, bins: Bins) -> PyTree:
+    """For one bin's rows: the precision, the slope at the old mean, and the slope in log θ. Also
+    returns the third moments of its groups' noise."""
+    likelihood, old, variance, loadings = jax.tree.map(
+        lambda a: kernels.take(a, bins.rows), everything
+    )
+    rest = jnp.sqrt((variance - _covered(bins, loadings)).clip(0))
+    # A row that its group's effects do not reach still needs a little spread to regress on.
+    loadings = at(loadings)[0].set(jnp.where(jnp.abs(loadings[0]) > 1e-5, loadings[0], 1e-5))
+    deviation = bins.deviations(loadings)
+    eta, family = deviation + (old.centre + likelihood.offset), likelihood.family
+
+    def blurred(theta: Array) -> PyTree:
+        if blurs == 1:
+            return family.kernel(eta, theta)
+        nodes, shares = gauss_hermite(blurs)
+        kernel = (family.kernel(eta + node * rest, theta) for node in nodes)
+        return jax.tree.map(lambda *a: kernels.add(map(jnp.multiply, shares, a)), *kernel)
+
+    values, scores, by_theta = _with_theta(blurred, likelihood, theta)
+    beyond = values - deviation * (old.slope - old.precision / 2 * deviation)
+    probability = bins.integrate(beyond * (likelihood.weights * bins.filled))[1]
+    flat = probability.reshape(-1, len(rest))
+
+    def mean(*factors: Array) -> Array:
+        return kernels.sum_products(
+            functools.reduce(jnp.multiply, factors).reshape(flat.shape), flat
+        )
+
+    centre = mean(deviation)
+    deviation = deviation - centre
+    precision = -mean(scores, deviation) / mean(deviation, deviation).clip(1e-200)
+    slope = mean(scores) + precision * centre
+    return (precision, slope, None if by_theta is None else mean(by_theta)), bins.third_moments(
+        probability
+    )
+
+
+def _target(
+    quadrature: Quadrature, point: Point, moments: PyTree, bend: Array
+) -> tuple[Sites, PyTree]:
+    """The sites that q calls for, which take θ to be known, and the bins' third moments."""
+    (mean, variance, loadings), likelihood = moments, quadrature.model.likelihood
+    theta, places = point.root[0, 0] ** 2, quadrature.plan.places
+    old = cast(Sites, point.sites).about(mean)
+    everything = likelihood, old.of_rows, variance, loadings
+    one_bin = functools.partial(_bin_sites, quadrature.blurs, theta, everything)
+    by_bin = [map_parts(one_bin, bins) for bins in quadrature.plan.bins]
+
+    def integrated(*parts: Array) -> Array:
+        return kernels.take(jnp.concatenate([part.ravel() for part in parts]), places.clip(0))
+
+    def gaussian(theta: Array) -> PyTree:
+        values, *derivatives = likelihood.family.expected(
+            *likelihood.moments(mean, variance), theta
+        )
+        return values, derivatives
+
+    rows = jax.tree.map(integrated, *(rows for rows, _ in by_bin)) if by_bin else None
+    if rows is None or not quadrature.complete:
+        _, (slope, precision), by_theta = _with_theta(gaussian, likelihood, theta)
+        others = precision, slope, by_theta
+        rows = select(places >= 0, rows or others, others)
+    precision, slope, by_theta = rows
+    message = None
+    if likelihood.family.parameter:
+        gradient = likelihood.total(
+            by_theta + jvp(likelihood.family.constant, (theta,), (theta,))[1]
+        )
+        bend = jnp.maximum(bend, -2 * gradient)
+        message = 2 * jnp.stack([gradient + bend, bend / theta]).clip(1e-70)
+    return Sites(usable(precision, slope), slope, mean, message), [third for _, third in by_bin]
+
+
+def _step(
+    quadrature: Quadrature, free: Array, bend: Array, state: tuple[Point, History | None], _: Array
+) -> tuple[tuple[Point, History | None], PyTree, Array, Array]:
+    """Move the sites, and if they are `free` the variances. There is no objective to report."""
+    (point, history), model = state, quadrature.model
+    working = model.linearised(point.sites)
+    swept, factor = sweep(working, point.root)
+    moments = model.linear_predictor(factor, swept.beta, loadings=True)
+    target, third = _target(quadrature, point, moments, bend)
+    root, far = newton.propose(working, swept, SITES_RADIUS)
+    towards = Move(Point(jnp.where(free, root, point.root)), jnp.where(free, far, 0))
+    given = model, point, target, moments[1], towards
+    move = extrapolate(*given, history) if history else carry_on(*given, target)
+    return (move.point, move.history), third, 0 * move.distance, move.distance
+
+
+def _follow(advance: Partial, point: Point, tol: float) -> tuple[Point | None, PyTree]:
+    """Let the sites settle, if they will. Many rows first try without the memory of mixing."""
+    sites = cast(Sites, point.sites)
+    for mixing in (False, True) if len(sites.slope) > MANY_ROWS else (True,):
+        history, most = (empty_history(point.root, sites), _MOST_STEPS) if mixing else (None, 6)
+        (end, _), third, outcome = iterate(advance, (point, history), tol, most, usual=3)
+        if outcome.converged:
+            return end, third
+    return None, []
+
+
+@program
+def _linearised(model: GeneralisedModel, point: Point) -> tuple[LinearModel, Sweep]:
+    working = model.linearised(point.sites)
+    return working, sweep(working, point.root)[0]
+
+
+def _of_effects(
+    moments: PyTree, quadrature: Quadrature, working: LinearModel, swept: Sweep
+) -> np.ndarray | None:
+    """Take the bins' third moments from the noise of the innermost groups to their effects."""
+    if not moments or moments[0] is None:
+        return None
+    groups = quadrature.model.groups
+    by_slot = conditional.effects(working.placed(), swept.root, swept.beta[:, -1])[1]
+    (own,) = in_label_order([by_slot[groups.depth - 1][1][0]], groups.places[-1:])
+    third, leaves = (
+        np.zeros((*own.shape, own.shape[1])),
+        np.asarray(groups.codes()[groups.depth - 1]),
+    )
+    for bins, values in zip(devices.on_host(quadrature.plan.bins), moments, strict=True):
+        which, first = (np.diff(bins.codes[0], prepend=-1) * bins.filled).nonzero()
+        third[leaves[bins.rows[which, first]]] = values[which, ..., bins.codes[0][which, first]]
+    for _ in range(3):
+        third = np.einsum("gia,gabc->gbci", own, third)
+    return third
+
+
+def _steps(
+    model: GeneralisedModel, point: Point, working: LinearModel
+) -> tuple[Quadrature, Partial, Partial]:
+    """The quadrature that suits a point, a step that moves the variances, and one that does not."""
+    sites = cast(Sites, point.sites)
+    quadrature = planned(model.placed(), sites, working, point.root, for_draws=False)
+    # The curvature in log θ changes little, and only sets the length of a step.
+    bend = 0.0 if sites.dispersion is None else sites.dispersion[1] * point.root[0, 0] ** 2 / 2
+    free, held = (
+        Partial(_step, quadrature, np.asarray(flag), np.asarray(bend)) for flag in (True, False)
+    )
+    return quadrature, free, held
+
+
+def refine(model: GeneralisedModel, fitted: Result) -> Refined:
+    """Move from the mean-field fit to the mode of the variances, and find the curvature there."""
+    progress.report("calibrating the intervals")
+    start, many = Point(fitted.sweep.root, fitted.sites), len(model.slots) > MANY_ROWS
+    quadrature, free, held = _steps(model, start, cast(LinearModel, fitted.working))
+    point: Point | None
+    (moved, _), moments, first = iterate(free, (start, None), 0.0, 1, usual=1)
+    point = moved
+    # After a short step, linear response can go the rest of the way.
+    if not (many and first.distance < _SHORT and not model.crossed):
+        tol = min(2e-3, 0.05 * float(np.sqrt(2 / model.blocks.dof.max())))
+        point, moments = _follow(free, moved if first.distance < 0.1 else start, tol)
+    working, swept = _linearised(quadrature.model, point or start)
+    curvature, sites = of_sweep(working, swept), cast(Sites, (point or start).sites)
+    third = _of_effects(moments, quadrature, working, swept)
+    if model.blocks.first:
+        # 1/θ acts as the variance of an effect that each row has to itself.
+        weights, shares = model.likelihood.weights, sites.precision / swept.root[0, 0] ** 2
+        curvature.expected[0, 0], curvature.volume[0] = (
+            weights @ shares**2 / 2,
+            weights @ shares / 2,
+        )
+    response = None
+    if point and many and not model.crossed:
+        response = _sampled_response(model, point, curvature)
+    if point and not response:
+        response = _response(held, quadrature.model, point)
+    if not response:
+        return Refined(sites, working, swept, curvature, third, np.inf)
+    tilts, p = response.tilts.copy(), len(swept.beta)
+    tilts[:, :p, p] = tilts[:, p, :p] = np.linalg.solve(swept.beta[:, :p], tilts[:, :p, p].T).T
+    followed = replace(
+        curvature, observed=curvature.observed + response.observed, tilts=curvature.tilts + tilts
+    )
+    curvature = _as_expected(followed, curvature.observed, working, swept)
+    return Refined(sites, working, swept, curvature, third, _crossed_bias(model, sites, swept.root))
+
+
+def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
+    """About how many posterior sds too small a crossed factor's variance is, if its groups are
+    skewed. Quadrature cannot reach them. The factor 0.15 is that of nested binary groups."""
+    n, depth, found = model.groups.n_rows, model.groups.depth, [0.0]
+    precision = np.asarray(model.likelihood.weights * sites.precision)[:n]
+    levels = zip(model.groups.codes()[depth:], model.blocks.by_effect(root)[depth:], strict=True)
+    for W, (codes, U) in zip(model.crossed, levels, strict=True):
+        for w in np.linalg.solve(U.T, W[:, :n]) if codes.any() else ():
+            left = 1 / (1 + np.bincount(codes, precision * w**2))
+            third = np.bincount(codes, precision * np.abs(w) ** 3) * left**1.5
+            found.append(0.15 * (third**2 @ left) / np.sqrt(2 * ((1 - left) ** 2).sum() + 1))
+    return max(found)
+
+
+class _Response(NamedTuple):
+    """What the sites add to a `Curvature` by following the variances."""
+
+    observed: Float[np.ndarray, "k k"]
+    tilts: Float[np.ndarray, "k width width"]
+    """Their last columns are the changes in β's mean, which have yet to be whitened."""
+
+
+def _response(held: Partial, model: GeneralisedModel, base: Point) -> _Response | None:
+    """Move each variance in turn, and compare sites that follow it with sites that do not."""
+    (working, swept), p = _linearised(model, base), len(model.beta_rows)
+    slopes, tilts = [], np.zeros((len(model.blocks.basis), p + 1, p + 1))
+    for direction, tilt in zip(model.blocks.basis, tilts, strict=True):
+        root = rebase(base.root, np.eye(len(direction)) + _STEP * direction)
+        if not (probe := _follow(held, Point(root, base.sites), 0.03 * _STEP)[0]):
+            return None
+        pairs = _linearised(model, probe), (working, conditional.one_sweep(working, root))
+        moving, fixed = (newton.likelihood_derivatives(*pair)[0] for pair in pairs)
+        slopes.append(moving - fixed)
+        new, old = (np.linalg.solve(swept.beta[:, :p], there.beta[:, :p]) for _, there in pairs)
+        tilt[:p, :p], tilt[:p, p] = (
+            new @ new.T - old @ old.T,
+            (pairs[0][1].beta - pairs[1][1].beta)[:, p],
+        )
+    return _Response(-(slopes + np.transpose(slopes)) / (2 * _STEP), tilts / _STEP)
+
+
+def _sampled_response(model: GeneralisedModel, point: Point, fixed: Curvature) -> _Response | None:
+    """The response of a sample of the outermost groups, scaled up, unless that is too rough."""
+    codes, sizes = model.groups.codes(), model.groups.sizes
+    count = max(_SAMPLE_GROUPS, sizes[0] * _SAMPLE_ROWS // model.groups.n_rows)
+    chosen = np.random.default_rng(0).permutation(sizes[0]) < count
+    if len(rows := np.flatnonzero(chosen[codes[0]])) > model.groups.n_rows / 2:
+        return None
+    sample, share = model.of_rows(rows), len(rows) / model.groups.n_rows
+    sites, index = cast(Sites, point.sites), np.resize(rows, len(sample.slots))
+    message = None if sites.dispersion is None else share * sites.dispersion
+    start = Point(
+        point.root, Sites(sites.precision[index], sites.slope[index], sites.centre[index], message)
+    )
+    held = _steps(sample, start, _linearised(sample, start)[0])[2]
+    base = _follow(held, start, 2e-3)[0]
+    if not (response := base and _response(held, sample, base)):
+        return None
+    inverse, observed = power(fixed.observed, -0.5), response.observed * sizes[0] / count
+    # Where it cancels most of the curvature, an error in it would be most of what is left.
+    rough = np.linalg.eigvalsh(inverse @ observed @ inverse)[0] < -0.6
+    return None if rough else _Response(observed, response.tilts)
+
+
+def _as_expected(
+    curvature: Curvature, fixed: np.ndarray, working: LinearModel, swept: Sweep
+) -> Curvature:
+    """A Gaussian model overstates what such rows are expected to tell of the variances.
+
+    So where the sites' response changes the curvature from its `fixed` value, give the strata as
+    many degrees of freedom as are observed, and let each keep its share of the variance.
+    """
+    response = LinearResponse.at(working.blocks, swept.root, swept.beta, curvature)
+    gap, inverse = (
+        response.to_strata.T @ response.excess @ response.to_strata,
+        power(curvature.expected, -0.5),
+    )
+    values, vectors = np.linalg.eigh(inverse @ (curvature.observed - fixed) @ inverse)
+    shares = np.abs(values / _RESPONSIVE).clip(max=1)
+    where = vectors * np.sqrt(shares) @ vectors.T @ inverse
+    responsive = vectors**2 @ shares
+    values, vectors = np.linalg.eigh(where @ gap @ where.T)
+    half = power(curvature.expected, 0.5) @ vectors
+    expected = half * (1 + values).clip(0.05, 1.5) @ half.T
+    volume = expected @ inverse @ inverse @ curvature.volume
+    return replace(curvature, expected=expected, volume=volume, responsive=responsive)
