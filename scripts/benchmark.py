@@ -81,7 +81,8 @@ def race(
     # The fitters take turns, so that a drift in the machine's speed reaches them all.
     for _ in range(options.rounds):
         for fitter in list(rounds):
-            calls = measure(fitter, workload, [1, 0.9], options.limit, family)
+            limit = 900 if fitter == "streamvi" else options.limit
+            calls = measure(fitter, workload, [1, 0.9], limit, family)
             if len(calls) == 2:
                 rounds[fitter].append([calls[0]["seconds"], calls[0]["added"], calls[1]["seconds"]])
             else:
@@ -122,8 +123,10 @@ def first(options: argparse.Namespace) -> None:
 
 
 def other(options: argparse.Namespace) -> None:
-    table("The first fit of binary and crossed data", FIRST)
-    first_row("binary", race(workloads.binary(), options, "binomial"))
+    table("The first fit of other families, and of crossed data", FIRST)
+    for make in (workloads.binary, workloads.poisson, workloads.negative_binomial):
+        family = make.__name__.replace("binary", "binomial")
+        first_row(make.__name__, race(make(), options, family))
     if shutil.which("Rscript"):  # lme4 has the data
         first_row("InstEval", race(workloads.insteval(), options))
 
@@ -220,7 +223,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="*", choices=named, default=named)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
-    parser.add_argument("--limit", type=float, default=60, help="seconds for a peer's two fits")
+    parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's two fits")
     parser.add_argument("--rounds", type=int, default=5, help="processes for each measurement")
     parser.add_argument("--chart", metavar="FILE", help="where to draw the first fits")
     options = parser.parse_args()

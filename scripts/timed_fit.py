@@ -36,6 +36,7 @@ def streamvi(library: Any, formula: str, data: Any, family: str) -> bool:
 
 
 def glmm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
+    family = family.replace("_", "")
     return library.fit(data, formula, family, satterthwaite=False, anova_test="Wald").converged
 
 
@@ -60,8 +61,10 @@ def mixedlm_rs(library: Any, formula: str, data: pd.DataFrame, family: str) -> b
 def mixedlm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
     if family == "gaussian":
         fit = library.lmer(formula, data)
+    elif family == "negative_binomial":
+        fit = library.glmer_nb(formula, data)
     else:
-        fit = library.glmer(formula, data, family=library.families.Binomial())
+        fit = library.glmer(formula, data, family=getattr(library.families, family.title())())
     fit.vcov()
     return fit.converged
 
