@@ -120,9 +120,8 @@ class Likelihood(Module):
 
         totals, slope, precision = fused(some, self, mean, variance)
         totals = totals.sum(1)
-        return Sites(precision, slope, mean, over_theta and over_theta.message(totals[2:])), totals[
-            :2
-        ]
+        to_theta = over_theta.message(totals[2:]) if over_theta else None
+        return Sites(precision, slope, mean, to_theta), totals[:2]
 
     def expected(self, eta: Array, variance: Array, theta: Array | None) -> Expected:
         """Without a θ, it leaves out the family's `constant`."""

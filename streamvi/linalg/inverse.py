@@ -47,7 +47,7 @@ def moments_by_slot(
     return Blocks(beta[:, -1], kernels.matmul(beta[:, :-1], beta[:, :-1].T), levels)
 
 
-def predictor_by_slot(factor: Factor, beta: Float[Array, "p p+1"], tree: Tree) -> Predictor:
+def predictor_by_slot(factor: Factor, beta: Float[Array, "p columns"], tree: Tree) -> Predictor:
     """The loadings of β, of all nested levels as one, and of each crossed factor.
 
     An innermost group holds its ancestors' effects above its own, so that a row needs only that
