@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import streamvi as sv
 from streamvi.api import cli
 from streamvi.likelihoods import families
+from streamvi.runtime import host
 from tests.helpers import ragged_codes, simulate
 
 
@@ -70,3 +71,12 @@ def test_the_gaussian_through_sites_is_the_conjugate_fit(x64):
     fits = (sv.mfvb(*arguments, family=name, tol=1e-10) for name in ("gaussian", "normal_by_sites"))
     parts = ([post.beta, post.effects, post.noise, post.covariances, post.elbo] for post in fits)
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6, atol=1e-8), *parts)
+
+
+@pytest.mark.parametrize("theta", [0.1, 999.0, 1001.0, 1e9, 1e20])
+def test_the_negative_binomial_keeps_its_digits_near_the_poisson(theta):
+    y = np.arange(40.0)
+    rising = np.cumsum(np.log(theta + y)) - np.log(theta + y)
+    with host():
+        found = families.named("negative_binomial")(y, 1 + 0 * y).constant(theta)
+    assert_allclose(found, rising - special.gammaln(y + 1), rtol=0, atol=1e-9)

@@ -20,7 +20,12 @@ class NegativeBinomial(Poisson):
         return expected_logistic(self.y, theta, mean - jnp.log(theta), variance)
 
     def constant(self, theta: Scalar) -> Array:
-        return lax.lgamma(self.y + theta) - lax.lgamma(self.y + 1) - lax.lgamma(theta)
+        y, total = self.y, self.y + theta
+        # For a large θ the difference of the log gammas is all rounding, and Stirling's is exact.
+        stirling = (theta - 0.5) * jnp.log1p(y / theta) + y * (jnp.log(total) - 1)
+        stirling = stirling - y / total / (12 * theta)
+        rising = jnp.where(theta < 1e3, lax.lgamma(total) - lax.lgamma(theta), stirling)
+        return rising - lax.lgamma(y + 1)
 
     def guess(self) -> tuple[Array, Array]:
         return jnp.log(self.y + 0.5), (self.y + 0.5) / (self.y + 1.5)
