@@ -6,6 +6,7 @@ The names in `__all__`, here and in `sparse`, `fragments` and `sklearn`, are the
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from streamvi import interrupts  # isort: skip (it must act before the slow imports)
 from streamvi import legacy
 from streamvi.data.splines import Spline
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError

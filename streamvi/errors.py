@@ -1,9 +1,11 @@
 """What streamvi raises and warns, and the checks of options and of extras that do so."""
 
+import difflib
 import importlib
 import inspect
 import numbers
 import warnings
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -29,6 +31,13 @@ def whole_number(value: object, name: str, least: int = 1, most: int = 10**7) ->
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def suggestion(name: str, known: Iterable[str], likeness: float = 0.5) -> str:
+    """A sentence that offers the nearest known name, if one is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=likeness)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 
 def warn(message: str, category: type[FitWarning] = FitWarning) -> None:

@@ -5,15 +5,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from streamvi.api import fitting
-from streamvi.data.formula import read_formula
-from streamvi.data.sources import Data, read_table, series
+from streamvi.data.containers import series
+from streamvi.data.sources import Data, read_table, with_formula
 from streamvi.errors import InputError, import_extra
 from streamvi.inference.priors import Prior
 
 import_extra("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted  # noqa: E402
+from sklearn.utils import Tags  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data  # noqa: E402
 
 __all__ = ["MixedRegressor"]
 
@@ -28,6 +29,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
 
     Attributes:
         fit_: the `streamvi.Fit`.
+        n_iter_: its number of sweeps.
     """
 
     def __init__(
@@ -53,34 +55,53 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         self, X: Data, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> "MixedRegressor":
         """`y` goes with the rows of X by position. Without it, the response is a column of X."""
-        options, table = self.get_params(deep=False), _named(X)
+        options, table = self.get_params(deep=False), self._named(X, reset=True)
         text = options.pop("formula")
         if isinstance(text, str) and text.lstrip().startswith("~"):
             text = f"`(response)` {text}"
-        formula = read_formula(text)
+        formula, table = with_formula(text, table)
         if formula.response.kind != "name":
             raise InputError(f"Predictions would be of {formula.response}. Transform y instead.")
         if y is not None:
             name = formula.response.value
-            columns = read_table(table, [c for c in formula.columns if c != name]).columns
-            table = columns | {name: series(y, "y")}
+            names = [column for column in formula.needs.columns if column != name]
+            y = column_or_1d(y, warn=True) if len(getattr(y, "shape", ())) > 1 else y
+            table = read_table(table, names).columns | {name: series(y, "y")}
         weights = None if sample_weight is None else np.asarray(sample_weight)
         self.fit_ = fitting.fit(text, table, weights=weights, **options)
-        self.n_features_in_ = len(X) if isinstance(X, dict) else np.shape(X)[1]
+        self.n_iter_ = self.fit_.iterations
+        self.n_features_in_ = (
+            len(X) if isinstance(X, dict) else np.shape(self._named(X, reset=True))[1]
+        )
         return self
 
     def predict(self, X: Data, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, ...]:
         """The mean response, and if asked its posterior standard deviation. Groups may be new."""
         check_is_fitted(self)
-        table = self.fit_.predict(_named(X))
+        table = self.fit_.predict(self._named(X, reset=False))
         mean, sd = (table[name].to_numpy(copy=True) for name in ("mean", "sd"))
         return (mean, sd) if return_std else mean
 
+    def _named(self, X: Data, reset: bool) -> Data:
+        """A table as it is. An array must have as many columns as in the fit."""
+        if hasattr(X, "columns") or isinstance(X, dict):
+            return X
+        try:
+            dense = X.toarray() if hasattr(X, "toarray") else X
+            array = validate_data(
+                self,
+                dense,
+                reset=reset,
+                dtype=None,
+                ensure_all_finite=False,
+                ensure_min_samples=1 + reset,
+            )
+        except ValueError as error:
+            raise InputError(str(error)) from error
+        return pd.DataFrame(array).infer_objects().add_prefix("x")
 
-def _named(X: Data) -> Data:
-    if hasattr(X, "columns") or isinstance(X, dict):
-        return X
-    array = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
-    if array.ndim != 2:
-        raise InputError(f"X must be a table or a matrix, but has shape {array.shape}.")
-    return pd.DataFrame(array).infer_objects().add_prefix("x")
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.string = True
+        tags.target_tags.required = False
+        return tags

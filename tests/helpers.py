@@ -6,13 +6,14 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from streamvi.data.formula import read_formula
 from streamvi.data.reading import RowSource
+from streamvi.data.sources import with_formula
 from streamvi.inference import arrays
 from streamvi.runtime import host, programs
 from tests.dense_mfvb import dense_mfvb
@@ -40,8 +41,8 @@ def public(name):
 
 
 @host()
-def model_matrix(formula, data, weights=None):
-    return RowSource(read_formula(formula), data, weights).read()
+def model_matrix(formula, data, weights=None, family="gaussian"):
+    return RowSource(*with_formula(formula, data), weights, family).read()
 
 
 def linear_model(*arguments):
@@ -69,6 +70,21 @@ def table(seed=0):
             "h": g // 4,
         }
     )
+
+
+def fit_in_memory_and_streamed(formula, source, **options):
+    """Both fits, of the data that `source()` gives."""
+    return [sv.fit(formula, source(), stream=stream, **options) for stream in (False, True)]
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
 
 
 def assert_same_fit(a, b, rtol=1e-6):

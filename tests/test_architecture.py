@@ -60,7 +60,7 @@ def test_no_module_reads_anothers_private_names():
                 (own if isinstance(node.ctx, ast.Store) else read).add(node.attr)
             elif isinstance(node, ast.ImportFrom):
                 read.update(alias.name for alias in node.names)
-        assert not {name for name in read - own if re.match("_[^_]", name)}, module
+        assert not {name for name in read - own if re.match("_(?!_|exit$)", name)}, module
 
 
 def test_any_is_rare():

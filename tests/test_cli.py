@@ -3,16 +3,19 @@ import json
 import os
 import re
 import shlex
+import signal
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import streamvi as sv
-from streamvi.api import cli
+from streamvi.api import cache, cli
 from streamvi.api.cli import parser
-from tests.helpers import DATA, ROOT
+from tests.helpers import DATA, ROOT, slow
 
 SLEEP = [str(DATA / "sleepstudy.csv"), "Reaction ~ Days + (Days | Subject)"]
 
@@ -35,6 +38,72 @@ def test_a_fit_prints_a_report_and_reuses_its_compiled_programs(tmp_path):
     second = command("fit", *sampled, XDG_CACHE_HOME=str(tmp_path))
     assert (second.stdout, second.stderr) == (first.stdout, "")
     assert set((tmp_path / "streamvi" / "jax").iterdir()) == cached
+
+    entry = next(path for path in cached if "_advance" in path.name)
+    entry.write_bytes(b"damaged")
+    for _ in range(2):  # one run removes it, and the next writes it again
+        again = command("fit", *sampled, XDG_CACHE_HOME=str(tmp_path))
+        assert (again.stdout, again.stderr) == (first.stdout, "")
+    assert entry.stat().st_size > 100
+
+
+def test_the_cache_keeps_its_newest_entries(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 25)
+    for age, name in enumerate("abcd"):
+        (path := tmp_path / f"{name}-cache").write_bytes(bytes(10))
+        os.utime(path, (1000 - age, 1000 - age))
+    cache.tidy(tmp_path, set())
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache"]
+
+
+GIBBS = [
+    *SLEEP,
+    "--method",
+    "gibbs",
+    "--draws",
+    "9000000",
+    "--chains",
+    "1",
+    "--no-cache",
+    "--progress",
+]
+IN_PYTHON = f"import sys; from streamvi.api.cli import main; sys.exit(main({['fit', *GIBBS]}))"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="watches the process through /proc")
+@pytest.mark.parametrize(
+    ("words", "sampling"),
+    [(["-m", "streamvi", "fit", *GIBBS], False), slow(["-c", IN_PYTHON], True)],
+)
+def test_ctrl_c_stops_the_import_and_the_sampler(words, sampling):
+    # A background job ignores the signal, and so would its children.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen([sys.executable, *words], stderr=subprocess.PIPE, cwd=ROOT) as process:
+        signal.signal(signal.SIGINT, before)
+        try:
+            said = b""
+            while sampling and b"draw " not in said and process.poll() is None:
+                said += process.stderr.read1()
+            while "jaxlib" not in Path(f"/proc/{process.pid}/maps").read_text():
+                time.sleep(0.01)
+            process.send_signal(signal.SIGINT)
+            assert b"Traceback" not in process.communicate(timeout=60)[1]
+            assert process.returncode == 130
+        finally:
+            process.kill()
+
+
+def test_predictions_keep_named_columns_of_standard_input(tmp_path, capsys, monkeypatch):
+    (fit := sv.fit(SLEEP[1], SLEEP[0])).save(model := str(tmp_path / "model.svi"))
+    monkeypatch.setattr(sys, "stdin", io.StringIO("id,Days,Subject\n007,1,308\n=A1,?,309\n"))
+    assert (
+        cli.main(["predict", model, "-", "--keep", "id", "--keep", "Days", "--missing", "?"]) == 0
+    )
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert list(found.columns[:3]) == ["id", "Days", "mean"]
+    assert list(found.id) == ["007", "'=A1"]
+    expected = fit.predict({"Days": [1, None], "Subject": [308, 309]})["mean"]
+    pd.testing.assert_series_equal(found["mean"], expected)
 
 
 def test_bad_input_gives_a_message_and_no_traceback():

@@ -197,6 +197,14 @@ def test_hard_data_give_a_finite_fit(family, change, warning):
     assert not warning or pd.Series(fit.warnings).str.contains(warning).any(), fit.warnings
 
 
+@pytest.mark.filterwarnings("ignore:The prior of Intercept")
+def test_a_model_may_have_no_fixed_effects():
+    fit = sv.fit("count ~ 0 + offset(o) + (1 | g)", rows(), family="poisson")
+    prior = sv.Prior(beta_cov=1e-10)
+    pinned = sv.fit("count ~ offset(o) + (1 | g)", rows(), family="poisson", prior=prior)
+    assert_allclose(fit.summary(), pinned.summary()[1:], rtol=0.02)
+
+
 def test_a_rare_level_of_zeros_converges_and_is_named():
     data = rows().assign(x=lambda d: 1.0 * (d.index == 5), y=lambda d: d["count"] * (1 - d.x))
     with pytest.warns(sv.FitWarning, match="separation: x can"):
@@ -257,7 +265,7 @@ def test_batches_and_devices_give_the_same_fit():
 
 
 def test_the_command_line(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(cli, "_configure_cache", lambda _: None)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))  # so that it leaves ours alone
     path, model = str(DATA / "cbpp.csv"), str(tmp_path / "fit.svi")
     formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
     assert not cli.main(

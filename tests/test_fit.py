@@ -165,3 +165,23 @@ def test_no_fixed_effects_and_many_columns():
 def test_bad_options_are_named(option):
     with pytest.raises(sv.InputError, match=next(iter(option))):
         sv.fit(SLEEP, public("sleepstudy"), **option)
+
+
+def test_labelled_priors_are_matched_by_name():
+    def fit(mean, cov, scale):
+        prior = sv.Prior(beta_mean=mean, beta_cov=cov, levels=[sv.HuangWand(scale=scale)])
+        return sv.fit("Reaction ~ Days + (Days | Subject)", public("sleepstudy"), prior=prior)
+
+    def backward(*values):
+        return pd.Series(values[::-1], ["Days", "Intercept"])
+
+    expected = fit([250, 5], [400, 9], [30, 10])
+    cov = pd.DataFrame({"Intercept": backward(400, 0), "Days": backward(0, 9)})
+    for given in (backward(400, 9), cov):
+        assert_same_fit(fit(backward(250, 5), given, backward(30, 10)), expected)
+    with pytest.raises(
+        sv.InputError, match="labels Days, Icpt, but the effects are Intercept, Days"
+    ):
+        fit(pd.Series({"Days": 5, "Icpt": 250}), [400, 9], 30)
+    with pytest.warns(sv.FitWarning, match="taken by position"):
+        assert_same_fit(fit(pd.Series({"a": 250, "b": 5}), [400, 9], [30, 10]), expected)

@@ -8,16 +8,19 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import platformdirs
 
 import streamvi
-from streamvi import __version__, progress
+from streamvi import __version__, interrupts, progress
+from streamvi.api.cache import compilation_cache
 from streamvi.errors import FitWarning, InputError, import_extra
 from streamvi.likelihoods import families
 from streamvi.runtime import host
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FIT = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
@@ -28,7 +31,7 @@ _FIT = """examples:
 exit status: 0 on success, 2 for bad input, 3 if the fit did not converge"""
 
 _PREDICT = """examples:
-  streamvi predict model.svi new.csv > predictions.csv
+  streamvi predict model.svi new.csv --keep id > predictions.csv
   streamvi predict model.svi new.csv --kind observation --level 0.9 --format json
   streamvi predict model.svi grid.csv --groups none
 
@@ -42,8 +45,8 @@ _STYLE: dict[str, Any] = {
     "formatter_class": argparse.RawDescriptionHelpFormatter,
     "allow_abbrev": False,
 }
-_DATA = "a CSV, Parquet or .xlsx file, or a folder of Parquet files"
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_DATA = "a data file, a folder of Parquet files, or - for standard input"
+BAD_INPUT, NOT_CONVERGED = 2, 3
 _FIT_OPTIONS = "family weights method intervals tol max_iter seed draws".split()
 _FIT_OPTIONS += "chains warmup stream device".split()
 _FACTS = (
@@ -51,7 +54,7 @@ _FACTS = (
     "k_hat log_evidence warnings notes"
 ).split()
 _PREDICT_OPTIONS = "kind scale groups through weights level".split()
-_FILE_OPTIONS = "separator decimal encoding sheet".split()
+_FILE_OPTIONS = "separator decimal encoding sheet missing".split()
 
 
 def parser() -> argparse.ArgumentParser:
@@ -106,6 +109,12 @@ def _predict_arguments(command: argparse.ArgumentParser) -> None:
         help="use DATA's labels (the default), treat every group as new, or leave groups out",
     )
     add("--through", metavar="LEVEL", help="the innermost level to include; default: all")
+    add(
+        "--keep",
+        action="append",
+        metavar="COLUMN",
+        help="a column of DATA to print too; may be repeated",
+    )
     _shared(command, "csv")
 
 
@@ -124,6 +133,12 @@ def _shared(command: argparse.ArgumentParser, default: str) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="such as utf-8, cp1251 or shift_jis")
     add("--sheet", help="the name of a workbook's sheet")
+    add(
+        "--missing",
+        action="append",
+        metavar="MARK",
+        help="a further mark of missing values; may be repeated",
+    )
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -131,12 +146,10 @@ def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            # A damaged or unwritable cache costs only time.
-            warnings.filterwarnings(
-                "ignore", "Error (reading|writing) persistent compilation cache"
-            )
-            return _fit(options) if options.command == "fit" else _predict(options)
+        if options.command == "predict":
+            return _predict(options)
+        with compilation_cache(not options.no_cache):
+            return _fit(options)
     except InputError as error:
         _say(f"error: {error}")
         return BAD_INPUT
@@ -147,7 +160,7 @@ def main(words: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return interrupts.INTERRUPTED
 
 
 def _say(message: str) -> None:
@@ -163,13 +176,13 @@ def _fit(options: argparse.Namespace) -> int:
 
     marginals.probabilities(options.level)
     _check_outputs(options)
-    _configure_cache(not options.no_cache)
     warnings.simplefilter("ignore", FitWarning)
     with progress.shown(options.progress):
         data = streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
         fit = streamvi.fit(options.formula, data, **_some(options, _FIT_OPTIONS))
         if options.save:
-            fit.save(options.save, rows=not options.no_rows)
+            with interrupts.raised():
+                fit.save(options.save, rows=not options.no_rows)
         if options.plot:
             _plot(fit, options)
         text = _output(fit, options)
@@ -216,19 +229,20 @@ def _plot(fit: "streamvi.Fit", options: argparse.Namespace) -> None:
     from streamvi.results.storage.archive import replacing
 
     figure = fit.plot(level=options.level)
-    with replacing(options.plot) as file:
+    with interrupts.raised(), replacing(options.plot) as file:
         figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
 
 
 def _predict(options: argparse.Namespace) -> int:
+    from streamvi.data import sources
     from streamvi.results import report
 
     with progress.shown(options.progress), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         fit = streamvi.load(options.model)
-        data = streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
+        data = sources.opened(streamvi.File(options.data, **_some(options, _FILE_OPTIONS)))
         table = fit.predict(data, **_some(options, _PREDICT_OPTIONS))
-        text = report.table_as(options.format, table)
+        text = report.table_as(options.format, _with_kept(table, data, options.keep or []))
     print(text, flush=True)
     if missing := int(table["mean"].isna().sum()):
         _say(f"{missing:,} of {len(table):,} rows lack a value, and have no prediction")
@@ -237,15 +251,14 @@ def _predict(options: argparse.Namespace) -> int:
     return 0
 
 
-def _configure_cache(enabled: bool) -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX was given a folder."""
-    if not enabled:
-        jax.config.update("jax_enable_compilation_cache", False)
-    elif not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        folder = platformdirs.user_cache_path("streamvi") / "jax"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _with_kept(table: "pd.DataFrame", data: object, keep: list[str]) -> "pd.DataFrame":
+    """Some columns of the data, and then the predictions. Ids keep their leading zeros."""
+    from streamvi.data.sources import read_table
+
+    if not (names := list(dict.fromkeys(keep))):
+        return table
+    given = read_table(data, names)
+    kept = {f"{name} (input)" if name in table else name: given.spelt(name) for name in names}
+    if given.totals is not None:
+        kept = {name: column.mask(given.totals) for name, column in kept.items()}
+    return table.assign(**{name: column.array for name, column in kept.items()})[[*kept, *table]]

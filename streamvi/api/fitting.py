@@ -5,9 +5,9 @@ from dataclasses import fields
 from streamvi.api.facade import Fit
 from streamvi.api.solving import Options, solve
 from streamvi.data.design import standardise
-from streamvi.data.formula import Formula, read_formula
+from streamvi.data.formula import Formula
 from streamvi.data.reading import RowSource
-from streamvi.data.sources import Data, Weights
+from streamvi.data.sources import Data, Weights, with_formula
 from streamvi.data.streams.batches import should_stream
 from streamvi.errors import InputError
 from streamvi.inference.priors import Prior
@@ -41,8 +41,8 @@ def fit(
     Args:
         formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
             Factors may be crossed, `s(x)` is a smooth, and `(s(x) | g)` a curve for each group.
-        data: a pandas, Polars or Arrow table, a dict of columns, the path (or `File`) of a CSV,
-            Parquet or .xlsx file or of a folder of Parquet files, or an iterable of any of those.
+        data: a pandas, Polars or Arrow table, a dict of columns, a list of records, a data file (a
+            path, an open file or a `File`), a folder of Parquet files, or an iterable of those.
             Rows that lack a value which the model uses are dropped.
         family: "gaussian"; "binomial" (logit link) for zeros and ones, truth values, two labels
             or `cbind(successes, failures)`; or "poisson" or "negative_binomial" (log link).
@@ -77,13 +77,14 @@ def fit(
 
     Warns:
         ConvergenceWarning: if the fit did not converge.
-        FitWarning: if columns were dropped, the data cannot identify a variance, a prior conflicts
-            with the data, outcomes are separated, or the intervals may be poor.
+        FitWarning: if columns were dropped, labels look mistaken, the data cannot identify a
+            variance, a prior conflicts with the data, outcomes are separated, or the intervals may
+            be poor.
     """
     given = locals()
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     with options.running():
-        source = _row_source(read_formula(formula), data, weights, stream, options)
+        source = _row_source(*with_formula(formula, data), weights, stream, options)
         return Fit(solve(standardise(source.read(), prior), options))
 
 

@@ -152,8 +152,9 @@ def _intervals(design: Design, result: Result, options: Options) -> tuple[Varian
 def _pass_messages(design: Design, tol: float, max_iter: int) -> tuple[Result, loop.Outcome]:
     from streamvi.inference.passing.vmp import fit_model
 
-    if design.groups.cells:
-        raise InputError("method='vmp' cannot fit crossed factors or smooths. Use 'mfvb'.")
+    if design.groups.cells or not design.levels:
+        what = "crossed factors or smooths" if design.levels else "a model with no random term"
+        raise InputError(f"method='vmp' cannot fit {what}. Use 'mfvb'.")
     q = fit_model(model := design.model.linearised(None).placed(), design.groups, tol, max_iter)
     outcome = loop.Outcome(q.elbo_history, q.iterations, q.distance, q.status)
     return Result(conditional.one_sweep(model, precision_root(q))), outcome

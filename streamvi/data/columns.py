@@ -12,7 +12,7 @@ import pandas as pd
 from streamvi.data.formula import Formula, RandomTerm
 from streamvi.data.levels import Grouping, grouping_name
 from streamvi.data.terms import Coding, Term, codings
-from streamvi.data.values import Variable, level_name
+from streamvi.data.values import Contrasted, Variable, is_labels, level_name
 from streamvi.errors import InputError
 
 _RESERVED = ("Intercept", "sigma")
@@ -24,7 +24,10 @@ MAX_SMOOTHS, MAX_SMOOTH_COLUMNS = 24, 1_000
 
 @dataclass(frozen=True)
 class Column:
-    """A product of variables, each taken whole or at one level (or one column of a basis)."""
+    """A product of variables, each taken whole or at one level (or one column of a basis).
+
+    The contrasts of a `Contrasted` factor are numbered after its levels.
+    """
 
     name: str = field(compare=False)
     factors: frozenset[tuple[str, int | None]]
@@ -33,13 +36,18 @@ class Column:
 
     def suits(self, variables: Mapping[str, Variable]) -> bool:
         """Whether the variables have the levels and columns that it takes."""
-        return all(index in _indices(variables[name], False) for name, index in self.factors)
+        pairs = ((variables[name], index) for name, index in self.factors)
+        return all(k in _indices(value, False) or k in _indices(value, True) for value, k in pairs)
 
     def build(self, variables: Mapping[str, Variable]) -> np.ndarray:
         parts = []
         for variable, index in sorted(self.factors):
             value = variables[variable]
-            if isinstance(value, pd.Categorical):
+            if isinstance(value, Contrasted):
+                assert index is not None
+                codes, k = value.factor.codes, index - len(value.contrasts)
+                parts.append(codes == index if k < 0 else value.contrasts.to_numpy()[codes, k])
+            elif isinstance(value, pd.Categorical):
                 parts.append(value.codes == index)
             else:
                 parts.append(value if index is None else value[:, index])
@@ -57,7 +65,7 @@ def expand(coding: Coding, variables: Mapping[str, Variable]) -> list[Column]:
     """The columns of one product. As in R, the first variable changes fastest."""
     if not coding:
         return [INTERCEPT]
-    indicator = all(isinstance(variables[name], pd.Categorical) for name, _ in coding)
+    indicator = all(is_labels(variables[name]) for name, _ in coding)
     choices, found = [_indices(variables[name], reduced) for name, reduced in coding], []
     for backward in itertools.product(*choices[::-1]):
         chosen = list(zip(coding, backward[::-1], strict=True))
@@ -73,6 +81,9 @@ def plain(variable: str) -> str:
 
 
 def _indices(value: Variable, reduced: bool) -> Sequence[int | None]:
+    if isinstance(value, Contrasted):
+        levels, contrasts = value.contrasts.shape
+        return range(levels, levels + contrasts) if reduced else range(levels)
     if isinstance(value, pd.Categorical):
         # A factor with one level keeps its constant column, which is then dropped by name.
         return range(reduced and len(value.categories) > 1, len(value.categories))
@@ -82,6 +93,8 @@ def _indices(value: Variable, reduced: bool) -> Sequence[int | None]:
 def _label(name: str, value: Variable, index: int | None, reduced: bool) -> str:
     if index is None:
         return plain(name)
+    if isinstance(value, Contrasted):
+        return f"{plain(name)}[{level_name([*value.factor.categories, *value.contrasts][index])}]"
     if isinstance(value, pd.Categorical):
         return f"{plain(name)}[{'T.' * reduced}{level_name(value.categories[index])}]"
     return f"{name}[{index + 1}]"
@@ -185,7 +198,11 @@ class Outline:
 def _blocks(term: RandomTerm, variables: Mapping[str, Variable]) -> list[Block]:
     """A smooth has a block for each level of its `by`."""
     if term.smooth is None:
-        return [Block(term.grouping, _columns(term.terms, variables, term.grouping))]
+        every = _columns(term.terms, variables, term.grouping)
+        return [
+            Block(term.grouping, own)
+            for own in ([[a] for a in every] if term.diagonal else [every])
+        ]
     coding, size = tuple((name, False) for name in term.terms[0]), term.smooth.k - 2
     _check_smooths((count := _count(coding, variables)) // size, count)
     every, start = expand(coding, variables), len(f"{term.smooth.basis}[1]")
@@ -207,7 +224,7 @@ def _columns(
     terms: Sequence[Term], variables: Mapping[str, Variable], grouping: Grouping | None
 ) -> list[Column]:
     """Count the columns of some terms, and describe them if there are not too many."""
-    factors = {name for name, value in variables.items() if isinstance(value, pd.Categorical)}
+    factors = {name for name, value in variables.items() if is_labels(value)}
     coded = codings(terms, factors)
     counts = [_count(coding, variables) for coding in coded]
     if sum(counts) > (MAX_EFFECTS if grouping else MAX_FIXED):

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from streamvi import progress
+from streamvi.data import remarks
 from streamvi.data.bases import Basis, ColumnMoments
 from streamvi.data.columns import Block
 from streamvi.data.encoding import Encoding, Training
-from streamvi.data.formula import suggestion
 from streamvi.data.levels import Level, grouping_name
 from streamvi.data.reading import ModelMatrix, RowCounts
 from streamvi.data.units import Units
-from streamvi.errors import InputError
+from streamvi.errors import InputError, suggestion
 from streamvi.inference import priors
 from streamvi.inference.ascent import Model
 from streamvi.inference.generalised import GeneralisedModel
@@ -88,7 +88,7 @@ def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
         pooled = (rows := _reduce_rows(read.matrix, groups.layout, q=q)).pooled
     moments = ColumnMoments(encoding, np.asarray(pooled))
     fixed = moments.basis(read.outline.fixed)
-    prior = priors.checked(prior, len(fixed.columns))
+    prior = priors.for_fixed(prior, fixed.names)
     scale = _link_scale(moments, fixed) if likelihood else _response_scale(read, moments, fixed)
 
     noise = scale.spread * scale.mean_weight**0.5
@@ -134,8 +134,9 @@ def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
         solver = _top_solver(read.matrix, W, groups.cells, q=q) if W else TopSolver()
         rows = rows.transformed(nested.T)
         model = LinearModel(rows, groups.layout.tree, solver, beta_rows, variances)
-    warnings = tuple(_dropped_columns(fixed, levels, random))
-    names = encoding, groups, read.counts, training, fixed.names, levels
+    warnings = *remarks.suspect_labels(encoding), *_dropped_columns(fixed, levels, random)
+    counts = read.counts + RowCounts(notes=tuple(remarks.how_read(encoding)))
+    names = encoding, groups, counts, training, fixed.names, levels
     return Design(*names, pooled, column_map, units, model, warnings)
 
 
@@ -188,7 +189,10 @@ def _random_term(
         raise InputError(f"The random effect {columns[0].name} of {level!r} is always zero.")
     copies = len(columns) if block.shared else 1
     unit = spread * np.diagonal(basis.transform)[::copies]
-    name = f"The random term for {level!r}"
+    name, prior = (
+        f"The random term for {level!r}",
+        priors.for_random(prior, [block.shared] if block.shared else basis.names),
+    )
     return basis, VarianceTerm(name, prior, np.ones(len(unit)), groups, copies, unit)
 
 
@@ -223,7 +227,10 @@ def _block_priors(given: LevelPrior, blocks: list[Block], level: str) -> list[Bl
     if not isinstance(given, Sequence):
         if given is None or len(blocks) == 1 or np.ndim(given.scale) == 0:
             return _block_priors([given] * len(blocks), blocks, level)
-        edges = np.cumsum([1 if block.shared else len(block.columns) for block in blocks])
+        names = [
+            [block.shared] if block.shared else [a.name for a in block.columns] for block in blocks
+        ]
+        edges, given = np.cumsum(list(map(len, names))), priors.for_random(given, sum(names, []))
         priors.check_block(given, int(edges[-1]), repr(level))
         return [HuangWand(df=given.df, scale=scale) for scale in np.split(given.scale, edges[:-1])]
     if len(given) != len(blocks):

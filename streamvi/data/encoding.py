@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from streamvi.data import values
+from streamvi.data.codebook import Codebook
 from streamvi.data.columns import Column, build_matrix, plain
-from streamvi.data.formula import Formula, column_names
-from streamvi.data.frame import Codebook, ModelFrame
+from streamvi.data.formula import Formula
+from streamvi.data.frame import ModelFrame
+from streamvi.data.needs import Needs
 from streamvi.data.sources import Data, Weights, read_weighted
 from streamvi.errors import InputError
 from streamvi.inference.sites import Likelihood
@@ -95,11 +97,11 @@ class Encoding:
         innermost = max((k for k in named if k < len(self.parents)), default=0)
         return sorted({*named, *range(innermost)})
 
-    def columns(self, levels: Sequence[int], grouped: bool) -> list[str]:
-        """The table's columns that the fixed effects and some levels need."""
-        nodes = [self.formula.variables[name] for name in self._variables(levels)]
-        groupings = [name for k in levels if grouped for name in self.labels[k]]
-        return list(dict.fromkeys([*column_names(*self.formula.offsets, *nodes), *groupings]))
+    def needs(self, levels: Sequence[int], grouped: bool) -> Needs:
+        """What the fixed effects and some levels ask of a table."""
+        nodes = (self.formula.variables[name] for name in self._variables(levels))
+        groupings = tuple(name for k in levels if grouped for name in self.labels[k])
+        return Needs((*self.formula.offsets, *nodes), groupings)
 
     def _used(self, levels: Sequence[int]) -> set[int]:
         return {k for level in (-1, *levels) for k in self.parts[level + 1]}
@@ -107,19 +109,20 @@ class Encoding:
     def _variables(self, levels: Sequence[int]) -> list[str]:
         return sorted({name for k in self._used(levels) for name, _ in self.stored[k].factors})
 
-    def text_columns(self) -> set[str]:
-        """The columns whose labels were text, however numeric a file makes them look."""
-        return values.text_columns(self.codebook.labels, *self.labels)
+    def spelt(self) -> set[str]:
+        """The columns of which a file must keep the text, however plain its numbers look."""
+        return self.codebook.spelt() | values.text_columns(*self.labels)
 
-    def frame(self, data: Data, names: Sequence[str], weights: Weights = None) -> ModelFrame:
+    def frame(self, data: Data, needs: Needs, weights: Weights = None) -> ModelFrame:
         """The usable rows of new data, in which expressions mean what they did in the fit."""
-        return ModelFrame(*read_weighted(data, names, weights, self.text_columns()), self.codebook)
+        table, name = read_weighted(data, needs.columns, weights, self.spelt())
+        return ModelFrame(table, needs, name, self.codebook)
 
     def rows(
         self, data: Data, levels: Sequence[int], grouped: bool, weights: Weights = None
     ) -> Rows:
         """Read new data for some levels. Unless `grouped`, every group is new."""
-        frame = self.frame(data, self.columns(levels, grouped), weights)
+        frame = self.frame(data, self.needs(levels, grouped), weights)
         n, used = len(frame), self._used(levels)
         matrix, offset = np.zeros((len(self.shifts), n)), np.zeros(n)
         codes = self.unlabelled(levels, n)

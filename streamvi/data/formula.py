@@ -1,18 +1,22 @@
 """What an lme4 formula means: its response, offsets, fixed terms and random terms."""
 
-import difflib
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from streamvi.data import syntax
-from streamvi.data.functions import FACTOR_FUNCTIONS, FUNCTIONS
-from streamvi.data.syntax import Node
-from streamvi.data.terms import GROUP_K, OPERATORS, POPULATION_K, Smooth, Term, is_smooth
-from streamvi.errors import InputError
+from streamvi.data import names, syntax
+from streamvi.data.functions import catalogue
+from streamvi.data.functions.catalogue import FUNCTIONS
+from streamvi.data.needs import Needs
+from streamvi.data.syntax import Node, column_names
+from streamvi.data.terms import GROUP_K, OPERATORS, POPULATION_K, Smooth, Term
+from streamvi.errors import InputError, suggestion
 
 MAX_TERMS = 2_000
 MAX_INTERACTION = 8
 MAX_LEVELS = 16
+
+_SAME_GROUPS = "factor as.factor C ordered droplevels as.character gr".split()
 
 Summands = list[tuple[str, Node]]
 
@@ -26,6 +30,8 @@ class RandomTerm:
     """Empty for a smooth of the population."""
     smooth: Smooth | None = None
     """If given, the effects are its penalised ones, which are independent with one variance."""
+    diagonal: bool = False
+    """Whether the effects are independent, each with a variance of its own."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +43,16 @@ class Formula:
     random: tuple[RandomTerm, ...]
     variables: dict[str, Node]
     """The expression of every variable in a term."""
+    header: tuple[str, ...] | None = None
+    """The table's columns, if the formula's meaning depended on them."""
 
-    @property
-    def columns(self) -> list[str]:
-        """The columns of the table that the model uses."""
+    @functools.cached_property
+    def needs(self) -> Needs:
+        """What the whole model asks of a table."""
         used = (self.variables[v] for v in self.used_variables)
-        names = column_names(self.response, *self.offsets, *used)
-        return list(dict.fromkeys([*names, *(name for r in self.random for name in r.grouping)]))
+        response = self.response.parts if is_pair(self.response) else [self.response]
+        groupings = tuple(name for term in self.random for name in term.grouping)
+        return Needs((*response, *self.offsets, *used), groupings)
 
     @property
     def used_variables(self) -> list[str]:
@@ -51,25 +60,16 @@ class Formula:
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
 
-def column_names(*expressions: Node) -> list[str]:
-    names = (n.value for expression in expressions for n in expression.walk() if n.kind == "name")
-    return list(dict.fromkeys(names))
-
-
 def is_pair(response: Node) -> bool:
     """Whether it is cbind(successes, failures)."""
-    return response.kind == "call" and response.value == "cbind" and len(response.parts) == 2
+    return response.calls("cbind") and len(response.parts) == 2
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, if one is near."""
-    folded = {candidate.casefold(): candidate for candidate in known}
-    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
-    return f" Did you mean {folded[near[0]]!r}?" if near else ""
-
-
-def read_formula(text: str) -> Formula:
-    return _Reader(text).formula(syntax.parse(text))
+def read_formula(text: str, header: Sequence[str] | None = None) -> Formula:
+    """With the table's `header`, a dot stands for its other columns, and pi and so on for R's
+    constants unless it has columns of those names."""
+    formula = _Reader(text).formula(names.resolved(syntax.parse(text), header))
+    return formula if header is None else replace(formula, header=tuple(header))
 
 
 class _Reader:
@@ -83,38 +83,35 @@ class _Reader:
     def formula(self, tree: Node) -> Formula:
         if not tree.joins("~") or len(tree.parts) != 2:
             raise self.error("A formula has one ~, as in y ~ x + (1 | group).", tree)
-        response, right = tree.parts
+        response, right = _with_trials(tree.parts[0]), tree.parts[1]
         for part in response.parts if is_pair(response) else [response]:
             self.allow(part)
-        if response.joins("+", "-"):
-            raise self.error("There can be only one response. Put arithmetic in I().", response)
         ordinary, offsets, random = [], [], []
         for sign, part in _summands(right):
-            is_bar = part.kind == "brackets" and part.parts[0].joins("|", "||")
-            is_offset = part.kind == "call" and part.value == "offset"
+            wraps = part.kind == "brackets" or part.calls("us", "diag") and len(part.parts) == 1
+            is_bar, is_offset = wraps and part.parts[0].joins("|", "||"), part.calls("offset")
             if sign == "-" and (is_bar or is_offset):
                 raise self.error("A random term or an offset can only be added.", part)
             if is_bar:
-                random += self.random_terms(part.parts[0])
+                random += self.random_terms(part.parts[0], part.calls("diag"))
             elif is_offset and len(part.parts) == 1:
                 offsets.append(self.allow(part.parts[0]))
             else:
                 ordinary.append((sign, part))
         ordinary, smooths = self.smooths(ordinary, POPULATION_K)
         fixed, random = self.terms(ordinary, right), random + smooths
-        if not random:
-            message = "The formula has no random term. Add one such as + (1 | group) here."
-            raise syntax.located(message, self.text, len(self.text))
+        if not (fixed or random):
+            raise self.error("The formula has no terms.", right)
         return Formula(self.text, response, tuple(offsets), fixed, tuple(random), self.variables)
 
-    def random_terms(self, bar: Node) -> list[RandomTerm]:
+    def random_terms(self, bar: Node, diagonal: bool) -> list[RandomTerm]:
         if len(bar.parts) != 2:
             raise self.error("A random term has one bar, as in (1 + x | group).", bar.parts[2])
         ordinary, smooths = self.smooths(list(_summands(bar.parts[0])), GROUP_K)
         if not (terms := self.terms(ordinary, bar)):
             raise self.error("This random term has no effects.", bar)
         blocks = [terms] if bar.joins("|") else [(term,) for term in terms]
-        every = [*(RandomTerm(block, ()) for block in blocks), *smooths]
+        every = [*(RandomTerm(block, (), None, diagonal) for block in blocks), *smooths]
         return [replace(a, grouping=g) for g in self.groupings(bar.parts[1]) for a in every]
 
     def smooths(self, summands: Summands, k: int) -> tuple[Summands, list[RandomTerm]]:
@@ -122,7 +119,7 @@ class _Reader:
         ordinary: Summands = []
         penalised: dict[tuple[str, str], RandomTerm] = {}
         for sign, part in summands:
-            if sign == "-" or not is_smooth(part):
+            if sign == "-" or not part.calls("s"):
                 ordinary.append((sign, part))
                 continue
             smooth = Smooth.read(part, k, self.error)
@@ -130,6 +127,8 @@ class _Reader:
                 raise self.error(f"{smooth.name} is there twice.", part)
             ordinary += [(sign, node) for node in smooth.linear]
             self.variables.setdefault(str(smooth.basis), smooth.basis)
+            if smooth.x.kind == "name":  # its line is in days, if it is a date
+                self.variables[str(smooth.x)] = Node("prefix", "+", part.at, (smooth.x,))
             term = tuple(map(str, filter(None, (smooth.basis, smooth.by))))
             penalised[key] = RandomTerm((term,), (), smooth)
         return ordinary, list(penalised.values())
@@ -138,9 +137,12 @@ class _Reader:
         """Expand a/b/c to a, a:b and a:b:c."""
         if node.kind == "name":
             return [(node.value,)]
-        relabels = node.kind == "call" and node.value in FACTOR_FUNCTIONS and len(node.parts) == 1
-        if node.kind == "brackets" or relabels:
+        if node.kind == "brackets" or node.calls(*_SAME_GROUPS) and len(node.parts) == 1:
             return self.groupings(node.parts[0])
+        if node.calls("interaction", "paste", "paste0") and not all(node.keywords):
+            pairs = zip(node.keywords, node.parts, strict=True)
+            parts = tuple(part for key, part in pairs if not key and part.kind != "constant")
+            node = Node("chain", (":",) * (len(parts) - 1), node.at, parts) if parts else node
         if not (node.joins("/") or node.joins(":")):
             raise self.error("A grouping is a column, or columns joined by / or :.", node)
         found = self.groupings(node.parts[0])
@@ -209,25 +211,59 @@ class _Reader:
     def allow(self, expression: Node) -> Node:
         """Refuse anything but columns, constants, arithmetic, comparisons and listed functions."""
         for node in expression.walk():
-            if node.kind == "call" and node.value == "offset":
+            if node.calls("offset"):
                 raise self.error("offset() takes one value, and is added as a fixed term.", node)
-            if node.kind == "call" and node.value == "cbind":
+            if node.calls("cbind"):
                 raise self.error("cbind(successes, failures) can only be the response.", node)
-            if is_smooth(node):
+            if node.calls("s"):
                 message = (
                     "A smooth can only be added. For a curve in each level, write s(x, by = f)."
                 )
                 raise self.error(message, node)
-            if node.kind == "call" and node.value not in FUNCTIONS:
-                hint = suggestion(node.value, FUNCTIONS) or f" Known: {', '.join(FUNCTIONS)}."
-                raise self.error(f"The function {node.value!r} is not allowed.{hint}", node)
-            if node.kind == "chain" and {"~", "||", ":", "%in%"} & set(node.value):
+            if node.kind == "call":
+                self.check_call(node)
+            if node.kind == "chain" and {"~", "||"} & set(node.value):
                 raise self.error("This operator cannot be used in a calculation.", node)
             if node.kind == "name" and node.value == ".":
-                raise self.error("The shorthand . is not supported. Name the columns.", node)
+                raise self.error(
+                    "The dot stands for columns only among the terms. Name the column.", node
+                )
         if not column_names(expression):
             raise self.error(f"{expression} uses no column.", expression)
         return expression
+
+    def check_call(self, call: Node) -> None:
+        if call.value not in FUNCTIONS:
+            hint = suggestion(call.value.removeprefix("np."), FUNCTIONS, likeness=0.8)
+            hint = (
+                hint or " Make a column of its values, or see docs/formulas.md for those that are."
+            )
+            if any(part.joins("|", "||") for part in call.parts):
+                hint = " A random term is unstructured, or else diag()."
+            raise self.error(f"The function {call.value!r} is not allowed.{hint}", call)
+        try:
+            catalogue.bound(call)
+        except InputError as error:
+            raise self.error(str(error), call) from None
+
+
+def _with_trials(response: Node) -> Node:
+    """Turn brms's y | trials(n) into cbind(y, n - y)."""
+    *successes, trials = response.parts or [response]
+    if not (
+        response.joins("|")
+        and len(successes) == 1
+        and trials.calls("trials")
+        and len(trials.parts) == 1
+    ):
+        return response
+    yes = (
+        successes[0]
+        if successes[0].kind == "name"
+        else Node("brackets", None, response.at, (*successes,))
+    )
+    failures = Node("chain", ("-",), trials.at, (*trials.parts, yes))
+    return Node("call", "cbind", response.at, (yes, failures), (None, None))
 
 
 def _variables(node: Node) -> Iterator[Node]:

@@ -1,52 +1,26 @@
-"""The complete cases of a table, and the values of a formula's expressions on them."""
+"""The values of a formula's expressions in the usable rows of a table."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from streamvi.data import functions, values
-from streamvi.data.formula import column_names
-from streamvi.data.functions import Value
-from streamvi.data.syntax import Node
+from streamvi.data import values
+from streamvi.data.cases import Cases, no_rows
+from streamvi.data.codebook import Codebook, Lesson, UnlearnedError
+from streamvi.data.functions import catalogue
+from streamvi.data.functions.arithmetic import truth
+from streamvi.data.functions.catalogue import Role
+from streamvi.data.functions.samples import Transform
+from streamvi.data.needs import Needs
+from streamvi.data.syntax import Node, column_names, column_node
 from streamvi.data.table import Table
-from streamvi.data.values import Variable
+from streamvi.data.text import readings
+from streamvi.data.text.readings import NUMBERS, TextColumn
+from streamvi.data.values import Contrasted, Value, Variable
 from streamvi.errors import InputError
-
-
-@dataclass(frozen=True)
-class Codebook:
-    """What evaluating a formula learned from the rows of a fit."""
-
-    labels: dict[str, pd.Index] = field(default_factory=dict)
-    """The levels of each column that was used as a factor."""
-    factors: dict[str, pd.Index] = field(default_factory=dict)
-    """For each expression that was a factor, or was made one, its levels."""
-    transforms: dict[str, np.ndarray] = field(default_factory=dict)
-
-    def covers(self, node: Node) -> bool:
-        """Whether it holds what this one node of a formula needs."""
-        if node.kind == "name":
-            return str(node) not in self.factors or node.value in self.labels
-        if node.kind == "call" and node.value in functions.OF_FACTORS:
-            first = node.parts[0]
-            if first.kind == "name":
-                return first.value in self.labels
-            return str(first) in self.factors or first.value in functions.OF_FACTORS
-        learns = node.kind == "call" and node.value in functions.LEARNERS
-        return not learns or str(node) in self.transforms
-
-
-def truth_of(variable: Node) -> Node:
-    """What a variable of truth values is remembered as, when it is a factor."""
-    return Node("brackets", None, variable.at, (variable,))
-
-
-def by_keyword(call: Node, arguments: Sequence[Value]) -> tuple[list[Value], dict[str, Value]]:
-    named = list(zip(call.keywords, arguments, strict=True))
-    return [value for key, value in named if not key], {key: value for key, value in named if key}
 
 
 @contextlib.contextmanager
@@ -55,111 +29,139 @@ def computing(node: Node) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (IndexError, TypeError, ValueError) as error:
-        # Python's own complaints about arguments start with the name of a private function.
-        reason = str(error).split("() ", 1)[-1] if isinstance(error, TypeError) else error
-        raise InputError(f"Cannot compute {node}: {str(reason).removesuffix('.')}.") from error
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot compute {node}: {str(error).removesuffix('.')}.") from error
 
 
-def no_rows(dropped: dict[str, int]) -> InputError:
-    reasons = ", ".join(f"{count} for {reason}" for reason, count in dropped.items())
-    return InputError(
-        f"No rows are left to fit. Dropped: {reasons}." if dropped else "The table has no rows."
-    )
-
-
-class ModelFrame:
-    """The rows that have every value and a positive weight.
+class ModelFrame(Cases):
+    """The rows that have a positive weight, and a value of every expression that the model `needs`.
 
     Given the `codebook` of a fit, expressions mean what they did there, and no row need be left.
+    With `gaps`, rows stay even if an expression such as `ifelse` or `cut` is missing in them.
 
     Attributes:
-        kept: which rows they are, or None for all.
-        dropped: the number of rows that went, by reason. A row counts under its first reason.
-        weight: their weights, if there are any.
+        weight: the weights of the cases, if there are any.
     """
 
-    def __init__(self, table: Table, weights: str | None, codebook: Codebook | None = None):
+    def __init__(
+        self,
+        table: Table,
+        needs: Needs,
+        weights: str | None = None,
+        codebook: Codebook | None = None,
+        gaps: bool = False,
+    ):
         self.codebook, self._fitting = codebook or Codebook(), codebook is None
-        if self._fitting and not len(table):
-            raise no_rows({})
-        self.table = table
-        self.dropped: dict[str, int] = {}
-        self.kept: np.ndarray | None = None
+        self._cache: dict[tuple[str, Role], Value] = {}
+        for name in dict.fromkeys([*needs.valued, *filter(None, [weights])]):
+            if self._fitting and (found := readings.reading_of(table, name)):
+                self.codebook.readings[name] = found
+            table = readings.converted(table, name, self.codebook.readings.get(name, NUMBERS))
+        super().__init__(table, needs.optional - {weights})
         self.weight: np.ndarray | None = None
-        self._cache: dict[str, Variable] = {}
-        for name, column in table.columns.items():
-            self._drop(_missing(column), f"missing {name}")
         if weights is not None and len(self):
-            weight = self.numbers(Node("name", weights, 0), "The weights")
+            weight = self.numbers(column_node(weights), "The weights")
             if weight.min() < 0:
                 raise InputError(f"The weight in {self.where((weight < 0).argmax())} is negative.")
-            zero = np.zeros(len(table), bool)
-            zero[slice(None) if self.kept is None else self.kept] = weight == 0
-            self._drop(zero, "zero weight")
-            self.weight = weight[weight > 0] if "zero weight" in self.dropped else weight
-
-    def _drop(self, rows: np.ndarray | None, reason: str) -> None:
-        if rows is None or not rows.any():
-            return
-        kept = np.ones(len(rows), bool) if self.kept is None else self.kept
-        if count := int(np.count_nonzero(rows & kept)):
-            self.dropped[reason] = count
-        self.kept, self._cache = kept & ~rows, {}
+            self._drop(self._in_table(weight == 0), "zero weight")
+        gappy = needs.gappy if len(self) and not gaps else []
+        for cause, rows in [gap for node in gappy for gap in self._gaps(node)]:
+            self._drop(rows, f"missing {cause}")
         if self._fitting and not len(self):
             raise no_rows(self.dropped)
+        if weights is not None and len(self):
+            self.weight = self.evaluate(column_node(weights)).astype(float, copy=False)
 
-    def __len__(self) -> int:
-        return len(self.table) - sum(self.dropped.values())
+    def _drop(self, rows: np.ndarray, reason: str) -> None:
+        super()._drop(rows, reason)
+        self._cache = {}
 
-    @property
-    def rows(self) -> np.ndarray:
-        """Each case's position in the table."""
-        return np.arange(len(self.table)) if self.kept is None else np.flatnonzero(self.kept)
+    def _in_table(self, cases: np.ndarray) -> np.ndarray:
+        """Mark among the whole table's rows the cases that are marked."""
+        rows = np.zeros(len(self.table), bool)
+        rows[slice(None) if self.kept is None else self.kept] = cases
+        return rows
 
-    def where(self, case: int | np.integer) -> str:
-        """Name a case by its row in the original table."""
-        return self.table.where(int(self.rows[case]))
-
-    def column(self, name: str, spelt: bool = False) -> pd.Series:
-        column = self.table.spelt(name) if spelt else self.table.columns[name]
-        return column if self.kept is None else column.iloc[self.kept]
-
-    def labels(self, name: str) -> tuple[np.ndarray, pd.Index | None]:
-        """A column's labels as integers, and what each stands for unless it stands for itself."""
-        column = self.column(name, spelt=True)
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
-            return column.to_numpy(), None
-        factor = self._factor(name, column)
-        return factor.codes, factor.categories
-
-    def positions(self, name: str, known: pd.Index) -> np.ndarray:
-        """Where each case's label is among the distinct labels of a fit, or -1."""
-        factor = self._factor(name, self.column(name, spelt=True))
-        subject = f"Column {name!r}"
-        return values.match(known, factor.categories, subject, self.table.untyped)[factor.codes]
-
-    def levels(self, node: Node) -> pd.Categorical:
-        """An expression as a factor, with the levels that it had in the fit."""
-        is_column = node.kind == "name"
-        remembered = self.codebook.labels if is_column else self.codebook.factors
-        key = node.value if is_column else str(node)
-        if is_column:
-            factor = self._factor(key, self.column(key, spelt=True))
-        elif not isinstance(factor := self.evaluate(node), pd.Categorical):
-            if np.ndim(factor) != 1:
+    def variable(self, node: Node) -> Variable:
+        """A variable of a term: finite floats, or a factor."""
+        if node.kind == "name" and self.codebook.readings.get(node.value, NUMBERS).kind == "dates":
+            if (
+                values.kind(self.column(node.value)) in values.DATES
+                and node.value not in self.codebook.labels
+            ):
                 raise InputError(
-                    f"Cannot compute factor({node}): a factor is made from one column."
+                    f"Column {node.value!r} holds {values.kind(self.column(node.value))} values. "
+                    "For a trend in "
+                    f"days, write as.numeric({node}), and to use them as labels factor({node})."
                 )
-            factor = values.as_factor(factor)
-        elif node.kind == "call" and node.value in functions.OF_FACTORS:
+            return self.levels(node)
+        if values.is_labels(value := self.value(node)):
+            return value
+        # Truth values count as numbers inside a calculation, but make a factor on their own.
+        key = Node("brackets", None, node.at, (node,))
+        if value.dtype != bool and str(key) not in self.codebook.factors:
+            return value
+        if not self._fitting and str(key) not in self.codebook.factors:
+            message = f"{node} held numbers in the fit, but now holds truth values."
+            raise UnlearnedError(message, Lesson("levels", key))
+        return self.levels(key)
+
+    def numbers(self, node: Node, role: str) -> np.ndarray:
+        """An expression that must give one number a row."""
+        if node.kind == "name":
+            self._refuse_text(node, f"{role} {node} must be numeric")
+        if values.is_labels(value := self.value(node)):
+            example = f"{self.where(0)} holds {values.as_factor(value)[0]!r}"
+            raise InputError(f"{role} {node} must be numeric, but is text or a factor: {example}.")
+        if value.ndim != 1:
+            raise InputError(f"{role} {node} must be one column.")
+        return value.astype(float, copy=False)
+
+    def value(self, node: Node) -> Value:
+        """A whole expression: finite floats, truth values, or a factor with the fit's levels."""
+        value = self._in_each_row(node)
+        if (bad := _unusable(value)).any():
+            raise self._fault(*next(self._causes(node, bad)))
+        if not values.is_labels(value):
+            return value
+        factor = self.levels(node, value)
+        if not isinstance(value, Contrasted) or len(factor.categories) == 1:
             return factor
-        if self._fitting:
+        with computing(node):
+            assert len((value := replace(value, factor=factor)).contrasts)
+        return value
+
+    def _in_each_row(self, node: Node) -> Value:
+        value = self.evaluate(node)
+        if isinstance(value, tuple) or not np.ndim(value) or np.shape(value)[0] != len(self):
+            raise InputError(f"{node} does not depend on the row, so it cannot be a variable.")
+        return value
+
+    def levels(self, node: Node, value: Value = None) -> pd.Categorical:
+        """An expression, whose `value` may be given, as a factor with the levels of the fit."""
+        if node.kind == "name":
+            return self._argument(node, "labels")
+        value = self._in_each_row(node) if value is None else value
+        if np.ndim(value) != 1:
+            raise InputError(f"Cannot compute factor({node}): a factor is made from one column.")
+        if values.is_labels(value) and catalogue.has_known_levels(node):
+            return value.factor if isinstance(value, Contrasted) else value
+        return self._conformed(node, values.as_factor(value), self.codebook.factors, str(node))
+
+    def _conformed(
+        self, node: Node, factor: pd.Categorical, remembered: dict[str, pd.Index], key: str
+    ) -> pd.Categorical:
+        if key not in remembered:
+            if not self._fitting:
+                raise UnlearnedError(f"The fit has no levels of {node}.", Lesson("levels", node))
+            if node.kind == "name" and self.codebook.readings.get(key, NUMBERS).kind == "dates":
+                factor = factor.reorder_categories(readings.in_date_order(factor.categories))
             remembered[key] = factor.categories
             return factor
-        subject, known = f"Column {key!r}" if is_column else key, remembered[key]
-        codes = values.match(known, factor.categories, subject, self.table.untyped)[factor.codes]
-        if (unseen := codes < 0).any():
+        subject, known = f"Column {key!r}" if node.kind == "name" else key, remembered[key]
+        places = values.match(known, factor.categories, subject, self.table.untyped)
+        codes = np.append(places, -1)[factor.codes]
+        if (unseen := (codes < 0) & (factor.codes >= 0)).any():
             case, seen = unseen.argmax(), ", ".join(map(values.level_name, known[:10]))
             raise InputError(
                 f"{subject} has the level {values.level_name(factor[case])!r} in "
@@ -168,136 +170,110 @@ class ModelFrame:
             )
         return pd.Categorical.from_codes(codes, known, validate=False)
 
-    def variable(self, node: Node) -> Variable:
-        """A variable of a term: floats, or a `Categorical`."""
-        value = self.evaluate(node)
-        if np.ndim(value) == 0:
-            raise InputError(f"{node} does not depend on {column_names(node)[0]!r}.")
-        if isinstance(value, pd.Categorical):
-            return value
-        # Truth values count as numbers inside a calculation, but make a factor on their own.
-        truth = truth_of(node)
-        was_truth = str(truth) in self.codebook.factors
-        if self._fitting or was_truth:
-            return self.levels(truth) if value.dtype == bool or not self._fitting else value
-        if value.dtype == bool:
-            raise InputError(f"{node} held numbers in the fit, but now holds truth values.")
-        return value
-
-    def _factor(self, name: str, column: pd.Series) -> pd.Categorical:
-        if values.kind(column) == "number":
-            self._check_finite(column.to_numpy(float), f"Column {name!r}")
-        try:
-            factor = values.as_factor(column)
-        except (TypeError, NotImplementedError) as error:
-            raise InputError(f"Column {name!r} holds values that cannot be labels.") from error
-        if factor.categories.inferred_type in ("mixed", "mixed-integer"):
-            self._refuse_stray_word(name, strict=False)
-            types = sorted({type(level).__name__ for level in factor.categories})
-            if len(types) > 1:
-                raise InputError(f"Column {name!r} mixes labels of the types {', '.join(types)}.")
-        return factor
-
-    def numbers(self, node: Node, role: str) -> np.ndarray:
-        """An expression that must give one number a row."""
-        value = self.evaluate(node)
-        if isinstance(value, pd.Categorical):
-            if node.kind == "name" and values.kind(self.column(node.value)) == "text":
-                self._refuse_stray_word(node.value, strict=True)
-            example = f"{self.where(0)} holds {value[0]!r}"
-            raise InputError(f"{role} {node} must be numeric, but is text or a factor: {example}.")
-        if value.ndim != 1:
-            raise InputError(f"{role} {node} must be one column.")
-        return value.astype(float, copy=False)
-
     def evaluate(self, node: Node) -> Value:
-        """Floats (all finite), truth values, a `Categorical` or a constant."""
+        """Any part of an expression. It may be missing or infinite in some rows."""
         if node.kind == "constant":
             return node.value
         if node.kind == "name":
-            if node.value not in self._cache:
-                self._cache[node.value] = self._variable(node.value)
-            return self._cache[node.value]
-        arguments = self.arguments(node)
+            return self._argument(node, "values")
+        if not isinstance(value := self.applied(node), Transform):
+            return value
+        if (key := str(node)) not in self.codebook.transforms and not self._fitting:
+            raise UnlearnedError(f"The fit has no parameters of {node}.", Lesson("transform", node))
         with computing(node):
-            value = self._apply(node, arguments)
-        if isinstance(value, np.ndarray) and value.ndim:
-            if len(value) != len(self) or value.ndim > 2:
-                raise InputError(f"Cannot compute {node}: it does not give one value a row.")
-            used = list(map(repr, column_names(node)))
-            columns = f"column{'s' * (len(used) > 1)} {', '.join(used)}"
-            self._check_finite(value, f"{node}, from {columns},")
-        return value
+            if key not in self.codebook.transforms:
+                self.codebook.transforms[key] = value.learned()
+            return value.apply(self.codebook.transforms[key])
 
-    def arguments(self, node: Node) -> list[Value]:
-        """The values of the parts of a call or a calculation."""
-        of_factor = node.kind == "call" and node.value in functions.OF_FACTORS
-        start = (self.levels if of_factor else self.evaluate)(node.parts[0])
-        return [start, *map(self.evaluate, node.parts[1:])]
+    def applied(self, node: Node) -> Value:
+        """The value of a call or a calculation, or the `Transform` that will give it."""
+        arguments = self._arguments(node)
+        with computing(node):
+            return catalogue.apply(node, arguments)
 
-    def _apply(self, node: Node, arguments: list[Value]) -> Value:
-        if node.kind == "call":
-            given, keywords = by_keyword(node, arguments)
-            if node.value in functions.LEARNERS:
-                if self._fitting:
-                    estimator = functions.LEARNERS[node.value](*given, **keywords)
-                    self.codebook.transforms[str(node)] = estimator.learn(estimator.sample)
-                given.insert(0, self.codebook.transforms[str(node)])
-            return functions.FUNCTIONS[node.value](*given, **keywords)
-        value, *others = arguments
-        if node.kind == "prefix":
-            return functions.PREFIXES[node.value](value)
-        for operator, other in zip(node.value or (), others, strict=True):
-            value = functions.OPERATORS[operator](value, other)
-        return value
-
-    def _variable(self, name: str) -> Variable:
-        node, column = Node("name", name, 0), self.column(name)
-        if not self._fitting and str(node) in self.codebook.factors:
-            return self.levels(node)
-        kind = values.kind(column)
-        if kind == "number":
-            return self._check_finite(column.to_numpy(float), f"Column {name!r}")
-        if kind == "boolean":
-            return column.to_numpy(bool)
-        if kind not in ("text", "categorical"):
-            raise InputError(
-                f"Column {name!r} holds {kind} values. Convert them to numbers, or use them as "
-                f"labels with factor({Node('name', name, 0)})."
+    def _arguments(self, node: Node) -> list[Value]:
+        found, unlearned = [], []
+        for part, role in zip(node.parts, catalogue.roles(node), strict=True):
+            try:
+                found.append(self._argument(part, role))
+            except UnlearnedError as error:
+                unlearned.append(error)
+        if unlearned:  # all at once, so that one pass over a stream can learn them
+            raise UnlearnedError(
+                str(unlearned[0]), *(a for error in unlearned for a in error.lessons)
             )
-        if not self._fitting:
-            self._refuse_stray_word(name, strict=True)
-            cell = f"{self.where(0)} holds {column.iloc[0]!r}"
-            raise InputError(f"Column {name!r} held numbers before, but {cell}.")
-        factor = self.levels(node)
-        if kind == "text":
-            self._refuse_stray_word(name, strict=False)
-        self.codebook.factors[str(node)] = factor.categories
-        return factor
+        return found
 
-    def _refuse_stray_word(self, name: str, strict: bool) -> None:
-        """Dropped rows count too: a word in one of them is enough to make a column text."""
-        column = self.table.columns[name]
-        row = values.stray_word(column, strict, self.table.counts)
-        hint = "" if strict else f" If they are labels, write factor({Node('name', name, 0)})."
-        if row == -1:
-            example = column.dropna().iloc[0]
-            raise InputError(f"Column {name!r} holds numbers as text, such as {example!r}.{hint}")
-        if row is not None:
-            cell = f"{self.table.where(row)} holds {column.iloc[row]!r}"
-            raise InputError(f"Column {name!r} looks numeric, but {cell}.{hint}")
+    def _argument(self, node: Node, role: Role) -> Value:
+        if node.kind != "name":
+            return self.levels(node) if role == "labels" else self.evaluate(node)
+        if (key := (node.value, role)) not in self._cache:
+            self._cache[key] = self._column(node, role)
+        return self._cache[key]
 
-    def _check_finite(self, array: np.ndarray, subject: str) -> np.ndarray:
-        if not (finite := np.isfinite(array)).all():
-            cell = np.argwhere(~finite)[0]
-            what = "undefined" if np.isnan(array[tuple(cell)]) else "infinite"
-            raise InputError(f"{subject} is {what} in {self.where(cell[0])}.")
-        return array
+    def _column(self, node: Node, role: Role) -> Value:
+        name, reading = node.value, self.codebook.readings.get(node.value, NUMBERS)
+        if role == "text":
+            return self.factor(name)
+        if role == "labels":
+            return self._conformed(node, self.factor(name), self.codebook.labels, name)
+        if role == "numbers":
+            self._refuse_text(node, f"Column {name!r} must hold numbers or dates")
+        if reading.kind == "labels":
+            return self.levels(node)
+        found = readings.plain_values(self.table, name, reading)
+        found = found if self.kept is None else found[self.kept]
+        if isinstance(found, pd.arrays.BooleanArray):
+            return truth(found.to_numpy(bool, na_value=False), found.isna())
+        return found
+
+    def _refuse_text(self, node: Node, rule: str) -> None:
+        reading = self.codebook.readings.get(node.value, NUMBERS)
+        if reading.kind == "labels" and reading.example:
+            if (text := TextColumn(self.table, node.value)).has_numbers_and_words():
+                raise text.refusal()
+            raise InputError(
+                f"{rule}, but is text: {self.where(0)} holds {self.column(node.value).iloc[0]!r}."
+            )
+
+    def _gaps(self, node: Node) -> Iterator[tuple[str, np.ndarray]]:
+        """The rows of the table in which an expression is missing, by what they lack."""
+        for cause, cases in self._causes(node, _unusable(self._in_each_row(node))):
+            absent = cause.kind == "name" and values.missing(self.column(cause.value))[cases].all()
+            if not (absent or catalogue.makes_gaps(cause)):
+                raise self._fault(cause, cases)
+            name = cause.value if absent else node if cause.kind == "constant" else cause
+            yield str(name), self._in_table(cases)
+
+    def _causes(self, node: Node, cases: np.ndarray) -> Iterator[tuple[Node, np.ndarray]]:
+        """The innermost parts that leave some cases without a finite value, each with its cases."""
+        arguments = self._arguments(node) if cases.any() else []
+        for part, value, matters in zip(
+            node.parts, arguments, catalogue.matter(node, arguments), strict=False
+        ):
+            if (own := cases & matters & _unusable(value)).any():
+                yield from self._causes(part, own)
+                cases = cases & ~own
+        if cases.any():
+            yield node, cases
+
+    def _fault(self, node: Node, cases: np.ndarray) -> InputError:
+        used, value = list(map(repr, column_names(node))), self.evaluate(node)
+        if node.kind == "name":
+            cases, subject = cases & ~values.missing(value), f"Column {used[0]}"
+        else:
+            subject = f"{node}" + f", from column{'s' * (len(used) > 1)} {', '.join(used)}," * bool(
+                used
+            )
+        gaps = values.missing(value)
+        what = "undefined" if (gaps[cases.argmax()] if gaps.ndim else gaps).any() else "infinite"
+        return InputError(f"{subject} is {what} in {self.where(cases.argmax())}.")
 
 
-def _missing(column: pd.Series) -> np.ndarray | None:
-    kind, nullable = column.dtype.kind, not isinstance(column.dtype, np.dtype)
-    if kind == "f":
-        # Nullable types keep NaN apart from missing. Here they are the same.
-        return np.isnan(column.to_numpy(float, na_value=np.nan) if nullable else column.to_numpy())
-    return None if kind in "iub" and not nullable else column.isna().to_numpy()
+def _unusable(value: Value) -> np.ndarray:
+    """Which rows are missing or infinite. A constant is so in all of them, or in none."""
+    if isinstance(value, tuple) or value is None or callable(value):
+        return np.array(False)
+    is_float = isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind == "f"
+    bad = ~np.isfinite(value) if is_float else values.missing(value)
+    return np.asarray(bad.any(1) if bad.ndim == 2 else bad)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from streamvi.data.formula import MAX_LEVELS, suggestion
-from streamvi.data.frame import ModelFrame
-from streamvi.errors import InputError
+from streamvi.data.cases import Cases
+from streamvi.data.formula import MAX_LEVELS
+from streamvi.errors import InputError, suggestion
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
 from streamvi.linalg.top.cells import check_top
@@ -35,7 +35,7 @@ def grouping_name(grouping: Iterable[str]) -> str:
 
 def nest(
     widths: Mapping[Grouping, int],
-    frame: ModelFrame,
+    cases: Cases,
     device: Devices = None,
     repeats: np.ndarray | None = None,
     n_rows: int = 0,
@@ -44,15 +44,17 @@ def nest(
     consecutive reduced rows, of `n_rows` in all."""
     if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
         raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
-    read: dict[str, Any] = {name: frame.labels(name) for grouping in ordered for name in grouping}
+    read: dict[str, Any] = {name: cases.labels(name) for grouping in ordered for name in grouping}
     codes, depth = [integers for integers, _ in read.values()], len(ordered)
     by_group: list[dict[str, np.ndarray]] = []
     if len(read) > 1:
         ordered, depth, codes, by_group = _arranged(widths, dict(zip(read, codes, strict=True)))
     if () in widths:
-        codes.append(np.zeros(len(frame), np.int32))
+        codes.append(np.zeros(len(cases), np.int32))
     rows = codes if repeats is None else [code.repeat(repeats) for code in codes]
-    groups, distinct, parents = plan_groups(rows[:depth], rows[depth:], device)
+    groups, distinct, parents = plan_groups(
+        rows[:depth], rows[depth:], device, len(cases) if repeats is None else repeats.sum()
+    )
     labels = [
         {
             n: pd.Index(v, copy=False) if read[n][1] is None else read[n][1][v]
@@ -61,7 +63,7 @@ def nest(
         for level in by_group or [{name: distinct[0]} for name in read]
     ]
     for grouping, level, size in zip(ordered, labels, groups.sizes, strict=False):
-        _check_level(grouping_name(grouping), level, size, n_rows or len(frame))
+        _check_level(grouping_name(grouping), level, size, n_rows or len(cases))
     return Nesting(groups, labels + [{}] * (() in widths), parents)
 
 

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from streamvi.data import columns, values
+from streamvi.data.cases import Cases
+from streamvi.data.codebook import Codebook
 from streamvi.data.columns import MAX_ALL_EFFECTS, MAX_FIXED, Outline
 from streamvi.data.encoding import Encoding, Training
 from streamvi.data.formula import Formula, is_pair
-from streamvi.data.frame import Codebook, ModelFrame
+from streamvi.data.frame import ModelFrame
 from streamvi.data.levels import Nesting, nest
 from streamvi.data.sources import Data, Weights, read_weighted
 from streamvi.data.syntax import Node
@@ -38,9 +39,9 @@ class RowCounts:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, frame: ModelFrame) -> "RowCounts":
-        log_weights = 0.0 if frame.weight is None else float(np.log(frame.weight).sum())
-        return cls(len(frame), log_weights, frame.dropped, frame.table.notes)
+    def of(cls, cases: Cases, precisions: np.ndarray | None = None) -> "RowCounts":
+        log_weights = 0.0 if precisions is None else float(np.log(precisions).sum())
+        return cls(len(cases), log_weights, cases.dropped, tuple(cases.notes))
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         return RowCounts(
@@ -103,13 +104,12 @@ class RowSource:
 
     def first_frame(self, cleanup: contextlib.ExitStack) -> ModelFrame:
         """Some rows, in which factor levels and transforms mean what they do in the whole."""
-        return ModelFrame(*read_weighted(self.data, self.formula.columns, self.weights))
+        table, weights = read_weighted(self.data, self.formula.needs.columns, self.weights)
+        return ModelFrame(table, self.formula.needs, weights)
 
     def collect(self, first: Batch, outline: Outline) -> ModelMatrix:
-        frame, counts = first.frame, RowCounts.of(first.frame)
-        if first.likelihood:
-            notes = counts.notes + meaning(self.formula.response, frame)
-            counts = RowCounts(len(frame), 0.0, frame.dropped, notes)
+        frame = first.frame
+        counts = RowCounts.of(frame, None if first.likelihood else frame.weight)
         nesting = nest(outline.widths, frame, self.device)
         matrix, shifts = first.matrix(outline, nesting.groups.layout.padded_rows(len(frame)))
         rows, labels = matrix[:, : len(frame)], frame.table.row_labels()
@@ -167,8 +167,8 @@ def read_outcomes(node: Node, frame: ModelFrame, family: type[Family]) -> tuple[
         if not (yes + no).any():
             raise InputError(f"The response {node} has no trials in any row.")
         return family(yes, yes + no), weights
-    if isinstance(value := frame.evaluate(node), pd.Categorical):
-        return family(_second_level(node, value), ones), weights
+    if values.is_labels(frame.value(node)):
+        return family(_second_level(node, frame), ones), weights
     shares = frame.numbers(node, "The response")
     if frame.weight is None or not ((shares > 0) & (shares < 1)).any():
         return family(counts(node, binary=True), ones), weights
@@ -179,31 +179,35 @@ def read_outcomes(node: Node, frame: ModelFrame, family: type[Family]) -> tuple[
             f"The proportion {node} is not from 0 to 1 in {frame.where(outside.argmax())}."
         )
     yes = shares * weights
-    yes = np.where(np.abs(yes - yes.round()) < 1e-3, yes.round(), yes)
+    near = np.abs(yes - yes.round()) < 1e-3
+    if not near.all() and (rounded := _could_be_rounded(shares, yes.round() / weights)).all():
+        near = rounded
+        frame.notes.append(f"The proportions {node} are rounded, so the nearest counts were used.")
+    yes = np.where(near, yes.round(), yes)
     family.check(yes, f"The proportion {node} times its weight", frame.where)
     return family(yes, weights.round()), ones
 
 
+def _could_be_rounded(shares: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Which exact proportions round to those given, which have two decimals or more."""
+    digits = next((k for k in range(2, 8) if np.allclose(shares, shares.round(k), 0, 1e-7)), 8)
+    return np.abs(exact - shares) <= 0.5 * 10.0**-digits + 1e-7
+
+
 def read_response(node: Node, frame: ModelFrame, family: type[Family]) -> Array:
     """The response of each row, where proportions come without their weights."""
-    if is_pair(node) or isinstance(frame.evaluate(node), pd.Categorical):
+    if is_pair(node) or values.is_labels(frame.value(node)):
         return read_outcomes(node, frame, family)[0].response
     return frame.numbers(node, "The response")
 
 
-def _second_level(node: Node, factor: pd.Categorical) -> np.ndarray:
-    if len(levels := factor.categories) != 2:
+def _second_level(node: Node, frame: ModelFrame) -> np.ndarray:
+    if len(levels := (factor := frame.levels(node)).categories) != 2:
         shown = ", ".join(map(repr, map(values.level_name, levels[:6])))
         raise InputError(
             f"The response {node} must have two levels, but has {len(levels):,}: {shown}"
             f"{', ..' * (len(levels) > 6)}."
         )
+    no, yes = map(values.level_name, levels)
+    frame.notes.append(f"The model is of the probability that {node} is {yes!r}, and not {no!r}.")
     return factor.codes.astype(float)
-
-
-def meaning(node: Node, frame: ModelFrame) -> tuple[str, ...]:
-    """For a response that has two labels, a note on which of them is a success."""
-    if is_pair(node) or not isinstance(factor := frame.evaluate(node), pd.Categorical):
-        return ()
-    no, yes = map(values.level_name, factor.categories)
-    return (f"The model is of the probability that {node} is {yes!r}, and not {no!r}.",)

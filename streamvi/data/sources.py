@@ -1,77 +1,122 @@
-"""One view of every kind of table that fits in memory."""
+"""Any data as a sequence of tables: which can be read twice, and whose memory they are in."""
 
+import itertools
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from streamvi import progress
+from streamvi.data import containers, syntax
+from streamvi.data.containers import Records, is_container, is_record
 from streamvi.data.files import readers
-from streamvi.data.files.file import File
-from streamvi.data.table import Table, concat, find, from_arrow, select
+from streamvi.data.files.file import File, is_open_file
+from streamvi.data.files.opening import OpenFile
+from streamvi.data.formula import Formula, read_formula
+from streamvi.data.names import OPEN
+from streamvi.data.table import Origin, Table, concat
+from streamvi.data.totals import Totals
 from streamvi.errors import InputError
 from streamvi.runtime import Array
 from streamvi.runtime.mode import outside
 
 Data: TypeAlias = Any
-"""A table of any library, a dict of columns, a path or a `File`, or an iterable of those."""
+"""A table of any library, a dict of columns, a file, or an iterable of those or of records."""
 Weights: TypeAlias = str | Sequence[float] | Array | pd.Series | None
 """The name of a column, or one value a row."""
-
 _GIVEN_WEIGHTS = "(weights)"
+_RECORDS = 2**14  # in a batch
 
 
-def as_file(data: Data) -> File | None:
-    if isinstance(data, str | os.PathLike):
-        return File(data)
-    return data if isinstance(data, File) else None
+def opened(data: Data) -> Data:
+    """The data as an `OpenFile`, a table in memory, or an iterable. It may be called twice."""
+    if isinstance(data, str | os.PathLike) or is_open_file(data):
+        data = File(data)
+    if isinstance(data, File):
+        return OpenFile.of(data)
+    if isinstance(data, list | tuple) and data and all(map(is_record, data)):
+        return Records(data)
+    return data
 
 
 def is_batches(data: Data) -> bool:
-    """Whether it is an iterable of tables, and not a table itself."""
-    tables = str | bytes | Mapping | np.ndarray | pd.DataFrame | pd.Series | pa.Table
-    if isinstance(data, tables | pa.RecordBatch) or not isinstance(data, Iterable):
-        return False
-    import narwhals as nw
+    """Whether `opened` data are an iterable of tables, and not a table themselves."""
+    return not is_container(data)
 
-    return nw.from_native(data, pass_through=True, allow_series=True) is data
+
+def is_lasting(data: Data) -> bool:
+    """Whether the data can be read twice: a table, a file on disk, or a list of only those."""
+    if isinstance(data, list | tuple):
+        return all(map(is_lasting, data))
+    if isinstance(data, str | os.PathLike | File):
+        return OpenFile.on_disk(data if isinstance(data, File) else File(data))
+    return not is_open_file(data) and is_container(data)
+
+
+def _parts(data: Data, depth: int = 0) -> Iterator[Data]:
+    """The files and tables within any nesting of iterables. Records are gathered into tables."""
+    if not is_batches(data := opened(data)) or depth > 8:
+        yield data
+        return
+    try:
+        for records, items in itertools.groupby(outside(data), is_record):
+            rows = map(dict, items)  # a reader may refill one dict
+            while records and (some := list(itertools.islice(rows, _RECORDS))):
+                yield Records(some)
+            for item in () if records else items:
+                yield from _parts(item, depth + 1)
+    except pa.ArrowException as error:
+        raise InputError(f"Cannot read the stream of batches: {error}") from error
+
+
+def with_formula(text: str, data: Data) -> tuple[Formula, Data]:
+    """Read a formula, with the header of the data if it needs that. They come back `opened`, and
+    with nothing used up."""
+    known = syntax.column_names(syntax.parse(text))
+    if OPEN.isdisjoint(known):
+        return read_formula(text), opened(data)
+    first = data = opened(data)
+    if is_batches(data):
+        first = next(parts := _parts(data), {})
+        data = data if is_lasting(data) else itertools.chain([first], parts)
+    keys = readers.header(first, known) if isinstance(first, OpenFile) else containers.header(first)
+    header = [str(key).strip() for key in keys]
+    return read_formula(text, [name for name in header if "." in known or name in OPEN]), data
+
+
+def tables(
+    data: Data, names: Sequence[str], spelt: Collection[str], whole: bool
+) -> Iterator[Table]:
+    """The named columns of each part, or unless `whole` of each piece of a file.
+
+    A file keeps the text of the columns in `spelt`.
+    """
+    data, totals = opened(data), Totals(spelt)
+    several, lasting = is_batches(data), is_lasting(data)
+    for number, part in enumerate(_parts(data), 1):
+        if isinstance(part, OpenFile):
+            progress.report(f"reading {part.name}")
+            yield from totals.marked(readers.read(part, names, spelt, whole), not several)
+            continue
+        try:
+            table = containers.read(part, names)
+        except InputError as error:
+            raise (InputError(f"In batch {number}: {error}") if several else error) from None
+        if several:
+            table = replace(table, origins=(Origin(f" of batch {number}", range(len(table))),))
+        # Whatever gave this batch may write the next one over it.
+        yield from totals.marked([table if lasting else containers.copied(table)], not several)
 
 
 def read_table(data: Data, names: Sequence[str], spelt: Collection[str] = ()) -> Table:
-    """Take the named columns from a frame, a dict or a file. The others are never looked at.
-
-    With no names, the first column may stand in, to count the rows. A file keeps the text of the
-    columns in `spelt`.
-    """
+    """All the rows of the named columns. With no names, the first column counts the rows."""
     if isinstance(data, Table):
         return data
-    if file := as_file(data):
-        progress.report(f"reading {os.path.basename(file.path)}")
-        return concat(list(readers.read(file, names, spelt, whole=True)))
-    if is_batches(data):
-        parts = [read_table(part, names, spelt) for part in outside(data)]
-        return concat(parts) if parts else Table({}, pd.RangeIndex(0))
-    if isinstance(data, pd.DataFrame):
-        extra = [name for name in data.index.names if name in names and name not in data.columns]
-        frame = data.reset_index(extra) if extra else data
-        keys = find(names, list(frame.columns))
-        return Table({n: frame[k] for n, k in zip(names, keys, strict=False)}, data.index)
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        data = {name: data[name] for name in data.dtype.names}
-    if isinstance(data, Mapping):
-        keys = find(names, list(data))
-        pairs = zip(names or [""], keys, strict=False)
-        columns = {name: series(data[key], name) for name, key in pairs}
-        lengths = {name: len(column) for name, column in columns.items()}
-        if len(set(lengths.values())) > 1:
-            raise InputError(f"The columns differ in length: {lengths}.")
-    else:
-        columns = from_arrow(_to_arrow(data, names))
-    return Table(columns, pd.RangeIndex(max(map(len, columns.values()), default=0)))
+    parts = list(tables(data, names, spelt, whole=True))
+    return concat(parts) if parts else Table({}, pd.RangeIndex(0))
 
 
 def needed(names: Sequence[str], weights: Weights) -> list[str]:
@@ -88,45 +133,10 @@ def read_weighted(
         table = Table({}, table.row_labels())
     if isinstance(weights, str | None):
         return table, weights
-    given = series(weights, "weights")
+    given = containers.series(weights, "weights")
     if len(given) != len(table):
         raise InputError(f"There are {len(given)} weights for {len(table)} rows.")
     index = weights.index if isinstance(weights, pd.Series) else None
     if isinstance(data, pd.DataFrame) and not (index is None or data.index.equals(index)):
         raise InputError("The weights have another index than the table. Align them first.")
     return replace(table, columns=table.columns | {_GIVEN_WEIGHTS: given}), _GIVEN_WEIGHTS
-
-
-def series(values: Any, name: str) -> pd.Series:
-    """One column, from any kind of array."""
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return from_arrow(pa.table({name: values}))[name]
-    if type(values).__module__.startswith("polars") and hasattr(values, "to_frame"):
-        return from_arrow(_to_arrow(values.to_frame(name), [name]))[name]
-    if not isinstance(values, list | tuple | range | pd.Series | pd.Categorical | np.ndarray):
-        values = values.array if isinstance(values, pd.Index) else np.asarray(values)
-    if getattr(values, "ndim", 1) != 1:
-        raise InputError(f"Column {name!r} must have one axis, but has shape {values.shape}.")
-    # A list goes through objects, because floats would round large integers beside a None.
-    return pd.Series(values, dtype=object if isinstance(values, list | tuple) else None, copy=False)
-
-
-def _to_arrow(data: Data, names: Sequence[str]) -> pa.Table:
-    if isinstance(data, pa.Table | pa.RecordBatch):
-        return pa.table(select(data.select, data.schema.names, names))
-    import narwhals as nw
-
-    frame = nw.from_native(data, pass_through=True)
-    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
-        raise InputError(
-            "The data must be a pandas, Polars or Arrow table, a dict of columns, a path or an "
-            f"iterable of those, not {type(data).__name__}."
-        )
-
-    def read(keys: list[str]) -> pa.Table:
-        chosen = frame.lazy().select(keys).collect()
-        # The order of such categories is an accident of which row came first.
-        unordered = [key for key, dtype in chosen.schema.items() if dtype == nw.Categorical]
-        return chosen.with_columns(nw.col(key).cast(nw.String) for key in unordered).to_arrow()
-
-    return select(read, frame.collect_schema().names(), names)

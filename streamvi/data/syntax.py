@@ -11,10 +11,12 @@ MAX_LENGTH = 50_000
 MAX_NESTING = 40
 
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
       | (?P<quoted>`[^`]+`)
       | (?P<text>"[^"]*"|'[^']*')
       | (?P<symbol>%in%|%/%|%%|\|\||\*\*|[<>=!]=|[-+*/:^~|&!<>=(),])
+      | (?P<column>\[\s*,\s*[0-9]{1,3}\s*\])
+      | (?P<package>(?:stats|base|splines|lme4|MASS|mgcv|brms|glmmTMB)::)
       | (?P<name>(?:[\w.]|[^\x00-\x7f\s])+)
       | (?P<other>\S)""",
     re.VERBOSE,
@@ -38,6 +40,8 @@ class Node:
     at: int
     parts: tuple["Node", ...] = ()
     keywords: tuple[str | None, ...] = ()
+    spelling: str = ""
+    """The name by which it was written, if it is a constant such as pi."""
 
     def walk(self) -> Iterator["Node"]:
         yield self
@@ -48,8 +52,14 @@ class Node:
         """Whether this is a chain of these operators only."""
         return self.kind == "chain" and set(self.value) <= set(operators)
 
+    def calls(self, *functions: str) -> bool:
+        """Whether this is a call of one of these functions."""
+        return self.kind == "call" and self.value in functions
+
     def __str__(self) -> str:
         """The standard spelling, which names the model's columns."""
+        if self.spelling:
+            return self.spelling
         parts = [str(part) for part in self.parts]
         match self.kind:
             case "name":
@@ -59,6 +69,8 @@ class Node:
                 return str(self.value).upper()
             case "constant":
                 return repr(self.value).removesuffix(".0")
+            case "call" if self.value == "[":
+                return f"{parts[0]}[, {parts[1]}]"
             case "call":
                 named = zip(self.keywords, parts, strict=True)
                 return f"{self.value}({', '.join(f'{k} = {a}' if k else a for k, a in named)})"
@@ -68,6 +80,15 @@ class Node:
                 return f"({parts[0]})"
         operators = (op if op in "^/:" else f" {op} " for op in self.value)
         return parts[0] + "".join(op + part for op, part in zip(operators, parts[1:], strict=True))
+
+
+def column_node(name: str) -> Node:
+    return Node("name", name, 0)
+
+
+def column_names(*expressions: Node) -> list[str]:
+    names = (n.value for expression in expressions for n in expression.walk() if n.kind == "name")
+    return list(dict.fromkeys(names))
 
 
 def located(message: str, formula: str, at: int) -> InputError:
@@ -102,7 +123,7 @@ class _Parser:
 
     def __init__(self, formula: str):
         self.formula = formula
-        found = _TOKEN.finditer(formula)
+        found = (m for m in _TOKEN.finditer(formula) if m.lastgroup != "package")
         tokens = [_Token(str(m.lastgroup), "^" if m[0] == "**" else m[0], m.start()) for m in found]
         self.tokens = [_Token("end", "", len(formula)), *reversed(tokens)]
 
@@ -137,7 +158,10 @@ class _Parser:
 
     def operand(self, depth: int) -> Node:
         token = self.next
-        if token.kind in ("end", "other", "symbol") and token.text not in ("(", *_PREFIX_RANK):
+        if token.kind in ("end", "other", "symbol", "column") and token.text not in (
+            "(",
+            *_PREFIX_RANK,
+        ):
             raise self.unexpected()
         self.tokens.pop()
         if token.text in _PREFIX_RANK:
@@ -148,11 +172,15 @@ class _Parser:
             self.close(token)
             return Node("brackets", None, token.at, (inner,))
         if token.kind == "number":
-            return Node("constant", float(token.text), token.at)
+            return Node("constant", float(token.text.removesuffix("L")), token.at)
         if token.kind in ("text", "quoted"):
             return Node("constant" if token.kind == "text" else "name", token.text[1:-1], token.at)
         if self.next.text == "(":
-            return self.call(token, depth)
+            call = self.call(token, depth)
+            if self.next.kind != "column":
+                return call
+            k = Node("constant", float(re.sub(r"\D", "", self.tokens.pop().text)), token.at)
+            return Node("call", "[", token.at, (call, k), (None, None))
         if token.text in _CONSTANTS:
             return Node("constant", _CONSTANTS[token.text], token.at)
         return Node("name", token.text, token.at)
@@ -161,7 +189,7 @@ class _Parser:
         bracket = self.tokens.pop()
         parts: list[Node] = []
         keywords = []
-        while not parts or (self.next.text == "," and self.tokens.pop()):
+        while (self.next.text == "," and self.tokens.pop()) if parts else self.next.text != ")":
             keyword = None
             if self.next.kind == "name" and self.tokens[-2].text == "=":
                 keyword = self.tokens.pop().text

@@ -1,6 +1,7 @@
 """The columns that a model needs, as pandas Series, and where their rows came from."""
 
-from collections.abc import Callable, Collection, Sequence
+import unicodedata
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from streamvi.data.files.cells import Numerals
-from streamvi.data.formula import suggestion
-from streamvi.errors import InputError
+from streamvi.data.stacking import stacked
+from streamvi.data.text.numbers import Numerals
+from streamvi.errors import InputError, suggestion
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Table:
     origins: tuple[Origin, ...] = ()
     counts: np.ndarray | None = None
     """In a digest of a larger table, how many rows each of these stands for."""
+    totals: np.ndarray | None = None
+    """Which rows only summed up the others, if any did."""
 
     @property
     def untyped(self) -> bool:
@@ -83,65 +86,103 @@ class Table:
             index=None if self.index is None else self.index[rows],
             spellings={name: column.iloc[rows] for name, column in self.spellings.items()},
             origins=tuple(origins),
+            totals=None if self.totals is None else self.totals[rows],
         )
 
     def retyped(self, spelt: Collection[str] = ()) -> "Table":
         """Guess the types of text columns again, now that all their distinct cells are together."""
-        text = {n: c for n, c in self.columns.items() if c.dtype.kind in "OU" and n not in spelt}
+        text = {n: c for n, c in self.columns.items() if c.dtype.kind in "OU"}
         if self.numerals is None or not text:
             return self
-        cells = pa.table({n: pa.array(c.astype(str), pa.string()) for n, c in text.items()})
-        numbers, spellings = map(from_arrow, self.numerals.typed(cells, ()))
-        return replace(self, columns=self.columns | numbers, spellings=spellings)
+        strings = {n: self.spelt(n).astype(str).mask(c.isna()) for n, c in text.items()}
+        cells = pa.table({n: pa.array(c, pa.string()) for n, c in strings.items()})
+        numbers, spellings = map(from_arrow, self.numerals.typed(cells, spelt))
+        others = {name: column for name, column in self.spellings.items() if name not in text}
+        return replace(self, columns=self.columns | numbers, spellings=others | spellings)
 
 
 def concat(tables: Sequence[Table]) -> Table:
-    """One table below another. Types are reconciled as by `pandas.concat`."""
+    """One table below another."""
+    notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
     tables = [table for table in tables if len(table)] or tables[:1]
     if len(tables) == 1:
-        return tables[0]
+        return replace(tables[0], notes=notes)
     spelt = {name for table in tables for name in table.spellings}
     counts = [table.counts for table in tables if table.counts is not None]
+    totals = (np.zeros(len(t), bool) if t.totals is None else t.totals for t in tables)
     return Table(
-        {
-            n: pd.concat([t.columns[n] for t in tables], ignore_index=True)
-            for n in tables[0].columns
-        },
+        {name: stacked([t.columns[name] for t in tables], name) for name in tables[0].columns},
         None,
-        {n: pd.concat([t.spelt(n) for t in tables], ignore_index=True) for n in spelt},
-        tuple(dict.fromkeys(note for table in tables for note in table.notes)),
+        {name: stacked([t.spelt(name) for t in tables], name) for name in spelt},
+        notes,
         next((table.numerals for table in tables if table.untyped), None),
         tuple(origin for table in tables for origin in table._origins()),
         np.concatenate(counts) if counts else None,
+        np.concatenate(list(totals)) if any(t.totals is not None for t in tables) else None,
     )
 
 
+def folded(name: object) -> str:
+    """A name without its letter case, its Unicode form or any spaces round it."""
+    return unicodedata.normalize("NFKC", str(name)).strip().casefold()
+
+
 def find(names: Sequence[str], available: Sequence[Any]) -> list[Any]:
-    """The key of each name among a table's columns, which may have spaces round them."""
-    keys: dict[str, list[Any]] = {}
-    for key in available:
-        keys.setdefault(str(key).strip(), []).append(key)
+    """The key of each name among a table's columns. Failing an exact one, case does not matter."""
+    keys = []
     for name in names:
-        if name.strip() not in keys:
-            listed = f" The columns are: {', '.join(list(keys)[:30])}." if keys else ""
-            raise InputError(f"There is no column {name!r}.{suggestion(name, keys) or listed}")
-        if len(keys[name.strip()]) > 1:
+        found = [key for key in available if str(key).strip() == name.strip()]
+        # A column that another name has taken cannot stand in for this one.
+        near = (key for key in available if folded(key) == folded(name) and key not in names)
+        if not (found := found or list(near)):
+            known = list(dict.fromkeys(str(key).strip() for key in available))
+            listed = f" The columns are: {', '.join(known[:30])}." if known else ""
+            raise InputError(f"There is no column {name!r}.{suggestion(name, known) or listed}")
+        if len(found) > 1:
             raise InputError(f"More than one column is named {name!r}.")
-    return [keys[name.strip()][0] for name in names] or list(available[:1])
+        keys.append(found[0])
+    return keys or list(available[:1])
 
 
-def select(read: Callable[[list[str]], Any], available: list[str], names: Sequence[str]) -> Any:
-    """The Arrow table that `read` makes from the keys of the named columns, under those names."""
-    return read(find(names, available)).rename_columns(list(names) or [""] * bool(available))
+def renamings(names: Sequence[str], keys: Sequence[Any]) -> tuple[str, ...]:
+    """A note for each column that `find` took under another name."""
+    pairs = ((a.strip(), str(b).strip()) for a, b in zip(names, keys, strict=False))
+    return tuple(
+        f"The column {key!r} was taken for {name!r}." for name, key in pairs if name != key
+    )
 
 
 def from_arrow(table: pa.Table, keep_order: bool = False) -> dict[str, pd.Series]:
+    """With `keep_order`, any dictionary is a factor. Otherwise its order may be an accident."""
     keep_order |= b"pandas" in (table.schema.metadata or {})
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
-        if pa.types.is_dictionary(column.type) and not (column.type.ordered or keep_order):
-            column = column.cast(column.type.value_type)
-        # Integers with gaps would otherwise become floats, which merges large labels.
-        exact = pa.types.is_integer(column.type) and column.null_count
-        columns[name] = column.to_pandas(types_mapper=pd.ArrowDtype if exact else None)
+        try:
+            columns[name] = _series(column, name, keep_order)
+        except (pa.ArrowException, ValueError, OverflowError) as error:
+            raise InputError(
+                f"Column {name!r}, of {column.type}, cannot be read: {error}"
+            ) from error
     return columns
+
+
+def _factor(chunk: pa.DictionaryArray) -> pd.Series:
+    places, levels = pd.factorize(_without_views(chunk.dictionary).to_pandas())
+    codes = np.append(places, -1)[np.asarray(chunk.indices.cast(pa.int64()).fill_null(-1))]
+    return pd.Series(pd.Categorical.from_codes(codes, levels, chunk.type.ordered))
+
+
+def _series(column: pa.ChunkedArray, name: str, keep_order: bool) -> pd.Series:
+    if pa.types.is_dictionary(column.type):
+        chunks = column.chunks or [column.combine_chunks()]
+        if column.type.ordered or keep_order:
+            return stacked(list(map(_factor, chunks)), name)
+        column = pa.chunked_array([_without_views(a.dictionary).take(a.indices) for a in chunks])
+    # Integers with gaps would otherwise become floats, which merges large labels.
+    exact = pa.types.is_integer(column.type) and column.null_count
+    return _without_views(column).to_pandas(types_mapper=pd.ArrowDtype if exact else None)
+
+
+def _without_views(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Polars's own kind of text lacks most of Arrow's functions."""
+    return cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells

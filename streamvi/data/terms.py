@@ -91,9 +91,19 @@ class Smooth:
     def read(cls, call: Node, k: int, error: Callable[[str, Node], InputError]) -> "Smooth":
         """`k` is the default."""
         given = dict(zip(call.keywords, call.parts, strict=True))
-        if call.keywords[0] or len(given) < len(call.parts) or set(given) - {None, "k", "by"}:
+        if (
+            None not in given
+            or call.keywords[0]
+            or len(given) < len(call.parts)
+            or set(given) - {None, "k", "by", "bs"}
+        ):
             raise error(
                 "A smooth has one variable: write s(x), s(x, k = 10) or s(x, by = f).", call
+            )
+        if "bs" in given and given["bs"].value not in ("tp", "cr", "ps", "bs"):
+            raise error(
+                "Every smooth is a cubic spline, which stands in for tp, cr, ps and bs alone.",
+                given["bs"],
             )
         if size := given.get("k"):
             if size.kind != "constant" or size.value not in range(LEAST_K, MOST_K + 1):
@@ -117,10 +127,6 @@ class Smooth:
         if self.by is None:
             return [self.x]
         return [self.by, Node("chain", (":",), self.x.at, (self.by, self.x))]
-
-
-def is_smooth(node: Node) -> bool:
-    return node.kind == "call" and node.value == "s"
 
 
 def _variable(node: Node) -> Node:

@@ -3,37 +3,90 @@
 A label is new only if its type cannot be the reason.
 """
 
-from typing import TypeAlias
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api.types import infer_dtype
 
 from streamvi.errors import InputError
 
-Variable: TypeAlias = np.ndarray | pd.Categorical
+
+@dataclass(frozen=True)
+class Contrasted:
+    """A factor whose coding is not the usual one, against its first level."""
+
+    factor: pd.Categorical
+    coding: Callable[[pd.Index], pd.DataFrame]
+    """From the levels, a matrix with a row for each level and a named column for each contrast."""
+
+    @functools.cached_property
+    def contrasts(self) -> pd.DataFrame:
+        return self.coding(self.factor.categories)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.factor.shape
+
+    @property
+    def ndim(self) -> int:
+        return 1
+
+
+Variable: TypeAlias = np.ndarray | pd.Categorical | Contrasted
 """The values of a formula's expression in every row: numbers, truth values or a factor."""
+Value: TypeAlias = Any
+"""A `Variable`, text, a constant, a tuple of constants or a coding. Only the data decide which."""
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
-_MANY_LEVELS = 20
-_PLAIN = r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*"
-_DRESSED = r"[-+−($€£\s]*\d[\d.,'\s]*[-)%$€£\s]*"  # as in $1,200 or 12.5%
 _DATES = ("datetime64", "datetime", "date")
+DATES = (*_DATES, "period", "timedelta64", "timedelta")
+"""The kinds of column that count in days."""
 
 
 def kind(column: pd.Series) -> str:
-    """Whether a column with no missing values holds numbers, truth values, text, and so on."""
+    """Whether a column holds numbers, truth values, text, and so on, apart from any gaps."""
     inferred = infer_dtype(column)
     if inferred in _NUMBERS:
         return "number"
     return "text" if inferred in ("string", "bytes", "mixed", "mixed-integer") else inferred
 
 
+def as_text(labels: pd.Index) -> pa.Array:
+    """Any labels as Arrow's text."""
+    if labels.inferred_type == "string":
+        with contextlib.suppress(pa.ArrowException, UnicodeError):
+            return pa.table({"text": labels})[0].cast(pa.string()).combine_chunks()
+    return pa.array([str(label).encode(errors="replace") for label in labels], pa.string())
+
+
+def is_labels(value: Value) -> bool:
+    """Whether it is text or a factor."""
+    return (
+        isinstance(value, str | Contrasted) or getattr(value, "dtype", np.dtype(float)).kind == "O"
+    )
+
+
+def missing(value: Value) -> np.ndarray:
+    """Which cells of a column or a value are missing. Unlike in pandas, NaN always is."""
+    value = value.factor if isinstance(value, Contrasted) else value
+    if isinstance(value, pd.Series) and value.dtype.kind == "f":
+        plain = isinstance(value.dtype, np.dtype)
+        return np.isnan(value.to_numpy() if plain else value.to_numpy(float, na_value=np.nan))
+    return np.asarray(pd.isna(value))
+
+
 def as_factor(x: Variable | pd.Series) -> pd.Categorical:
     """Labels with only their observed levels: sorted, unless they already have an order."""
+    x = x.factor if isinstance(x, Contrasted) else x
     if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         factor = pd.Categorical(x)
-        seen = np.bincount(factor.codes, minlength=len(factor.categories)) > 0
+        seen = np.bincount(factor.codes + np.intp(1), minlength=len(factor.categories) + 1)[1:]
         return factor if seen.all() else factor.remove_unused_categories()
     codes, levels = pd.factorize(x, sort=True)
     return pd.Categorical.from_codes(codes, levels, validate=False)
@@ -46,21 +99,12 @@ def level_name(level: object) -> str:
     return str(level).removesuffix(" 00:00:00")
 
 
-def stray_word(column: pd.Series, strict: bool, counts: np.ndarray | None = None) -> int | None:
-    """If text is really a column of numbers, the first row that is not one (or -1 if all are).
-
-    Codes such as 0, 1, 2 and 3+ are an honest factor, unless `strict`. `counts` says how many
-    cells each row stands for.
-    """
-    codes, levels = pd.factorize(column)
-    text = pd.Series(levels).astype(str)
-    plain, dressed = (text.str.fullmatch(form).to_numpy(bool) for form in (_PLAIN, _DRESSED))
-    present = (codes >= 0) * (1 if counts is None else counts)
-    words, cells = ~plain[codes] * present, present.sum()
-    rare = plain.any() and 0 < words.sum() <= max(1, 0.05 * cells) < cells / 2
-    if not rare and (plain | dressed).sum() <= (0 if strict else _MANY_LEVELS):
-        return None
-    return int((words > 0).argmax()) if words.any() else -1
+def level_index(levels: pd.Index, level: object) -> int:
+    """The position of a level that a formula names."""
+    names = [level_name(one) for one in levels]
+    if level_name(level) not in names:
+        raise InputError(f"there is no level {level!r} among {', '.join(names[:10])}")
+    return names.index(level_name(level))
 
 
 def label_kind(labels: pd.Index) -> str:
@@ -93,6 +137,8 @@ def match(known: pd.Index, given: pd.Index, subject: str, from_text: bool) -> np
     `from_text` says that they were read from a file that has no types of its own.
     """
     known, given = native(known), native(given)
+    if given.empty:
+        return np.zeros(0, int)
     if not known.is_unique:
         raise InputError(f"{subject} has levels in the fit that are not distinct.")
     if from_text and (label_kind(known), label_kind(given)) == ("date", "text"):

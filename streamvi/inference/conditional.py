@@ -221,7 +221,7 @@ def average(stacks: Iterable[Blocks], tree: Tree) -> Blocks:
 def _outer(stack: Blocks, tree: Tree) -> Blocks:
     """The blocks of the sum of the vectors' outer products, beside a vector of zeros."""
     beta, levels = stack.vector, []
-    for level, ancestors in zip(stack.levels, tree.ancestors, strict=True):
+    for level, ancestors in zip(stack.levels, tree.ancestors, strict=False):
         u, pairs = level.vector, zip(stack.levels, ancestors, strict=False)
         others = [
             np.take_along_axis(a.vector, np.asarray(slot)[None, :, None], -1) for a, slot in pairs

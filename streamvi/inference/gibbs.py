@@ -13,7 +13,7 @@ from streamvi.inference.loop import iterate
 from streamvi.inference.posterior import Draws
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweeps import LinearModel, factor_for
-from streamvi.inference.variance import unwhiten
+from streamvi.inference.variance import first_entry, unwhiten
 from streamvi.linalg import kernels
 from streamvi.linalg.groups import GroupIndex, Groups
 from streamvi.linalg.inverse import in_label_order
@@ -121,11 +121,11 @@ def step(model: LinearModel, root: Array, key: PRNGKeyArray) -> tuple[Array, Dra
     whitened = map(kernels.matmul, blocks.by_effect(root), effects)
     squares = blocks.pooled([(u[:, :, None] * u[:, None]).sum((0, 3)) for u in whitened])
     departure = (model.beta_rows * jnp.append(beta, -1)).sum(1)
-    residual = whole - (departure**2).sum() - kernels.add(map(jnp.trace, squares))
+    residual = whole - (departure**2).sum() - sum(map(jnp.trace, squares))
     root = blocks.draw(keys[2], root, block_diag(*[residual] * blocks.first, *squares))
     covariance = unwhiten(root, jnp.eye(len(root), dtype=root.dtype))
     covariances = tuple(covariance[rows, rows] for rows in blocks.levels[1:])
-    return root, Draws(beta, tuple(effects), covariance[0, 0], covariances)
+    return root, Draws(beta, tuple(effects), first_entry(covariance), covariances)
 
 
 class _Chain(Module):

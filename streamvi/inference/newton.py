@@ -25,12 +25,17 @@ def square_entries(model: LinearModel) -> Float[np.ndarray, "k entries"]:
     """
     basis, first = model.blocks.basis, model.blocks.first
     own = np.pad(np.eye(len(basis), dtype=basis.dtype)[:, first:], ((0, 0), (1, 0)))
-    return own - model.noisy * basis[:, :1, 0] * penalty_entries(model.blocks)
+    return own - _of_noise(model) * penalty_entries(model.blocks)
+
+
+def _of_noise(model: LinearModel) -> Float[np.ndarray, "k 1"]:
+    """Marks the step that moves σ²."""
+    return model.noisy * np.eye(len(model.blocks.basis), 1, dtype=model.blocks.basis.dtype)
 
 
 def paired(basis: np.ndarray, matrices: Array) -> Array:
     """The trace of each matrix times AB, for every pair A, B in the basis."""
-    flat = basis.reshape(len(basis), -1)
+    flat = basis.reshape(len(basis), basis.shape[1] ** 2)
     products = matmul(matrices[..., None, :, :], basis)
     return matmul(products.reshape(*matrices.shape[:-2], *flat.shape), flat.T)
 
@@ -54,7 +59,7 @@ def likelihood_derivatives(model: LinearModel, swept: Sweep) -> Derivatives:
     gradient = (basis * (squares - count)).sum((1, 2)) / 2
     known = paired(basis, jnp.stack([count / 2 - swept.spread, squares / 2]))
 
-    is_noise, entries = model.noisy * basis[:, :1, 0], square_entries(model)
+    is_noise, entries = _of_noise(model), square_entries(model)
     centred, rest = matmul(entries, matmul(swept.moments.covariance, entries.T))
     cross = is_noise * (entries * swept.moments.mean[0]).sum(1)
     centred = centred + 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)

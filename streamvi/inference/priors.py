@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from streamvi.errors import InputError, whole_number
+from streamvi.errors import InputError, warn, whole_number
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import lapack
 from streamvi.linalg.kernels import block_diag
@@ -41,6 +41,30 @@ def numbers(value: ArrayLike | None, name: str, *, ndim: int, positive: bool = F
     return array
 
 
+Names = tuple[str, ...]
+"""The labels of a hyperparameter's entries, if it came from pandas with text as its index."""
+
+
+def _names(value: object) -> Names:
+    index = value.index if hasattr(value, "axes") and hasattr(value, "index") else ()
+    return tuple(index) if all(isinstance(name, str) for name in index) else ()
+
+
+def _reordered(values: Any, given: Names, wanted: Sequence[str], what: str) -> Any:
+    """Match labelled entries to a model's effects. With no labels, they go by position."""
+    if not given:
+        return values
+    if len(set(given)) == len(given) and set(wanted) <= set(given) and len(given) == len(wanted):
+        return values[np.ix_(*[list(map(given.index, wanted))] * np.ndim(values))]
+    pairs = f"{what} has the labels {', '.join(given)}, but the effects are {', '.join(wanted)}."
+    if len(given) != len(wanted) or any(
+        a != b and a in wanted for a, b in zip(given, wanted, strict=True)
+    ):
+        raise InputError(pairs)
+    warn(f"{pairs} Its entries were taken by position.")
+    return values
+
+
 class HalfT(Module):
     """A half-t prior on one standard deviation. With `df=1` it is half-Cauchy.
 
@@ -62,15 +86,18 @@ class HuangWand(Module):
     """The prior of Huang and Wand (2013) on a covariance matrix.
 
     Each standard deviation is half-t with `df` degrees of freedom and its own entry of `scale`
-    (or one scale for all). With `df=2`, correlations are uniform.
+    (or one scale for all). With `df=2`, correlations are uniform. With a formula, a pandas Series
+    of scales is matched to the effects by name.
     """
 
     df: Array
     scale: Any
+    _labels: Names = field(static=True, default=(), repr=False)
 
     def __init__(self, *, df: ArrayLike = 2.0, scale: ArrayLike | None = None):
         self.df = numbers(2.0 if df is None else df, "df", ndim=0, positive=True)
         self.scale = numbers(scale, "scale", ndim=1, positive=True)
+        self._labels = _names(scale)
 
 
 BlockPrior = HalfT | HuangWand
@@ -87,12 +114,15 @@ class Prior(Module):
         levels: for each level, outermost first, a `HuangWand`, or a tuple of priors for
             consecutive blocks of effects that are independent of each other. With a formula, it
             may be a dict keyed by the levels' names.
+
+    With a formula, a pandas Series or DataFrame is matched to the fixed effects by name.
     """
 
     beta_mean: Any
     beta_cov: Any
     noise: HalfT | None
     levels: Any
+    _labels: tuple[Names, Names] = field(static=True, default=((), ()), repr=False)
 
     def __init__(
         self,
@@ -103,6 +133,9 @@ class Prior(Module):
         levels: Sequence[LevelPrior] | Mapping[str, LevelPrior] | None = None,
     ):
         self.beta_mean = numbers(beta_mean, "beta_mean", ndim=1)
+        self._labels = _names(beta_mean), _names(beta_cov)
+        if set(getattr(beta_cov, "columns", [None])) == set(self._labels[1]):
+            beta_cov = beta_cov[list(self._labels[1])]  # type: ignore[index, call-overload]
         self.beta_cov = numbers(beta_cov, "beta_cov", ndim=2)
         if isinstance(cov := self.beta_cov, np.ndarray) and cov.size:
             least = least_eigenvalue(cov) if cov.ndim == 2 else cov.min()
@@ -148,6 +181,22 @@ def checked(prior: Prior | None, p: int) -> Prior:
         if any(size != p for size in shape):
             raise InputError(f"{name} has shape {shape}, but there are {p} fixed effects.")
     return prior
+
+
+def for_fixed(prior: Prior | None, effects: Sequence[str]) -> Prior:
+    """As `checked`, for fixed effects that have names."""
+    if isinstance(prior, Prior) and any(prior._labels):
+        parts = zip(("beta_mean", "beta_cov"), prior._labels, strict=True)
+        mean, cov = (_reordered(getattr(prior, name), own, effects, name) for name, own in parts)
+        prior = Prior(beta_mean=mean, beta_cov=cov, noise=prior.noise, levels=prior.levels)
+    return checked(prior, len(effects))
+
+
+def for_random(prior: BlockPrior, effects: Sequence[str]) -> BlockPrior:
+    """The prior with any labelled scales in the order of some random effects."""
+    if not (isinstance(prior, HuangWand) and prior._labels):
+        return prior
+    return HuangWand(df=prior.df, scale=_reordered(prior.scale, prior._labels, effects, "scale"))
 
 
 def by_level(prior: Prior, count: int) -> tuple[LevelPrior, ...]:
@@ -197,7 +246,7 @@ def variance_blocks(levels: Sequence[Sequence[VarianceTerm]]) -> VarianceBlocks:
         scale = SCALE * spread if prior.scale is None else prior.scale / unit
         values = prior.df, scale, draws * copies
         rows.append([jnp.full(len(spread), value, spread.dtype) for value in values])
-    df, scale, count = map(jnp.concatenate, zip(*rows, strict=True))
+    df, scale, count = map(jnp.concatenate, zip(*rows, strict=True)) if rows else np.zeros((3, 0))
     sizes = tuple(tuple(len(term.spread) for term in level) for level in levels)
     every = tuple(term.copies for term in terms for _ in range(len(term.spread)))
     return VarianceBlocks(df, scale, count, sizes, every)

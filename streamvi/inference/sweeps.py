@@ -191,7 +191,7 @@ def sweep(model: LinearModel, root: Float[Array, "size size"]) -> tuple[Sweep, F
         if model.dispersion is not None:
             first = jnp.arange(2) * model.dispersion * root[0, 0] ** 2
         parts = jnp.concatenate([first[:, None], parts], axis=1)
-    spread, from_means = kernels.take(parts, np.abs(blocks.basis).argmax(0)) * blocks.basis.sum(0)
+    spread, from_means = kernels.take(parts, blocks.direction_of) * blocks.basis.sum(0)
 
     scale, terms = blocks.update(root, spread + from_means)
     log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)

@@ -12,7 +12,7 @@ from typing import TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from streamvi.inference.distributions import bartlett
 from streamvi.linalg import lapack
@@ -99,7 +99,8 @@ class VarianceBlocks(Module):
 
     def by_variance(self, levels: Sequence[Array]) -> Array:
         """Sum a value for each effect of each level into one for each of their variances."""
-        return jnp.concatenate([jnp.diagonal(a) for a in self.pooled(list(map(jnp.diag, levels)))])
+        sums = map(jnp.diagonal, self.pooled(list(map(jnp.diag, levels))))
+        return jnp.concatenate([self.df[:0], *sums])
 
     @_structural
     def same_block(self) -> Bool[np.ndarray, "size size"]:
@@ -115,6 +116,11 @@ class VarianceBlocks(Module):
         basis, k = np.zeros((len(i), *self.same_block.shape), self.df.dtype), np.arange(len(i))
         basis[k, i, j] = basis[k, j, i] = np.where(i == j, 1, 0.5**0.5)
         return basis
+
+    @_structural
+    def direction_of(self) -> Int[np.ndarray, "size size"]:
+        """The element of the basis that moves each entry, or zero outside the blocks."""
+        return np.tensordot(np.arange(len(self.basis)), self.basis != 0, 1)
 
     @_structural
     def directions(self) -> list[Float[Array, "k q q"]]:
@@ -213,6 +219,11 @@ class VarianceBlocks(Module):
         """At a fixed point, the ELBO less log p(y | σ², Σ)."""
         constant = (self.dof + self.count * math.log(2 * math.pi)).sum() / 2 + self.elbo_constant()
         return self._log_prior_kernel(root, self.dof - self.count) + constant
+
+
+def first_entry(matrix: Float[Array, "size size ..."]) -> Array:
+    """The place of the family's own parameter. It is one in a model that has no variance at all."""
+    return matrix[0, 0] if len(matrix) else jnp.ones(matrix.shape[2:], matrix.dtype)
 
 
 def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"]) -> Array:

@@ -78,16 +78,20 @@ class GroupIndex(Module):
 
 @host()
 def plan_groups(
-    nested: Sequence[ArrayLike], crossed: Sequence[ArrayLike], device: devices.Devices = None
+    nested: Sequence[ArrayLike],
+    crossed: Sequence[ArrayLike],
+    device: devices.Devices = None,
+    n_rows: int = 0,
 ) -> tuple[GroupIndex, Labels, Labels]:
     """The index of some labels, and the `labels` and `parents` that `Groups` describes.
 
-    The fit of a formula may have no nested level.
+    The fit of a formula may have no nested level. With no level at all, `n_rows` is needed.
     """
-    every, depth, mesh = _label_columns((*nested, *crossed)), len(nested), devices.mesh_of(device)
+    every = _label_columns((*nested, *crossed)) if nested or crossed else []
+    depth, mesh = len(nested), devices.mesh_of(device)
     if crossed and mesh is not None and mesh.size > 1:
         raise InputError("Crossed factors and smooths cannot be shared out among devices.")
-    n_rows = len(every[0])
+    n_rows = len(every[0]) if every else int(n_rows)
     columns = every[:depth] or [np.arange(n_rows) * _PIECES // n_rows]
     starts = coding.run_starts(columns)
     labels, parents, outer = [], [], None

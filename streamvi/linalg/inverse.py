@@ -9,9 +9,11 @@ from jaxtyping import Float, Int
 
 from streamvi.linalg import kernels
 from streamvi.linalg.blocks import Blocks, LevelBlocks
+from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import BySlot, Factor, beta_loadings, loadings
 from streamvi.linalg.predictor import Predictor
+from streamvi.linalg.reduction import ReducedRows
 from streamvi.runtime import Array, Scalar, jnp
 
 Part = TypeVar("Part")
@@ -92,3 +94,13 @@ def solution(factor: Factor, tree: Tree, places: Sequence[Array] = ()) -> Blocks
     """The solution as the vector, and the inverse's blocks as the matrix, in label order."""
     found = moments_by_slot(factor, beta_loadings(factor), tree)
     return Blocks(found.vector, found.own, in_label_order(found.levels, places))
+
+
+def by_label(
+    rows: ReducedRows, groups: GroupIndex
+) -> tuple[Float[Array, "groups q columns"], Array]:
+    """The reduced rows of each innermost group, if there is a nested level, and the others."""
+    if groups.places:
+        return in_label_order([rows.grouped], groups.places[-1:])[0], rows.shared
+    pieces = rows.grouped.transpose(0, 3, 1, 2).reshape(-1, *rows.grouped.shape[1:3])
+    return pieces[:0], jnp.concatenate([rows.shared, *pieces])

@@ -70,7 +70,8 @@ def block_diag(*blocks: Scalar) -> Array:
     matrices = [jnp.reshape(block, jnp.shape(block) or (1, 1)) for block in blocks]
     edges = np.cumsum([0, *(block.shape[1] for block in matrices)]).tolist()
     spans = zip(matrices, edges, edges[1:], strict=False)
-    return jnp.concatenate([jnp.pad(A, ((0, 0), (a, edges[-1] - b))) for A, a, b in spans])
+    rows = [jnp.pad(A, ((0, 0), (a, edges[-1] - b))) for A, a, b in spans]
+    return jnp.concatenate(rows) if rows else jnp.zeros((0, 0))
 
 
 def take(values: Shaped[Array, "... groups"], index: Int[Array, "..."]) -> Array:

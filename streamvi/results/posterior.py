@@ -81,7 +81,7 @@ def mixture(record: Record, most: int | None = None) -> GaussianMixture:
         roots = np.asarray(solution.root)[..., None]
         return GaussianMixture(model, record.groups, roots, solution.beta[:, -1])
     covariances, weights = (None, record.draws.weights) if record.draws else variance_draws(record)
-    share = min(32 / float(model.dimension - len(record.fixed)), 1 / 16)
+    share = min(32 / max(float(model.dimension - len(record.fixed)), 1), 1 / 16)
     # It is a power of two, so that similar fits share a compiled program.
     n = max(2 ** round(math.log2(min(len(weights) * share, most or len(weights)))), 16)
     if record.draws:

@@ -13,6 +13,7 @@ from streamvi.data.levels import find_level
 from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError, choose, warn
 from streamvi.inference.conditional import GaussianMixture, RowMoments
+from streamvi.inference.variance import first_entry
 from streamvi.likelihoods.family import Family
 from streamvi.linalg.columns import by_level
 from streamvi.results import marginals, posterior
@@ -46,7 +47,7 @@ def linear_predictor(
     blocks, matrix = record.model.blocks, record.column_map
     populations = [] if given else blocks.by_effect(posterior.mean_variances(record))
     given, (mean, variance) = given or posterior.predictor(record), np.zeros((2, len(rows.weight)))
-    step = max(_CHUNK // (max(blocks.widths) * matrix.shape[1]), 2**9)
+    step = max(_CHUNK // (max(blocks.widths, default=1) * matrix.shape[1]), 2**9)
     for part in (slice(start, start + step) for start in range(0, len(mean), step)):
         Z, X = by_level(matrix[:, :-1].T @ rows.matrix[:, part], blocks.widths)
         terms: dict[int, tuple[Array, Array | None]] = {0: (X, None)}
@@ -64,7 +65,7 @@ def linear_predictor(
 
 def _theta(record: Record) -> Scalar:
     """The family's own parameter, such as 1/σ², in the data's units."""
-    return record.column_map[-1, -1] ** 2 / posterior.mean_variances(record)[0, 0]
+    return record.column_map[-1, -1] ** 2 / first_entry(posterior.mean_variances(record))
 
 
 def _third_moments(record: Record, rows: Rows, third: Array | None) -> Array:

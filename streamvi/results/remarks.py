@@ -59,16 +59,12 @@ def unidentified(record: Record, model: LinearModel, swept: Sweep) -> Iterator[s
 
 def _one_row_each(record: Record) -> list[str]:
     """Sites hide that a row's own effect does just what θ does, or nothing to a single trial."""
-    level, given = (
-        record.levels[record.groups.depth - 1],
-        record.training and record.training.likelihood,
-    )
-    if not given or level.size < record.counts.n_rows or "Intercept" not in level.effects:
+    if not (record.levels and (given := record.training and record.training.likelihood)):
         return []
-    binary, own = (
-        given.family.has_trials and given.family.trials.max() <= 1,
-        summary.family_names(record),
-    )
+    level, own = record.levels[record.groups.depth - 1], summary.family_names(record)
+    if level.size < record.counts.n_rows or "Intercept" not in level.effects:
+        return []
+    binary = given.family.has_trials and given.family.trials.max() <= 1
     return [f"sd(Intercept|{level.name})", *own] if binary or own else []
 
 

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from streamvi.data.formula import suggestion
 from streamvi.data.levels import find_level, group_sizes
-from streamvi.errors import InputError
+from streamvi.errors import InputError, suggestion
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.posterior import FixedPoint, Posterior
 from streamvi.linalg.columns import by_level
@@ -74,6 +73,8 @@ def contrast_rows(record: Record, matrix: np.ndarray | None, at: np.ndarray) -> 
 def variance_rows(record: Record, at: np.ndarray) -> np.ndarray:
     """The summaries of the parameters that follow the fixed effects."""
     blocks, point = record.model.blocks, record.solution
+    if not len(blocks.df):
+        return np.zeros((0, 2 + len(at)))
     if not isinstance(point, FixedPoint):
         return marginals.sampled(sampled_parameters(record)[..., len(record.fixed) :], at)
     if record.draws:
@@ -166,6 +167,8 @@ def _contrast_table(weights: Any, names: list[str]) -> pd.DataFrame:
 
 
 def intraclass(record: Record, cumulative: bool, level: float) -> pd.DataFrame:
+    if not (names := list(group_sizes(record.levels))):
+        raise InputError("This model has no groups.")
     at, model = marginals.probabilities(level), record.model
     covariances, weights = posterior.variance_draws(record)
     noise = record.family.latent_variance(1 / covariances[0, 0])
@@ -174,8 +177,6 @@ def intraclass(record: Record, cumulative: bool, level: float) -> pd.DataFrame:
         raise InputError(
             f"The {name} family has no one intraclass correlation: it varies with the mean."
         )
-    if not (names := list(group_sizes(record.levels))):
-        raise InputError("This model has no groups.")
     Z = by_level((record.pooled @ record.column_map).T, model.blocks.widths)[0]
     squares = model.blocks.pooled([z @ z.T / record.counts.n_rows for z in Z])[: len(names)]
     pairs = zip(squares, model.blocks.levels[1:], strict=False)

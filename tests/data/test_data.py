@@ -138,9 +138,8 @@ def test_bad_weights_are_named(weights, message):
         (
             BASIC,
             table().assign(x=lambda d: d.age.map("${},000".format)),
-            "looks numeric, but row 1",
+            "row 1 .* decimals or thousands",
         ),
-        (BASIC, table().astype({"x": str}), "numbers as text"),
         (BASIC, table().assign(x=pd.Timestamp("2020")), "datetime64 values"),
         (BASIC, table().assign(g=[1, "1"] * 72), "mixes labels"),
         (BASIC, table().assign(g=[[1]] * 144), "cannot be labels"),

@@ -1,13 +1,19 @@
+import bz2
 import datetime
 import gzip
+import io
+import lzma
+import re
+import sys
+import zipfile
 
-import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 
 import streamvi as sv
 from streamvi.data.sources import read_table
-from tests.helpers import assert_same_fit, table
+from tests.helpers import assert_same_fit, fit_in_memory_and_streamed, table, workbook
 
 D = table()[["y", "x", "f", "g"]].round(4).replace("a", "café")
 CSV = D.to_csv(index=False)
@@ -22,6 +28,17 @@ def saved(tmp_path):
         return path
 
     return save
+
+
+def written(write, **options):
+    write(stream := io.BytesIO(), **options)
+    return stream.getvalue()
+
+
+def zipped(stream, **members):
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
 
 
 VARIANTS = {
@@ -42,14 +59,75 @@ VARIANTS = {
     "row names": D.to_csv(),
     "row names without a heading": D.to_csv()[1:],
     "gzip": gzip.compress(CSV.encode()),
+    "bzip2": bz2.compress(CSV.encode()),
+    "xz": lzma.compress(CSV.encode()),
+    "zip": written(zipped, README="Notes", data=CSV),
     "Parquet by another name": D.to_parquet(),
+    "Feather": written(D.to_feather),
+    "Stata": written(D.to_stata, write_index=False, version=118),
+    "old Stata": written(D.to_stata, write_index=False),
+    "JSON lines": D.to_json(orient="records", lines=True),
+    "JSON records": D.to_json(orient="records", indent=1),
+    "JSON columns": D.to_json(),
+    "aligned": D.to_string(index=False),
+    "aligned, with row names": D.to_string(),
+    "single spaces": D.to_csv(index=False, sep=" "),
+    "quotes after a space": "y, x, f, g\n"
+    + "".join(f'{y}, {x}, "{f}", {g}\n' for y, x, f, g in D.to_numpy()),
 }
 
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_files_as_people_save_them(saved, name):
     columns = read_table(saved(VARIANTS[name]), list(D)).columns
-    pd.testing.assert_frame_equal(pd.DataFrame(columns), D)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(columns), D, check_dtype=not re.search("Stata|JSON", name)
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (CSV.replace("\n", "\nms,mg,,\n", 1), "'ms mg', below the header"),
+        (CSV + "\nSource: simulated data\n", "'Source: simulated data', below the last row"),
+        (CSV + "* all values are rounded,,,\n", "below the last row"),
+        (CSV.replace("y,x,f,g", "Y,X,F,G"), "'Y' was taken for 'y'"),
+    ],
+    ids=["units", "note", "padded note", "case"],
+)
+def test_lines_that_are_not_data_are_noted(saved, content, note):
+    for fit in fit_in_memory_and_streamed(FORMULA, lambda: saved(content)):
+        assert_same_fit(fit, sv.fit(FORMULA, D))
+        assert note in fit.notes[0]
+
+
+def test_open_files_standard_input_and_records(saved, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CSV.encode())))
+    rows, expected = D.to_dict("records"), sv.fit(FORMULA, D)
+    with saved(CSV).open(encoding="utf-8") as text, saved(CSV).open("rb") as binary:
+        for data in (
+            "-",
+            text,
+            binary,
+            io.StringIO(CSV),
+            io.BytesIO(D.to_parquet()),
+            rows,
+            iter(rows),
+        ):
+            assert_same_fit(sv.fit("y ~ . - g + (1 | g)", data), expected)
+
+
+def test_value_labels_make_a_factor_in_the_order_of_their_codes(tmp_path, monkeypatch):
+    names = {1: "c", 2: "b", 3: "café"}
+    codes = D.assign(f=D.f.map({name: code for code, name in names.items()}))
+    pyreadstat.write_sav(codes, tmp_path / "a.sav", variable_value_labels={"f": names})
+    codes.to_stata(tmp_path / "a.dta", value_labels={"f": names}, version=118)
+    expected = sv.fit(FORMULA, D.assign(f=pd.Categorical(D.f, names.values())))
+    for name in ("a.sav", "a.dta"):
+        assert_same_fit(sv.fit(FORMULA, tmp_path / name), expected)
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    with pytest.raises(ImportError, match=r"\.\[spss\]"):
+        sv.fit(FORMULA, tmp_path / "a.sav")
 
 
 def test_files_give_the_frames_fit(saved, tmp_path):
@@ -85,7 +163,7 @@ def test_labels_that_are_equal_as_numbers_stay_distinct(saved, labels):
             CSV + "1,ten,b,1\n",
             "'x' looks numeric, but row 145 below the header of data.csv holds 'ten'",
         ),
-        (CSV + '1,"1,234.5",b,1\n', "'x' .*'1,234.5'"),
+        (CSV + '1,"1.234,5",b,1\n', "'x' .*'1.234,5'"),
         (CSV + "1,ten,,1\n", "row 145 below the header of data.csv holds 'ten'"),
         (CSV + "1,Inf,b,1\n", "'x' is infinite in row 145"),
         ('y,x,f,g\n1,"1,234",a,1\n2,980,b,2\n', "decimals or thousands"),
@@ -95,10 +173,16 @@ def test_labels_that_are_equal_as_numbers_stay_distinct(saved, labels):
         (CSV.encode() + b"1,2,\xe9,1\n", "line 146 has a damaged byte"),
         (D.to_parquet()[:100], "Cannot read"),
         (b"PK\x03\x04 and so on", "not an .xlsx spreadsheet"),
+        (gzip.compress(b"X\n\0\0\0\3 and so on", mtime=0), "an R data file. In R, save"),
+        (written(zipped, a=CSV, b=CSV), "has 2 data files, a, b"),
+        (
+            "y;x;f;g\n1;849;a;1\n2;1.091;b;2\n",
+            "'1.091', whose '.' could mark decimals or thousands",
+        ),
         (b"\xd0\xcf\x11\xe0 and so on", "old or encrypted spreadsheet"),
-        (bytes(range(256)) * 3, "not Parquet, nor text"),
+        (bytes(range(256)) * 3, "no known format, nor text"),
     ],
-    ids=lambda value: repr(value[-20:]),
+    ids=lambda value: value[-20:] if isinstance(value, str) else "bytes",
 )
 def test_bad_files_are_named(saved, content, message):
     with pytest.raises(sv.InputError, match=message):
@@ -131,7 +215,7 @@ def test_options_settle_what_cannot_be_guessed(saved, content, options, expected
 
 def test_an_unsafe_guess_names_its_option_and_bad_options_are_named(saved):
     with pytest.raises(sv.InputError, match=r"sv.File\(path, decimal='.'\) or --decimal"):
-        read_table(saved('x,f\n"1,234",a\n980,b\n'), ["x"])
+        sv.fit("x ~ f", saved('x,f\n"1,234",a\n980,b\n'))
     for options, message in (
         ({"decimal": ";"}, "decimal must be"),
         ({"separator": "ab"}, "one ASCII character"),
@@ -141,16 +225,6 @@ def test_an_unsafe_guess_names_its_option_and_bad_options_are_named(saved):
     ):
         with pytest.raises(sv.InputError, match=message):
             read_table(sv.File(saved(CSV), **options), ["x"])
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
 
 
 def test_a_workbook_with_notes_a_title_and_empty_rows(tmp_path):

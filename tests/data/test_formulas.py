@@ -1,4 +1,5 @@
 import contextlib
+import pickle
 
 import formulaic
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from streamvi.data.formula import read_formula
+from streamvi.data.functions.catalogue import FUNCTIONS
 from streamvi.data.terms import codings
 from tests.helpers import assert_same_fit, model_matrix, table
 
@@ -50,6 +52,10 @@ def orthonormal_powers(x, degree):
         ("x:z", D.x * D.z),
         ("poly(x, 2)", orthonormal_powers(D.x, 2)),
         ("poly(age, degree = 2, raw = TRUE)", [D.age, D.age**2]),
+        ("C(f, Treatment('b')):x + x", [D.x, D.x * (D.f == "a"), D.x * (D.f == "c")]),
+        ("x + C(f, Treatment(reference = 2)):x", [D.x, D.x * (D.f == "a"), D.x * (D.f == "b")]),
+        ("x + C(f, Sum):x", [D.x, *(D.x * (1 * (D.f == a) - (D.f == "c")) for a in "ab")]),
+        ("x + C(f, Sum('a')):x", [D.x, *(D.x * (1 * (D.f == a) - (D.f == "a")) for a in "bc")]),
         ("f:x", [D.x * (D.f == level) for level in "abc"]),
     ],
 )
@@ -78,6 +84,14 @@ def test_values_are_as_in_r(term, expected):
         ("C(k)", "Intercept C(k)[T.v]"),
         ("relevel(f,'c')", "Intercept|relevel(f, 'c')[T.a]|relevel(f, 'c')[T.b]"),
         ("I(x>0)", "Intercept|I(x > 0)[T.True]"),
+        ("C(f, contr.sum)", "Intercept|C(f, contr.sum)[S.a]|C(f, contr.sum)[S.b]"),
+        ("cut(w, c(0, 1, Inf))", "Intercept|cut(w, c(0, 1, Inf))[T.(1,Inf]]"),
+        (
+            "0 + interaction(k, x > 9)",
+            "interaction(k, x > 9)[u.FALSE]|interaction(k, x > 9)[v.FALSE]",
+        ),
+        ("sin(2*pi*x)", "Intercept|sin(2 * pi * x)"),
+        (". - g - h - f - k", "Intercept x z age w"),
         ("poly(x,2)", "Intercept|poly(x, 2)[1]|poly(x, 2)[2]"),
     ],
 )
@@ -94,11 +108,48 @@ def test_numbers_as_a_factor_are_ordered_as_numbers():
     [
         ("y ~ x + (x | g)", "y ~ 1 + x + (1 + x | g)"),
         ("y ~ x + (1 + x || g) + (1 | h)", "y ~ x + (1 | g) + (0 + x | g) + (1 | h)"),
+        ("y ~ 0 + Intercept + s(x, bs = 'cr')", "y ~ s(x)"),
+        ("y ~ x + us(x | g)", "y ~ x + (x | gr(g))"),
+        ("y ~ diag(x + k | g)", "y ~ (1 | g) + (0 + x | g) + (0 + dummy(k) | g)"),
+        ("y ~ (1 | interaction(h, k, drop = TRUE))", "y ~ (1 | h:k)"),
         ("y ~ x + offset(z) + offset(2*w) + (x | g)", "I(y - z - 2*w) ~ (x | factor(g)) + x"),
     ],
 )
 def test_equivalent_formulas(short, long):
     assert_same_fit(sv.fit(short, D), sv.fit(long, D))
+
+
+def test_brms_trials_are_a_pair_of_counts():
+    data = D.assign(n=D.age + 5, c=D.age // 3)
+    ours, pair = (
+        model_matrix(f"{y} ~ (1 | g)", data, None, "binomial")
+        for y in ("c | trials(n)", "cbind(c, n - c)")
+    )
+    for read in (ours, pair):
+        assert_allclose(
+            [read.training.likelihood.family.y, read.training.likelihood.family.trials],
+            [data.c, data.n],
+        )
+
+
+def test_a_column_wins_over_a_constant_and_a_saved_fit_remembers_which():
+    data = D.assign(pi=D.z, T=D.age)
+    assert_same_fit(sv.fit("y ~ I(pi * T) + (1 | g)", data), sv.fit("y ~ z:age + (1 | g)", D))
+    fit = sv.fit("y ~ . - g + sin(pi * x) + (1 | g)", D[["y", "x", "f", "g"]])
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), fit.predict())
+
+
+@pytest.mark.parametrize(
+    ("term", "note"),
+    [
+        ("relevel(h, ref = 2)", "takes the label 2"),
+        ("arm", "so 'Treated' comes first, where R would usually put 'control'"),
+        ("as.numeric(factor(h))", "counts the levels from 1"),
+    ],
+)
+def test_a_fit_notes_where_r_users_may_be_surprised(term, note):
+    data = D.assign(arm=D.k.map({"u": "control", "v": "Treated"}))
+    assert note in sv.fit(f"y ~ {term} + (1 | g)", data).notes[0]
 
 
 def test_one_bar_correlates_and_two_do_not():
@@ -124,7 +175,12 @@ def test_awkward_names():
 @pytest.mark.parametrize(
     ("formula", "message", "marked"),
     [
-        ("y ~ x", "no random term", ""),
+        ("y ~ 0", "no terms", "0"),
+        ("y ~ ns(x, dg = 3)", "unexpected keyword 'dg'. It has: x, df,", "ns(x, dg = 3)"),
+        ("y ~ cut(x)", "needs its argument breaks", "cut(x)"),
+        ("y ~ sqrt(x, 2)", "too many arguments", "sqrt(x, 2)"),
+        ("y ~ cumsum(x)", "not allowed. Make a column", "cumsum(x)"),
+        ("y ~ ar1(0 + t | g)", "unstructured, or else diag", "ar1(0 + t | g)"),
         ("y ~ x + (1 | g", "never closed", "(1 | g"),
         ("y ~ x + (1 | g))", "no opening one", ")"),
         ("y ~ x + + ", "ends too soon", ""),
@@ -137,9 +193,8 @@ def test_awkward_names():
         ("y ~ school id + (1 | g)", "backticks", "id + (1 | g)"),
         ("y ~ x^2 + (1 | g)", r"Write I\(x\^2\)", "x^2 + (1 | g)"),
         ("y ~ 2*x + (1 | g)", "arithmetic in I", "2*x + (1 | g)"),
-        ("y ~ . + (1 | g)", "Name the columns", ". + (1 | g)"),
         ("y ~ __import__('os') + (1 | g)", "not allowed", "__import__('os') + (1 | g)"),
-        ("y ~ I(x.mean()) + (1 | g)", "Unexpected", ")) + (1 | g)"),
+        ("y ~ I(x.mean()) + (1 | g)", "not allowed", "x.mean()) + (1 | g)"),
         ("y ~ np.log(x) + (1 | g)", "Did you mean 'log'", "np.log(x) + (1 | g)"),
         ("y ~ I(x).real + (1 | g)", "Unexpected", ".real + (1 | g)"),
         ("y ~ log(eval(x)) + (1 | g)", "not allowed", "eval(x)) + (1 | g)"),
@@ -162,6 +217,14 @@ def test_errors_point_at_the_place_before_the_data_are_read(formula, message, ma
         ("y ~ scale(x, _state = 1) + (1 | g)", "unexpected keyword"),
         ("y ~ poly(h, 6) + (1 | g)", "distinct values"),
         ("y ~ I(f == 'd') + (1 | g)", "no level 'd'"),
+        ("y ~ log(.) + (1 | g)", "only among the terms"),
+        ("y ~ I(mean(x)) + (1 | g)", "does not depend on the row"),
+        ("y ~ I(x * c(1, 2))", "cannot be a column"),
+        ("y ~ I(x %in% 1:1e9)", "from 1 to 10,000 values"),
+        ("y ~ as.numeric(f)", "'f' must hold numbers or dates, but is text"),
+        ("y ~ ns(x, knots = 99)", "knots must lie within"),
+        ("y ~ C(f, 'contr.best')", "coding must be one of"),
+        ("y ~ ifelse(x > -1, log(x), 0)", r"log\(x\), from column 'x', is undefined in row"),
         ("y ~ (1 | g) + (x | g)", "Intercept is in two random terms"),
         ("y ~ (g | x)", "wrong way round"),
         ("y ~ (factor(age) | h)", "wrong way round"),
@@ -201,31 +264,36 @@ def test_limits_on_bases_and_on_all_effects(terms, message):
         sv.fit(f"y ~ {terms} + (1 | g:k:h)", D)
 
 
-LEAVES = st.sampled_from("x z f g age 0 1 2 -1 1e999 'a' TRUE".split())
-OPERATORS = st.sampled_from("+ - * / : ^ | || == < & %in% %% ,".split())
-CALLS = st.sampled_from(
-    ["", "", "-", "!", *"I log poly scale factor offset relevel ifelse".split()]
+LEAVES = st.sampled_from(
+    "x z f g age gap day 0 1 2 -1 1e999 'a' TRUE NA NULL pi . contr.sum".split()
 )
+OPERATORS = st.sampled_from("+ - * / : ^ | || == < & %in% %% , , , ,".split())
+CALLS = st.sampled_from(["", "", "-", "!", "offset", "diag", "cbind", *FUNCTIONS])
 EXPRESSIONS = st.recursive(
     LEAVES,
     lambda inner: (
         st.builds("{} {} {}".format, inner, OPERATORS, inner)
         | st.builds("{}({})".format, CALLS, inner)
+        | st.builds("{}({}, {})".format, CALLS, inner, inner)
+        | st.builds("{}({}, {}, {})".format, CALLS, inner, inner, inner)
     ),
     max_leaves=6,
 )
+GAPPY = D.assign(gap=D.z.mask(D.f == "a"), day="2020-01-" + (10 + D.h).astype(str))
 
 
-@settings(max_examples=600)
+@settings(max_examples=800)
 @given(
     st.builds("y ~ {} + ({} | g)".format, EXPRESSIONS, st.just("1") | EXPRESSIONS)
+    | st.builds("{} ~ (1 | {})".format, EXPRESSIONS, st.just("g") | EXPRESSIONS)
     | st.text(max_size=20)
 )
 def test_any_formula_gives_columns_or_one_of_our_errors(formula):
     with contextlib.suppress(sv.InputError):
-        design = model_matrix(formula, D, None)
+        design = model_matrix(formula, GAPPY, None)
         assert len(design.matrix) == len(design.outline.stored) + 1
         assert np.isfinite(design.matrix).all()
+        assert design.counts.n_rows + sum(design.counts.dropped.values()) == len(D)
 
 
 ALGEBRA = st.recursive(

@@ -13,10 +13,10 @@ from numpy.testing import assert_allclose
 import streamvi as sv
 from streamvi import progress
 from streamvi.api.cli import main
-from streamvi.data.files import delimited, readers
+from streamvi.data.files import decoding, readers
 from streamvi.data.formula import read_formula
-from streamvi.data.functions import Sample, pooled
-from streamvi.data.sources import read_table
+from streamvi.data.functions.samples import Sample, joined
+from streamvi.data.sources import opened, read_table
 from streamvi.data.streams import batches
 from streamvi.data.streams.source import Stream
 from streamvi.runtime import host
@@ -31,7 +31,7 @@ def _small_batches(monkeypatch):
     monkeypatch.setattr(readers, "BATCH", 32)
     monkeypatch.setattr(readers, "LARGE_ROWS", 100)
     monkeypatch.setattr(readers, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(delimited, "PIECE", 997)
+    monkeypatch.setattr(decoding, "PIECE", 997)
 
 
 def pieces(data, size=25):
@@ -239,15 +239,15 @@ def test_memory_does_not_grow_with_rows(monkeypatch):
 def test_only_large_files_are_streamed_unasked(tmp_path):
     D.to_parquet(tmp_path / "large.parquet")
     D[:50].to_parquet(tmp_path / "small.parquet")
-    assert batches.should_stream(tmp_path / "large.parquet", None)
-    assert not batches.should_stream(tmp_path / "large.parquet", D.w)
+    assert batches.should_stream(opened(tmp_path / "large.parquet"), None)
+    assert not batches.should_stream(opened(tmp_path / "large.parquet"), D.w)
     for data in (tmp_path / "small.parquet", D, pl.from_pandas(D), pa.table(D), D.to_dict()):
-        assert not batches.should_stream(data, None)
+        assert not batches.should_stream(opened(data), None)
 
 
 def test_condensed_samples_keep_their_moments():
     x = np.random.default_rng(0).lognormal(size=3000)
-    merged = pooled([Sample(part) for part in np.split(np.sort(x), [2, 1000])], 5)
+    merged = joined([Sample(part).gauss(5) for part in np.split(np.sort(x), [2, 1000])]).gauss(5)
     assert len(merged.points) == 5
     for power in range(10):
         assert merged.weights @ merged.points**power == pytest.approx((x**power).sum(), rel=1e-9)

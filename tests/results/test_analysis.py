@@ -16,6 +16,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import streamvi as sv
 from streamvi import progress
@@ -214,6 +215,31 @@ def test_the_estimator_works_in_pipelines_and_cross_validation():
     assert known_groups.min() > 0.8 > new_groups.max()
     with pytest.raises(sv.InputError, match="Transform y instead"):
         MixedRegressor("log(y) ~ x + (1 | g)").fit(X, D.y)
+    with pytest.raises(ValueError, match="X has 3 features, but MixedRegressor is expecting 2"):
+        plain[-1].fit(X.to_numpy(), D.y).predict(D[["x", "g", "z"]].to_numpy())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_estimator_passes_scikit_learns_checks():
+    results = check_estimator(MixedRegressor("~ ."), on_fail=None)
+    failed = {a["check_name"]: str(a["exception"]) for a in results if a["status"] == "failed"}
+    # Weights are precisions and not repeats, and a response with no noise is refused.
+    assert all("weight_equivalence" in name or "no noise" in why for name, why in failed.items()), (
+        failed
+    )
+    assert len(failed) < 6 < 40 < len(results)
+
+
+def test_a_plot_keeps_what_a_notebooks_backend_sets_as_it_loads(fit, monkeypatch):
+    def loading(*arguments, figure=plt.figure, **options):
+        plt.rcParams["interactive"] = True
+        return figure(*arguments, **options)
+
+    monkeypatch.setattr(plt, "figure", loading)
+    with plt.rc_context():
+        fit.plot.effects("h")
+        assert plt.rcParams["interactive"]
+        assert plt.rcParams["text.parse_math"]
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Text, Parquet and Excel files, as people save them. `readers` chooses among them."""
+"""Files of every format, as people save them. `readers` chooses among the formats."""

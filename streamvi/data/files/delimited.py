@@ -1,93 +1,55 @@
-"""Delimited text, as people save it: its encoding and compression, separator, header and cells."""
+"""Delimited or aligned text, as people save it: its separator, its header and its cells."""
 
-import codecs
 import csv
-import gzip
 import io
 import itertools
 import re
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO
 
 import pyarrow as pa
 import pyarrow.csv
 
-from streamvi.data.files.cells import TITLE_LINES, Numerals, matches, trimmed
-from streamvi.data.files.file import File, UnreadableError, option
+from streamvi.data.files import decoding, layout
+from streamvi.data.files.file import UnreadableError, option
+from streamvi.data.files.layout import MOST_LINES
+from streamvi.data.files.opening import Opener, OpenFile
+from streamvi.data.text.numbers import Numerals, matches
 
-Opener = Callable[[], IO[bytes]]
-
-GZIP = b"\x1f\x8b"
-PIECE = 2**22  # bytes
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _SEPARATORS = ",;\t|"
+_ALIGNED = r"[ \t]{2,}+|\t", r"[ \t]++"  # gaps between cells, of which the first may hold spaces
+_QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
 _LONGEST_ROW = 2**24  # bytes
 
 
-def _contents(opener: Opener) -> Iterator[bytes]:
-    with opener() as stream:
-        packed = stream.read(2) == GZIP
-        stream.seek(0)
-        read = gzip.GzipFile(fileobj=stream).read if packed else stream.read
-        try:
-            while content := read(PIECE):
-                yield content
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise UnreadableError("the gzip file is damaged or cut short") from error
-
-
-def decoded(opener: Opener, encoding: str, errors: str = "strict") -> Iterator[str]:
-    return codecs.iterdecode(_contents(opener), encoding, errors)
-
-
-def detect(opener: Opener, named: str | None) -> str:
-    """An encoding in which the whole file is text."""
-    start = next(_contents(opener), b"")[:200]
-    marked = [name for mark, name in _MARKS.items() if start.startswith(mark)][:1]
-    if not marked and start.count(0) > len(start) / 4:
-        marked = ["utf-16-le" if start.index(0) % 2 else "utf-16-be"]
-    for encoding in [named] if named else marked or ["utf-8", "cp1252"]:
-        try:
-            if any("\0" in text and not named for text in decoded(opener, encoding)):
-                break
-            return encoding
-        except UnicodeError as error:
-            if named:
-                raise UnreadableError(f"it is not text in {named}") from error
-            if encoding == "utf-8" and (line := _damaged_line(opener)):
-                raise UnreadableError(f"it is UTF-8, but line {line} has a damaged byte") from error
-    raise UnreadableError(
-        "it is not Parquet, nor text in UTF-8, UTF-16 or Windows-1252. Name any other encoding, as "
-        f"in {option('encoding', 'shift_jis')}"
-    )
-
-
-def _damaged_line(opener: Opener) -> int | None:
-    """The first line that is not UTF-8, if most of what lies beyond ASCII is."""
-    beyond_ascii = bad = 0
-    line = 1
-    for text in decoded(opener, "utf-8", "surrogateescape"):
-        strays = [stray.start() for stray in re.finditer("[\udc80-\udcff]", text)]
-        line += 0 if bad else text.count("\n", 0, strays[0] if strays else None)
-        beyond_ascii += len(text) - len(text.encode("ascii", "ignore"))
-        bad += len(strays)
-    return line if beyond_ascii > 2 * bad else None
-
-
-def _text(opener: Opener, encoding: str) -> Iterator[str]:
-    for k, text in enumerate(decoded(opener, encoding)):
-        yield text.removeprefix("\N{BYTE ORDER MARK}" * (k == 0)).replace("\N{NO-BREAK SPACE}", " ")
-
-
 @dataclass(frozen=True)
+class _Dialect:
+    separator: str
+    gap: str | None = None
+    """If the columns are aligned, what lies between them. It is replaced by the separator."""
+
+    def tidied(self, text: str) -> str:
+        """With one separator between cells, and no space before an opening quote."""
+        if self.gap:
+            edges = r"(?<![^\r\n])[ \t]++|(?<![ \t])[ \t]++(?![^\r\n])"
+            spaces = re.compile(rf"((?<!\S){_QUOTED})|{edges}|({self.gap})")
+            return spaces.sub(lambda found: found[1] or self.separator * bool(found[2]), text)
+        if ' "' not in text or self.separator == " ":
+            return text
+        return re.sub(rf"(?<![^{re.escape(self.separator)}\r\n]) *+({_QUOTED})", r"\1", text)
+
+    def lines(self, text: str) -> Iterator[tuple[list[str], int]]:
+        """The cells of each line, and where it ends."""
+        stream = io.StringIO(text, newline="")
+        lines = (self.tidied(line) if self.gap else line for line in iter(stream.readline, ""))
+        try:
+            for cells in csv.reader(lines, delimiter=self.separator, skipinitialspace=True):
+                yield cells, stream.tell()
+        except csv.Error:
+            return
+
+
+@dataclass
 class Text:
     """A text file whose rows begin at the character `start`, below the header."""
 
@@ -95,27 +57,51 @@ class Text:
     encoding: str
     start: int
     header: list[str]
-    separator: str
+    dialect: _Dialect
     numerals: Numerals
     guessed_encoding: bool
+    skipped: tuple[str, ...]
+    """Notes on the lines that are not data. Those below the rows join once they are reached."""
 
     def _pieces(self) -> Iterator[bytes]:
         """Whole rows, in UTF-8. A quote hides line ends only if it starts a cell."""
-        inside = b"[^" + re.escape(self.separator.encode()) + rb"\r\n]"
-        rows = re.compile(rb'(?:(?:[^"\r\n]++|(?<=%s)"|"[^"]*+(?:""[^"]*+)*+")*+[\r\n])*+' % inside)
+        inside = b"[^" + re.escape(self.dialect.separator.encode()) + rb" \r\n]"
+        rows = re.compile(rb'(?:(?:[^"\r\n]++|(?<=%s)"|%s)*+[\r\n])*+' % (inside, _QUOTED.encode()))
         rest, skipped = b"", self.start
-        for text in _text(self.opener, self.encoding):
+        texts = itertools.chain(decoding.characters(self.opener, self.encoding), [None])
+        for text, following in itertools.pairwise(texts):
+            assert text is not None
             rest, skipped = rest + text[skipped:].encode(), max(skipped - len(text), 0)
-            found = rows.match(rest) if b'"' in rest else None
+            found = rows.match(rest) if b'"' in rest and following is not None else None
             end = found.end() if found else max(rest.rfind(b"\n"), rest.rfind(b"\r")) + 1
+            end = self._before_notes(rest, len(rest) if following is None else end)
             yield rest[:end]
             if len(rest := rest[end:]) > _LONGEST_ROW:
                 raise UnreadableError(f"the row {rest[:60]!r} never ends; is a quote left open?")
-        yield rest
+        notes = (cells for cells, _ in self.dialect.lines(rest.decode()))
+        self.skipped += layout.skipped(notes, "below the last row")
+
+    def _before_notes(self, text: bytes, end: int) -> int:
+        """Where the rows end, if the lines just before `end` may be remarks below them."""
+        start = max(end - 2**13, 0)
+        for line in text[start:end].splitlines(keepends=True)[bool(start) :][::-1][:MOST_LINES]:
+            cells, _ = next(self.dialect.lines(line.decode()), ([], 0))
+            prose = (
+                self.dialect.gap and len(cells) != len(self.header) and cells and ":" in cells[0]
+            )
+            if line.count(b'"') % 2 or (
+                "".join(cells).strip() and not (prose or layout.is_note(cells, len(self.header)))
+            ):
+                break
+            empty_row = not "".join(cells).strip() and len(cells) == len(self.header)
+            if empty_row and not text[end : end + 2**13].strip(b'\r\n ",;\t|'):
+                break
+            end -= len(line)
+        return end
 
     def read(self, keys: list[str]) -> Iterator[pa.Table]:
-        """The named columns as trimmed text, with nulls for missing values, a piece at a time."""
-        chosen = [str(self.header.index(key)) for key in keys]
+        """The named columns as text, a piece at a time."""
+        chosen, separator = [str(self.header.index(key)) for key in keys], self.dialect.separator
         names = [str(k) for k in range(len(self.header))]
         invalid: list[pyarrow.csv.InvalidRow] = []
 
@@ -124,73 +110,95 @@ class Text:
             return "skip"
 
         before = 0
-        yield pa.table({name: pa.array([], pa.string()) for name in chosen})
+        yield pa.table([pa.array([], pa.string())] * len(chosen), chosen)
         for piece in filter(bytes.strip, self._pieces()):
+            if self.dialect.gap or f'{separator} "'.encode() in piece or b'  "' in piece:
+                piece = self.dialect.tidied(piece.decode()).encode()
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(piece),
                 pyarrow.csv.ReadOptions(
                     column_names=names, use_threads=False, block_size=len(piece) + 1
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self.separator, newlines_in_values=True, invalid_row_handler=skip
+                    delimiter=separator, newlines_in_values=True, invalid_row_handler=skip
                 ),
                 pyarrow.csv.ConvertOptions(
                     include_columns=chosen, column_types=dict.fromkeys(chosen, pa.string())
                 ),
             )
-            for row in (row for row in invalid if row.text.strip(f' \t"{self.separator}')):
+            for row in (row for row in invalid if row.text.strip(f' \t"{separator}')):
+                advice = f"If the separator is not {separator!r}, name it, as in "
+                advice += option("separator", ";")
+                if self.dialect.gap:
+                    advice = "Between spaces, an empty cell needs NA, and one with a space quotes"
                 raise UnreadableError(
                     f"row {before + row.number} below the header has {row.actual_columns} cells, "
-                    f"not {len(names)}: {row.text[:80]!r}. If the separator is not "
-                    f"{self.separator!r}, name it, as in {option('separator', ';')}"
+                    f"not {len(names)}: {row.text[:80]!r}. {advice}"
                 )
             before += len(table) + len(invalid)
             invalid.clear()
-            yield trimmed(table)
+            yield table
 
     def notes(self, table: pa.Table) -> tuple[str, ...]:
-        """Own up to a guess that has shaped some of the labels that were read."""
+        """Own up to the lines that were skipped, and to a guess that has shaped some labels."""
         texts = (column for column in table.columns if pa.types.is_string(column.type))
         if self.guessed_encoding and not all(matches(text, "^[[:ascii:]]*$") for text in texts):
             advice = (
                 f"If labels look wrong, name its encoding, as in {option('encoding', 'cp1250')}"
             )
-            return (f"The file was read as Windows-1252. {advice}.",)
-        return ()
+            return f"The file was read as Windows-1252. {advice}.", *self.skipped
+        return self.skipped
 
 
-def open_text(opener: Opener, wanted: Sequence[str], file: File) -> Text:
-    """Find the encoding, the separator and the header: the line that has most `wanted` names."""
-    encoding, head = detect(opener, file.encoding), ""
-    for text in _text(opener, encoding):
+def _header(head: str, wanted: Sequence[str], dialect: _Dialect) -> tuple[tuple, int, list[str]]:
+    """The line that has most wanted names: its score, where it ends, and its cells."""
+    lines = [line for line in itertools.islice(dialect.lines(head), MOST_LINES + 1) if line[0]]
+    found: list[tuple[tuple, int, list[str]]] = [((-1,), 0, [])]
+    for k, (cells, end) in enumerate(lines):
+        # Any title has words between spaces, so those must also suit the lines below them.
+        widths = [len(below) for below, _ in lines[k + 1 :]]
+        fits = max(map(widths.count, (len(cells), len(cells) + 1))) if dialect.gap else 0
+        score = layout.header_score(cells, wanted), not dialect.gap, fits, len(cells) > 1
+        found.append(((*score, 0 if dialect.gap else len(cells), -end), end, cells))
+    return max(found, key=lambda candidate: candidate[0])
+
+
+def _shown_mark(rows: Sequence[Sequence[str]], separator: str) -> str | None:
+    """The decimal mark that some cell shows, or else the one that the separator implies."""
+    for mark in ",.":
+        sure = re.compile(rf"[-+]?(\d*[{mark}](\d\d?|\d{{4,}})|(0|\d{{4,}})[{mark}]\d{{3}})")
+        if any(sure.fullmatch(cell.strip()[:40]) for row in rows for cell in row):
+            return mark
+    return "." if separator == "," else None
+
+
+def open_text(file: OpenFile, wanted: Sequence[str]) -> Text:
+    """Find the encoding, the separator and the header."""
+    options, head = file.options, ""
+    encoding = decoding.detect(file.opener, file.encoding or options.encoding)
+    for text in decoding.characters(file.opener, encoding):
         if len(head := head + text) >= 2**20:
             break
-    if not head.strip():
+    if not (head := head[: 2**20]).strip():
         raise UnreadableError("the file is empty")
-    names = {name.strip() for name in wanted}
-    candidates = []
-    for separator in file.separator or _SEPARATORS:
-        stream = io.StringIO(head, newline="")
-        reader = csv.reader(iter(stream.readline, ""), delimiter=separator, skipinitialspace=True)
-        try:
-            for cells in itertools.islice(reader, TITLE_LINES):
-                score = (len(names.intersection(map(str.strip, cells))), len(cells))
-                candidates.append((score, -stream.tell(), separator, cells))
-        except csv.Error:
-            continue
-    if not candidates:
+    dialects = [_Dialect(separator) for separator in options.separator or _SEPARATORS]
+    dialects += [] if options.separator else [_Dialect("\t", gap) for gap in _ALIGNED]
+    headers = ((_header(head, wanted, dialect), dialect) for dialect in dialects)
+    (_, start, header), dialect = max(headers, key=lambda pair: pair[0][0])
+    if not header:
         raise UnreadableError("no header line was found; is a quote left open?")
-    _, start, separator, header = max(candidates, key=lambda candidate: candidate[:2])
 
-    lines = head[-start:][: 2**16].splitlines()[:200]
-    rows = [row for row in csv.reader(lines, delimiter=separator) if any(row)]
+    below = itertools.islice(dialect.lines(head[start:][: 2**16]), 200)
+    lines = [(cells, start + end) for cells, end in below if any(cells)]
+    units = layout.lines_of_units([cells for cells, _ in lines])
+    skipped = layout.skipped((cells for cells, _ in lines[:units]), "below the header")
+    rows, start = [cells for cells, _ in lines[units:]], lines[units - 1][1] if units else start
     # R's write.table leaves out the heading of the row names; spreadsheets may add a separator.
     if rows and len(rows[0]) == len(header) + 1:
         trailing = all(not row[-1].strip() for row in rows)
         named = len({row[0] for row in rows}) == len(rows)
         header = [*header, ""] if trailing else ["", *header] if named else header
-    sure = re.compile(r"[-+]?(\d*,(\d{1,2}|\d{4,})|(0|\d{4,}),\d{3})")
-    commas = any(sure.fullmatch(cell.strip()) for row in rows for cell in row)
-    guessed = encoding == "cp1252" and not file.encoding
-    numerals = Numerals(file.decimal, commas)
-    return Text(opener, encoding, -start, header, separator, numerals, guessed)
+    shown = _shown_mark(rows, dialect.separator)
+    numerals = Numerals(options.decimal, shown, dialect.separator == ";")
+    guessed = encoding == "cp1252" and not options.encoding
+    return Text(file.opener, encoding, start, header, dialect, numerals, guessed, skipped)

@@ -3,6 +3,7 @@
 import datetime
 import io
 import itertools
+import re
 import warnings
 import zipfile
 import zlib
@@ -12,37 +13,46 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamvi.data.files.cells import TITLE_LINES, trimmed
-from streamvi.data.files.file import UnreadableError, option
+from streamvi.data.files import layout
+from streamvi.data.files.file import File, UnreadableError, option
+from streamvi.data.table import folded
+from streamvi.data.text.numbers import Numerals
 from streamvi.errors import import_extra
 
 
 @dataclass(frozen=True)
 class Sheet:
     header: list[str]
-    rows: list[Sequence[Any]]
+    rows: Sequence[Sequence[Any]]
+    skipped: tuple[str, ...]
+    numerals: Numerals
+
+    def notes(self, _: pa.Table) -> tuple[str, ...]:
+        return self.skipped
 
     def read(self, keys: list[str]) -> Iterator[pa.Table]:
-        """The named columns as trimmed text, with nulls for missing values."""
+        """The named columns as text."""
         chosen = [self.header.index(key) for key in keys]
         columns = [[_text(row[k]) if k < len(row) else "" for row in self.rows] for k in chosen]
-        yield trimmed(pa.table([pa.array(c, pa.string()) for c in columns], list(map(str, chosen))))
+        yield pa.table([pa.array(c, pa.string()) for c in columns], list(map(str, chosen)))
 
 
 def _text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", str(value)):
+        return f"{value}0"  # so that its dot cannot be taken to group thousands
     return "" if value is None else str(value).replace("\N{NO-BREAK SPACE}", " ")
 
 
-def open_sheet(content: bytes, wanted: Sequence[str], name: str | None) -> Sheet:
+def open_sheet(content: io.BytesIO, wanted: Sequence[str], options: File) -> Sheet:
     """Find the sheet, and its header: the row that has most `wanted` names."""
     openpyxl = import_extra("openpyxl", "excel")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about styles
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return _choose(book.worksheets, {name.strip() for name in wanted}, name)
+            book = openpyxl.load_workbook(content, read_only=True, data_only=True)
+            return _choose(book.worksheets, {*map(folded, wanted)}, options)
     except (
         zipfile.BadZipFile,
         zlib.error,
@@ -54,17 +64,17 @@ def open_sheet(content: bytes, wanted: Sequence[str], name: str | None) -> Sheet
         ValueError,
     ) as error:
         raise UnreadableError(
-            "it is a zip archive, but not an .xlsx spreadsheet, or it is damaged"
+            "it is a damaged zip archive, or is not an .xlsx spreadsheet. Save it as one"
         ) from error
 
 
-def _choose(sheets: list[Any], wanted: set[str], name: str | None) -> Sheet:
-    titles = ", ".join(repr(sheet.title) for sheet in sheets)
+def _choose(sheets: list[Any], wanted: set[str], options: File) -> Sheet:
+    name, titles = options.sheet, ", ".join(repr(sheet.title) for sheet in sheets)
     headers = {}
     for sheet in (sheet for sheet in sheets if name in (None, sheet.title)):
         sheet.reset_dimensions()  # some programs record a size that cuts rows off
-        rows = [list(map(_text, row)) for row in itertools.islice(sheet.values, TITLE_LINES)]
-        scores = [(len(wanted & set(map(str.strip, row))), sum(map(bool, row))) for row in rows]
+        rows = [list(map(_text, row)) for row in itertools.islice(sheet.values, layout.MOST_LINES)]
+        scores = [(layout.header_score(row, wanted), sum(map(bool, row))) for row in rows]
         if scores:
             start = scores.index(max(scores))
             headers[sheet] = scores[start][0], start, rows[start]
@@ -81,4 +91,12 @@ def _choose(sheets: list[Any], wanted: set[str], name: str | None) -> Sheet:
         )
     _, start, header = headers[best]
     body = itertools.islice(best.values, start + 1, None)
-    return Sheet(header, [row for row in body if any(cell is not None for cell in row)])
+    rows = [row for row in body if any(cell is not None for cell in row)]
+    first, last = (
+        [list(map(_text, row)) for row in some] for some in (rows[:200], rows[-layout.MOST_LINES :])
+    )
+    units = layout.lines_of_units(first)
+    notes = list(itertools.takewhile(lambda line: layout.is_note(line, len(header)), last[::-1]))
+    skipped = layout.skipped(first[:units], "below the header")
+    skipped += layout.skipped(notes[::-1], "below the last row")
+    return Sheet(header, rows[units : len(rows) - len(notes)], skipped, Numerals(options.decimal))

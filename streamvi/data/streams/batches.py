@@ -4,25 +4,35 @@ import contextlib
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 from streamvi import progress
 from streamvi.data import sources
 from streamvi.data.files import readers
-from streamvi.data.sources import Data, Weights, as_file, is_batches
-from streamvi.data.table import Origin, Table, concat
+from streamvi.data.files.opening import OpenFile
+from streamvi.data.sources import Data, Weights, is_batches
+from streamvi.data.table import Table, concat
 from streamvi.errors import InputError
-from streamvi.runtime.mode import outside
 
 _MOST_JOINED = 2**12  # tiny batches, each of which costs far more memory than its rows
 
 
 def should_stream(data: Data, weights: Weights) -> bool:
-    """Whether to stream, where the caller has not said."""
-    if file := as_file(data):
-        return isinstance(weights, str | None) and readers.is_large(file)
+    """Whether to stream `opened` data, where the caller has not said."""
+    if isinstance(data, OpenFile):
+        return isinstance(weights, str | None) and readers.is_large(data)
     return is_batches(data)
+
+
+@contextlib.contextmanager
+def _copying() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            "These batches can be read only once, so they are copied to a temporary file, which "
+            f"failed: {error.strerror or error}. Set TMPDIR to a folder with more room, or pass a "
+            "list of files."
+        ) from error
 
 
 class Batches(contextlib.ExitStack):
@@ -33,35 +43,29 @@ class Batches(contextlib.ExitStack):
 
     def __init__(self, data: Data, names: Sequence[str], weights: Weights):
         super().__init__()
-        file, self._names = as_file(data), sources.needed(names, weights)
-        if not file and not is_batches(data):
+        self._names = sources.needed(names, weights)
+        if not isinstance(data := sources.opened(data), OpenFile) and not is_batches(data):
             data, weights = sources.read_weighted(data, names, weights)
         if not isinstance(weights, str | None):
             raise InputError("When data are streamed, weights must be the name of a column.")
-        self.weights = weights
-        self._data = data
-        self._total = readers.count_rows(file) if file else None
+        self.weights, self._data = weights, data
+        self._total = readers.count_rows(data) if isinstance(data, OpenFile) else None
         self._unread, self._copied = None, 0
-        lasting = readers.is_lasting(file) if file else isinstance(data, Table | list | tuple)
-        if not lasting:
+        if not sources.is_lasting(data):
             self._unread = self._tables()
-            self._copy = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            with _copying():
+                self._copy = tempfile.TemporaryFile()  # noqa: SIM115
+            self.callback(self._discard)
+
+    def _discard(self) -> None:
+        with contextlib.suppress(OSError):  # closing tries again to write what did not fit
+            self._copy.close()
 
     def _tables(self) -> Iterator[Table]:
         if isinstance(self._data, Table):
-            yield self._data
-            return
-        parts = [self._data] if as_file(self._data) else self._data
-        for number, part in enumerate(outside(parts), 1):
-            if file := as_file(part):
-                # One batch cannot tell which columns are labels, so all keep their spelling.
-                yield from _ahead(readers.read(file, self._names, self._names, whole=False))
-                continue
-            try:
-                table = sources.read_table(part, self._names)
-            except InputError as error:
-                raise InputError(f"In batch {number}: {error}") from error
-            yield replace(table, origins=(Origin(f" of batch {number}", range(len(table))),))
+            return iter([self._data])
+        # One batch cannot tell which columns are labels, so all keep their spelling.
+        return sources.tables(self._data, self._names, self._names, whole=False)
 
     def _again(self, last: bool) -> Iterator[Table]:
         if self._unread is None:
@@ -72,7 +76,9 @@ class Batches(contextlib.ExitStack):
             yield pickle.load(self._copy)
         for table in self._unread:
             if not last:
-                pickle.dump(table, self._copy, pickle.HIGHEST_PROTOCOL)
+                with _copying():
+                    pickle.dump(table, self._copy, pickle.HIGHEST_PROTOCOL)
+                    self._copy.flush()
                 self._copied += 1
             yield table
 
@@ -82,13 +88,19 @@ class Batches(contextlib.ExitStack):
         for table in _resized(self._again(last), most or readers.BATCH):
             progress.report(f"{purpose}: row {(rows := rows + len(table)):,}{total}")
             yield table
+        if self._total not in (None, rows):
+            raise InputError(
+                f"The data had {self._total:,} rows, and then {rows:,} when they were read again. "
+                "They must not change during a fit."
+            )
+        self._total = rows
 
 
 def _resized(tables: Iterable[Table], size: int) -> Iterator[Table]:
     waiting: list[Table] = []
     room = size
     for table in tables:
-        for start in range(0, len(table), size):
+        for start in range(0, len(table) or bool(table.notes), size):
             piece = table if len(table) <= size else table.take(slice(start, start + size))
             if len(piece) > room:
                 yield concat(waiting)
@@ -99,12 +111,3 @@ def _resized(tables: Iterable[Table], size: int) -> Iterator[Table]:
                 waiting, room = [], size
     if waiting:
         yield concat(waiting)
-
-
-def _ahead(tables: Iterator[Table]) -> Iterator[Table]:
-    """Read each table while the one before it is in use."""
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, tables, None)
-        while (table := coming.result()) is not None:
-            coming = pool.submit(next, tables, None)
-            yield table

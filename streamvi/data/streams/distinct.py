@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from streamvi.data.frame import ModelFrame
+from streamvi.data.cases import Cases
+from streamvi.data.stacking import alike, refuse_rounded
 from streamvi.data.table import Table, concat
 from streamvi.data.values import native
 
@@ -18,11 +19,14 @@ _LARGEST_GRID = 2**25
 class _Register:
     """Numbers values in the order in which they arrive."""
 
-    def __init__(self) -> None:
-        self._parts: list[pd.Index] = []
+    def __init__(self, name: str = ""):
+        self._name, self._parts = name, list[pd.Index]()
 
     def number(self, distinct: pd.Index) -> np.ndarray:
         numbers, left, count = np.empty(len(distinct), np.int64), np.arange(len(distinct)), 0
+        if any(part.dtype != distinct.dtype for part in self._parts):
+            *self._parts, distinct = every = alike([*self._parts, distinct])
+            refuse_rounded(np.concatenate(every), self._name)
         for part in self._parts:
             found = part.get_indexer(distinct[left])
             numbers[left], left, count = count + found, left[found < 0], count + len(part)
@@ -67,26 +71,29 @@ class Distinct:
     """The combinations of some columns' labels, numbered as they arrive."""
 
     def __init__(self, names: Sequence[str]):
-        self._labels = {name: _Register() for name in names}
+        self._labels = {name: _Register(name) for name in names}
         self._pairs, self._grid = [_Register() for _ in names[1:]], _Grid()
         self._examples: list[Table] = []
         self.size = 0
 
-    def number(self, frame: ModelFrame) -> np.ndarray:
+    def number(self, cases: Cases) -> np.ndarray:
         """The number of each case's combination."""
-        labels = [frame.labels(name) for name in self._labels]
+        labels = [cases.labels(name) for name in self._labels]
+        if not labels:  # all rows are alike
+            self._examples, self.size = [Table({"": pd.Series([0])})], 1
+            return np.zeros(len(cases), np.int32)
         plain = all(meanings is None for _, meanings in labels)
         cells = self._grid.cells([integers for integers, _ in labels]) if plain else None
         if cells is None:
-            return self._look_up(frame, labels, np.arange(len(frame)))
+            return self._look_up(cases, labels, np.arange(len(cases)))
         numbers = self._grid.numbers.take(cells, mode="clip")
         if not numbers.all():
             rows = np.flatnonzero(numbers == 0)
-            numbers[rows] = self._grid.numbers[cells[rows]] = self._look_up(frame, labels, rows) + 1
+            numbers[rows] = self._grid.numbers[cells[rows]] = self._look_up(cases, labels, rows) + 1
         numbers -= 1
         return numbers
 
-    def _look_up(self, frame: ModelFrame, labels: list[Any], rows: np.ndarray) -> np.ndarray:
+    def _look_up(self, cases: Cases, labels: list[Any], rows: np.ndarray) -> np.ndarray:
         columns = []
         for register, (integers, meanings) in zip(self._labels.values(), labels, strict=True):
             code, distinct = pd.factorize(integers[rows])
@@ -99,9 +106,9 @@ class Distinct:
         # Numbers are given out in the order of the rows, so a new one is the largest so far.
         largest = np.maximum.accumulate(np.maximum(numbers, self.size - 1))
         if len(new := rows[np.diff(largest, prepend=self.size - 1) > 0]):
-            spelt = {name: frame.table.spelt(name) for name in self._labels}
-            table = replace(frame.table, columns=spelt, index=None, spellings={})
-            self._examples.append(table.take(frame.rows[new]))
+            spelt = {name: cases.table.spelt(name) for name in self._labels}
+            table = replace(cases.table, columns=spelt, index=None, spellings={}, totals=None)
+            self._examples.append(table.take(cases.rows[new]))
             self.size += len(new)
         return numbers
 

@@ -1,151 +1,211 @@
-"""Learn a formula's factor levels and transforms from data that arrive in batches.
+"""Learn a formula's readings, factor levels and transforms from data that arrive in batches.
 
 Each pass over the data settles every expression whose own parts are settled, so `scale(x)` and
 factors take one pass together, `poly(scale(x), 2)` takes two, and plain numbers take none.
 """
 
+import contextlib
 import functools
-from collections.abc import Collection, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from streamvi.data import functions, values
+from streamvi.data import values
+from streamvi.data.cases import Cases, no_rows
+from streamvi.data.codebook import Codebook, Lesson, UnlearnedError
 from streamvi.data.columns import MAX_FIXED
 from streamvi.data.formula import Formula
-from streamvi.data.frame import Codebook, ModelFrame, by_keyword, computing, truth_of
-from streamvi.data.functions import Estimator, Sample, pooled
+from streamvi.data.frame import ModelFrame, computing
+from streamvi.data.functions.samples import Sample, joined
+from streamvi.data.needs import Needs
+from streamvi.data.reading import RowCounts
+from streamvi.data.stacking import stacked
 from streamvi.data.streams.batches import Batches
 from streamvi.data.streams.distinct import Distinct
 from streamvi.data.syntax import Node
 from streamvi.data.table import Table, concat
+from streamvi.data.text import readings
+from streamvi.data.text.readings import TextColumn
+from streamvi.errors import InputError
 from streamvi.runtime.devices import Devices, gather
 
 
-def frame_of(
-    table: Table, weights: str | None, codebook: Codebook, labelled: Collection[str]
-) -> ModelFrame:
-    """A batch's usable rows. Text keeps its spelling where labels are, or may prove to be, text."""
-    spelt = values.text_columns(codebook.labels) | (set(labelled) - set(codebook.labels))
-    spellings = {name: text for name, text in table.spellings.items() if name in spelt}
-    return ModelFrame(replace(table, spellings=spellings), weights, codebook)
-
-
 class _ColumnLevels:
-    """The levels of a column: as a variable, which must be text, or given to `factor`."""
+    """The levels of a column."""
 
-    def __init__(self, node: Node, is_variable: bool):
-        self.node, self.is_variable, self.distinct = node, is_variable, Distinct([node.value])
-        self.counts = np.zeros(0, int)
+    def __init__(self, node: Node):
+        self.node, self.distinct, self.counts = node, Distinct([node.value]), np.zeros(0, int)
 
     def add(self, frame: ModelFrame) -> None:
-        before = len(self.counts)
-        counts = np.bincount(self.distinct.number(frame), minlength=len(self.counts))
+        name, before = self.node.value, len(self.counts)
+        cases: Cases = frame
+        if frame.column(name).hasnans:  # as it may, within ifelse
+            others = frame.table.columns.keys() - {name}
+            cases = Cases(frame.table.take(frame.rows), others)
+        counts = np.bincount(self.distinct.number(cases) if len(cases) else [], minlength=before)
         self.counts = counts + np.pad(self.counts, (0, len(counts) - before))
-        if self.is_variable and before <= MAX_FIXED < self.distinct.size:
+        if before <= MAX_FIXED < self.distinct.size:
             # One word among numbers would make a level of every row, so look for it now.
-            self.settle([self.found()], frame, Codebook())
+            self._levels(self.found(), frame.codebook)
 
-    def found(self) -> Table | None:
+    def found(self) -> list[Table]:
         table = self.distinct.examples()
-        return None if table is None else replace(table, counts=self.counts)
+        return [] if table is None else [replace(table, counts=self.counts)]
 
-    def settle(self, found: list[Any], _: ModelFrame, codebook: Codebook) -> None:
-        table = concat(found)
-        frame = ModelFrame(table if self.is_variable else table.retyped(), None)
-        levels = frame.evaluate(self.node) if self.is_variable else frame.levels(self.node)
-        codebook.labels[self.node.value] = levels.categories
-        codebook.factors.update(frame.codebook.factors)
+    def _levels(self, found: list[Table], codebook: Codebook) -> pd.Index:
+        table, reading = (
+            concat(found),
+            codebook.readings.get(name := self.node.value, readings.NUMBERS),
+        )
+        if reading.kind == "labels":
+            readings.reading_of(table, name)  # only the first rows have been looked at
+        levels = (
+            Cases(table if reading.kind == "labels" else table.retyped()).factor(name).categories
+        )
+        return readings.in_date_order(levels) if reading.kind == "dates" else levels
+
+    def settle(self, found: list[Table], frame: ModelFrame) -> None:
+        frame.codebook.labels[self.node.value] = (
+            self._levels(found, frame.codebook) if found else pd.Index([])
+        )
 
 
 class _ExpressionLevels:
     def __init__(self, node: Node):
-        self.node = node
-        self.seen: pd.Series | None = None
+        self.node, self.seen = node, list[pd.Series]()
 
     def add(self, frame: ModelFrame) -> None:
-        with computing(self.node):
-            new = pd.Series(frame.evaluate(self.node)).drop_duplicates()
-        self.seen = pd.concat([self.seen, new]).drop_duplicates()
+        if np.ndim(value := frame.evaluate(self.node)) != 1:
+            raise InputError(
+                f"Cannot compute factor({self.node}): a factor is made from one column."
+            )
+        new = pd.Series(value.factor if isinstance(value, values.Contrasted) else value).dropna()
+        self.seen = [stacked([*self.seen, new.drop_duplicates()], str(self.node)).drop_duplicates()]
 
-    def found(self) -> pd.Series | None:
+    def found(self) -> list[pd.Series]:
         return self.seen
 
-    def settle(self, found: list[Any], _: ModelFrame, codebook: Codebook) -> None:
-        codebook.factors[str(self.node)] = values.as_factor(pd.concat(found)).categories
+    def settle(self, found: list[pd.Series], frame: ModelFrame) -> None:
+        frame.codebook.factors[str(self.node)] = values.as_factor(
+            stacked(found, str(self.node))
+        ).categories
 
 
-class _Transform:
+class _Parameters:
+    """Those of a transform."""
+
     def __init__(self, node: Node):
-        self.node = node
-        self.sample: Sample | None = None
-
-    def _estimator(self, frame: ModelFrame) -> Estimator:
-        given, keywords = by_keyword(self.node, frame.arguments(self.node))
-        with computing(self.node):
-            return functions.LEARNERS[self.node.value](*given, **keywords)
+        self.node, self.samples = node, list[Sample]()
 
     def add(self, frame: ModelFrame) -> None:
-        estimator = self._estimator(frame)
-        self.sample = pooled([*filter(None, [self.sample]), estimator.sample], estimator.points)
-
-    def found(self) -> Sample | None:
-        return self.sample
-
-    def settle(self, found: list[Any], frame: ModelFrame, codebook: Codebook) -> None:
-        estimator = self._estimator(frame)
+        transform = frame.applied(self.node)
         with computing(self.node):
-            codebook.transforms[str(self.node)] = estimator.learn(pooled(found, estimator.points))
+            self.samples += map(transform.condense, transform.samples())
+
+    def found(self) -> list[Sample]:
+        return self.samples
+
+    def settle(self, found: list[Sample], frame: ModelFrame) -> None:
+        transform = frame.applied(self.node)
+        with computing(self.node):
+            frame.codebook.transforms[str(self.node)] = transform.learn(joined(found))
 
 
-_Learner = _ColumnLevels | _ExpressionLevels | _Transform
+_Learner = _ColumnLevels | _ExpressionLevels | _Parameters
 
 
-def _unsettled(node: Node, frame: ModelFrame) -> list[_Learner]:
-    """What can be learned next of an expression. Nothing, once it can be evaluated."""
-    if node.kind == "name":
-        is_text = values.kind(frame.column(node.value)) in ("text", "categorical")
-        return [_ColumnLevels(node, True)] * (is_text and str(node) not in frame.codebook.factors)
-    of_factor = node.kind == "call" and node.value in functions.OF_FACTORS
-    of_column = of_factor and node.parts[0].kind == "name"
-    waiting = [learner for part in node.parts[of_column:] for learner in _unsettled(part, frame)]
-    if waiting or frame.codebook.covers(node):
-        return waiting
-    if of_column:
-        return [_ColumnLevels(node.parts[0], False)]
-    return [_ExpressionLevels(node.parts[0]) if of_factor else _Transform(node)]
+def _learner(lesson: Lesson) -> _Learner:
+    if lesson.kind == "transform":
+        return _Parameters(lesson.node)
+    return (_ColumnLevels if lesson.node.kind == "name" else _ExpressionLevels)(lesson.node)
 
 
-def _next_to_learn(formula: Formula, frame: ModelFrame) -> Iterator[_Learner]:
-    for node in (formula.response, *formula.offsets):
-        if node.kind != "name":  # text there is an error, which need not wait for a pass
-            yield from _unsettled(node, frame)
-    for node in (formula.variables[name] for name in formula.used_variables):
-        yield from (waiting := _unsettled(node, frame))
-        truth = truth_of(node)
-        if not waiting and str(truth) not in frame.codebook.factors:
-            is_truth = getattr(frame.evaluate(node), "dtype", None) == "bool"
-            yield from [_ExpressionLevels(truth)] * is_truth
+@dataclass
+class Survey:
+    """The batches of a formula, and what has been learned from them."""
 
+    formula: Formula
+    batches: Batches
+    device: Devices
+    codebook: Codebook = field(default_factory=Codebook)
 
-def survey(formula: Formula, batches: Batches, example: Table, device: Devices) -> Codebook:
-    """`example` holds some usable rows, which show the kind of each column."""
-    codebook = Codebook()
-    while True:
-        frame = frame_of(example, batches.weights, codebook, ())
-        if not (learners := list(_next_to_learn(formula, frame))):
-            return codebook
-        found = gather(device, functools.partial(_one_pass, batches, learners, codebook))
-        for learner, parts in zip(learners, zip(*found, strict=True), strict=True):
-            learner.settle([part for part in parts if part is not None], frame, codebook)
+    @property
+    def needs(self) -> Needs:
+        return self.formula.needs
 
+    def frame(self, table: Table, labelled: Collection[str] = (), gaps: bool = False) -> ModelFrame:
+        """A batch's usable rows. Its spellings stay where labels are, or may prove to be, text."""
+        spelt = self.codebook.spelt() | (set(labelled) - set(self.codebook.labels))
+        table = replace(
+            table, spellings={name: a for name, a in table.spellings.items() if name in spelt}
+        )
+        return ModelFrame(table, self.needs, self.batches.weights, self.codebook, gaps)
 
-def _one_pass(batches: Batches, learners: list[_Learner], codebook: Codebook) -> list[Any]:
-    columns = [learner.node.value for learner in learners if isinstance(learner, _ColumnLevels)]
-    for table in batches.read("finding levels and scales"):
-        if len(frame := frame_of(table, batches.weights, codebook, columns)):
-            for learner in learners:
+    def learn(self, example: Table) -> None:
+        """`example` holds some complete rows, which show the kind of each column."""
+        self._learn_readings(example)
+        # Which rows are used depends on the expressions that may be missing, so those go first.
+        self._learn(example, True, [(ModelFrame.evaluate, node) for node in self.needs.gappy])
+        numeric = functools.partial(ModelFrame.numbers, role="The response")
+        steps: list[tuple[Callable, Node]] = [(numeric, self.formula.response)]
+        steps += [
+            (functools.partial(numeric, role="The offset"), node) for node in self.formula.offsets
+        ]
+        steps += [
+            (ModelFrame.variable, self.formula.variables[a]) for a in self.formula.used_variables
+        ]
+        self._learn(example, False, steps)
+
+    def _learn_readings(self, example: Table) -> None:
+        """Labels in the first rows settle it. Other text takes a pass, to see the whole column."""
+        unsure = []
+        for name in dict.fromkeys([*self.needs.valued, *filter(None, [self.batches.weights])]):
+            found = None
+            with contextlib.suppress(InputError):
+                found = readings.reading_of(example, name)
+            if values.kind(example.columns[name]) == "text" and (
+                not found or found.kind != "labels"
+            ):
+                unsure.append(name)
+            elif found:
+                self.codebook.readings[name] = found
+
+        def witnesses() -> list[list[Table]]:
+            tables = filter(len, self.batches.read("reading text"))
+            return [[TextColumn(table, name).witnesses() for name in unsure] for table in tables]
+
+        batches = (
+            [batch for own in gather(self.device, witnesses) for batch in own] if unsure else []
+        )
+        for name, *parts in zip(unsure, *batches, strict=True):
+            self.codebook.readings[name] = TextColumn(concat(parts), name).reading()
+
+    def _learn(self, example: Table, gaps: bool, steps: Sequence[tuple[Callable, Node]]) -> None:
+        while steps:
+            frame, lessons = self.frame(example, gaps=gaps), dict[tuple[str, str], Lesson]()
+            for step, node in steps:
+                try:
+                    step(frame, node)
+                except UnlearnedError as error:
+                    lessons |= {(lesson.kind, str(lesson.node)): lesson for lesson in error.lessons}
+            if not (learners := list(map(_learner, lessons.values()))):
+                return
+            counts, *found = zip(
+                *gather(self.device, functools.partial(self._one_pass, learners, gaps)), strict=True
+            )
+            if not (total := sum(counts, RowCounts())).n_rows:
+                raise no_rows(total.dropped)
+            for learner, parts in zip(learners, found, strict=True):
+                learner.settle([one for part in parts for one in part], frame)
+
+    def _one_pass(self, learners: list[_Learner], gaps: bool) -> list:
+        """The counts of this process's rows, and then what each learner found in them."""
+        columns = [learner.node.value for learner in learners if isinstance(learner, _ColumnLevels)]
+        counts = RowCounts()
+        for table in self.batches.read("finding levels and scales"):
+            counts += RowCounts.of(frame := self.frame(table, columns, gaps))
+            for learner in learners if len(frame) else ():
                 learner.add(frame)
-    return [learner.found() for learner in learners]
+        return [counts, *(learner.found() for learner in learners)]

@@ -27,6 +27,6 @@ class Curvature:
 def of_sweep(model: LinearModel, swept: Sweep) -> Curvature:
     gradient, (expected, observed) = newton.likelihood_derivatives(model, swept)
     tilts = np.tensordot(newton.square_entries(model), swept.moments.forms, 1)
-    tilts[0, :-1, :-1] += model.noisy * np.eye(len(swept.beta))
+    tilts[: model.noisy, :-1, :-1] += model.noisy * np.eye(len(swept.beta))
     volume = np.tensordot(model.blocks.basis, np.diag(model.blocks.count) - swept.spread) / 2
     return Curvature(np.asarray(gradient), expected, observed, volume, tilts, 0 * volume)

@@ -80,7 +80,7 @@ class VarianceDraws:
         mean = self.points @ self.weights
         sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)
         # Stratify along the least certain coordinate.
-        order = self.points[sd.argmax()].argsort()
+        order = self.points[sd.argmax()].argsort() if len(sd) else np.arange(len(self.weights))
         chosen = order[np.searchsorted(self.weights[order].cumsum(), (np.arange(n) + 0.5) / n)]
         values = self.points[:, chosen].T
         values = mean + sd * (values - values.mean(0)) / values.std(0).clip(1e-300)

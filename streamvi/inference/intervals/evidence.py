@@ -19,6 +19,7 @@ from streamvi.inference.intervals.coordinates import Matrices
 from streamvi.inference.intervals.refinement import Refined, planned
 from streamvi.inference.sites import Likelihood, Sites
 from streamvi.inference.sweeps import LinearModel, factor_for
+from streamvi.inference.variance import first_entry
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import beta_loadings, with_response
@@ -119,7 +120,7 @@ def _evidence(target: _Target, draws: PyTree) -> tuple[Array, Array]:
 
     def given(draw: PyTree) -> tuple[Array, Array]:
         root, centre, noise, effects = draw
-        factor, theta = factor_for(working, root), root[0, 0] ** 2
+        factor, theta = factor_for(working, root), first_entry(root) ** 2
         beta = centre[:, None] + kernels.matmul(beta_loadings(factor)[:, :-1], noise[:, None])
         squares = factor.residual + (kernels.matmul(factor.top, with_response(beta)) ** 2).sum()
         means = list(predictor_by_slot(factor, beta, working.tree).loadings)

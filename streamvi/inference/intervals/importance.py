@@ -45,7 +45,7 @@ class Proposal:
     def transform(self, normal: Points) -> tuple[Points, np.ndarray]:
         """Draws, and their log density."""
         k, n = normal.shape
-        bend, stretch = 0.4 / k**0.25, 1 + 1.2 / k**0.5
+        bend, stretch = 0.4 / max(k, 1) ** 0.25, 1 + 1.2 / max(k, 1) ** 0.5
         # Half the draws come from a wider copy. They fill the tails, where intervals end.
         normal = normal * np.where(np.arange(n) < n / 2, stretch, 1)
         squares = (normal**2).sum(0) / 2

@@ -34,7 +34,7 @@ from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
 from streamvi.inference.sites import Likelihood, Sites, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
-from streamvi.inference.variance import rebase
+from streamvi.inference.variance import first_entry, rebase
 from streamvi.likelihoods.quadrature import gauss_hermite
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import in_label_order
@@ -158,7 +158,7 @@ def _target(
 ) -> tuple[Sites, PyTree]:
     """The sites that q calls for, which take θ to be known, and the bins' third moments."""
     (mean, variance, loadings), likelihood = moments, quadrature.model.likelihood
-    theta, places = point.root[0, 0] ** 2, quadrature.plan.places
+    theta, places = first_entry(point.root) ** 2, quadrature.plan.places
     old = cast(Sites, point.sites).about(mean)
     everything = likelihood, old.of_rows, variance, loadings
     one_bin = functools.partial(_bin_sites, quadrature.blurs, theta, everything)
@@ -267,7 +267,7 @@ def refine(model: GeneralisedModel, fitted: Result) -> Refined:
     point = moved
     # After a short step, linear response can go the rest of the way.
     if not (many and first.distance < _SHORT and not model.crossed):
-        tol = min(2e-3, 0.05 * float(np.sqrt(2 / model.blocks.dof.max())))
+        tol = min(2e-3, 0.05 * float(np.sqrt(2 / model.blocks.dof.max(initial=1))))
         point, moments = _follow(free, moved if first.distance < 0.1 else start, tol)
     working, swept = _linearised(quadrature.model, point or start)
     curvature, sites = of_sweep(working, swept), cast(Sites, (point or start).sites)
@@ -280,7 +280,7 @@ def refine(model: GeneralisedModel, fitted: Result) -> Refined:
             weights @ shares / 2,
         )
     response = None
-    if point and many and not model.crossed:
+    if point and many and model.groups.depth and not model.crossed:
         response = _sampled_response(model, point, curvature)
     if point and not response:
         response = _response(held, quadrature.model, point)
@@ -320,20 +320,21 @@ class _Response(NamedTuple):
 def _response(held: Partial, model: GeneralisedModel, base: Point) -> _Response | None:
     """Move each variance in turn, and compare sites that follow it with sites that do not."""
     (working, swept), p = _linearised(model, base), len(model.beta_rows)
-    slopes, tilts = [], np.zeros((len(model.blocks.basis), p + 1, p + 1))
+    found, tilts = [], np.zeros((len(model.blocks.basis), p + 1, p + 1))
     for direction, tilt in zip(model.blocks.basis, tilts, strict=True):
         root = rebase(base.root, np.eye(len(direction)) + _STEP * direction)
         if not (probe := _follow(held, Point(root, base.sites), 0.03 * _STEP)[0]):
             return None
         pairs = _linearised(model, probe), (working, conditional.one_sweep(working, root))
         moving, fixed = (newton.likelihood_derivatives(*pair)[0] for pair in pairs)
-        slopes.append(moving - fixed)
+        found.append(moving - fixed)
         new, old = (np.linalg.solve(swept.beta[:, :p], there.beta[:, :p]) for _, there in pairs)
         tilt[:p, :p], tilt[:p, p] = (
             new @ new.T - old @ old.T,
             (pairs[0][1].beta - pairs[1][1].beta)[:, p],
         )
-    return _Response(-(slopes + np.transpose(slopes)) / (2 * _STEP), tilts / _STEP)
+    slopes = np.reshape(found, (len(tilts), len(tilts)))
+    return _Response(-(slopes + slopes.T) / (2 * _STEP), tilts / _STEP)
 
 
 def _sampled_response(model: GeneralisedModel, point: Point, fixed: Curvature) -> _Response | None:

@@ -108,7 +108,7 @@ class LinearResponse:
 def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """A power of a symmetric matrix, within the directions where it is clearly positive."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > max(_NO_INFORMATION, 1e-14 * values[-1])
+    kept = values > max(_NO_INFORMATION, 1e-14 * values.max(initial=0))
     return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
 
 

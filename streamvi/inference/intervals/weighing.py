@@ -119,8 +119,10 @@ class Weigher:
         error in β given the variances.
         """
         changes = self.response.change(coordinates.to_factors(draws.points[:, :256], draws.free)[0])
-        vague = self.evidence and (self.about.beta[:, :-1] ** 2).sum(1).max() > _NARROW**2 / 4
-        if not (vague or changes.std(1).max() > _NARROW):
+        vague = (
+            self.evidence and (self.about.beta[:, :-1] ** 2).sum(1).max(initial=0) > _NARROW**2 / 4
+        )
+        if not (vague or changes.std(1).max(initial=0) > _NARROW):
             return 0.0
         k, p = len(proposal.mean), len(self.about.beta) * bool(self.evidence)
         n = next(draws for most, draws in _TESTS.items() if self._work <= most)

@@ -135,10 +135,19 @@ class TopSolver(Module):
         """The whole factor, the loadings of β, and the moments of the sums of squares."""
         noise, bases, directions, beta_rows = wanted
         beta, blocked = beta_loadings(nested, noise), (nested.levels, tree)
-        sums = devices.across(tree.mesh, _sums, blocked, beta, noise, bases)[1]
-        (centred, covariance, forms), first = sums, departure_form(beta_rows, beta)
-        along = block_diag(*(a.reshape(len(a), -1) for a in directions))
-        forms = kernels.matmul(along, forms.reshape(len(forms), -1)).reshape(-1, *first.shape)
+        first = departure_form(beta_rows, beta)
+        sums: PyTree = tuple(
+            jnp.zeros(shape, beta.dtype) for shape in (0, (2, 0, 0), (0, first.size))
+        )
+        if bases:
+            sums = devices.across(tree.mesh, _sums, blocked, beta, noise, bases)[1]
+        (centred, covariance, forms), along = (
+            sums,
+            block_diag(*(a.reshape(len(a), -1) for a in directions)),
+        )
+        forms = kernels.matmul(along, forms.reshape(len(forms), first.size)).reshape(
+            -1, *first.shape
+        )
         forms = jnp.concatenate([first[None], forms])
         centred = [kernels.diagonal(first)[:-1].sum(keepdims=True), (along * centred).sum(1)]
         mean = jnp.stack([jnp.concatenate(centred), forms[:, -1, -1]])

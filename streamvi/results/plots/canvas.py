@@ -26,8 +26,15 @@ def drawing(draw: Callable[Options, "Figure"]) -> Callable[Options, "Figure"]:
     @functools.wraps(draw)
     def wrapper(*arguments: Options.args, **options: Options.kwargs) -> "Figure":
         style = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-        with import_extra("matplotlib", "plot").rc_context(style), host():
-            return draw(*arguments, **options)
+        # `rc_context` would also undo what a notebook's backend sets when our figure loads it.
+        settings = import_extra("matplotlib", "plot").rcParams
+        before = {key: settings[key] for key in style}
+        settings.update(style)
+        try:
+            with host():
+                return draw(*arguments, **options)
+        finally:
+            settings.update(before)
 
     return wrapper
 

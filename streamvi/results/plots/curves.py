@@ -9,14 +9,17 @@ import pandas as pd
 
 from streamvi.data import values
 from streamvi.data.encoding import Encoding, Rows
-from streamvi.data.files.cells import Numerals
-from streamvi.data.formula import column_names
+from streamvi.data.formula import is_pair
 from streamvi.data.levels import Level, find_level
+from streamvi.data.needs import Needs
 from streamvi.data.reading import read_response
 from streamvi.data.sources import Data
 from streamvi.data.splines import spline_columns
+from streamvi.data.syntax import column_node
 from streamvi.data.table import Table
 from streamvi.data.terms import Smooth
+from streamvi.data.text.numbers import Numerals
+from streamvi.data.text.readings import NUMBERS
 from streamvi.data.values import Variable
 from streamvi.errors import InputError
 from streamvi.results import export, marginals, prediction
@@ -43,15 +46,15 @@ def draw_groups(
     innermost = group is None and encoding.parents
     index = len(encoding.parents) - 1 if innermost else find_level(record.levels, group)
     found, levels = record.levels[index], encoding.through(index)
-    names = encoding.columns(levels, True)
-    if x not in encoding.columns(levels, False) or x in encoding.codebook.labels:
+    needs, response = encoding.needs(levels, True), encoding.formula.response
+    names, observed = needs.columns, response.parts if is_pair(response) else [response]
+    if x not in encoding.needs(levels, False).columns or x in encoding.codebook.labels:
         raise InputError(f"x must name a numeric predictor of the model, not {x!r}.")
-    wanted = list(dict.fromkeys([*names, *column_names(encoding.formula.response)]))
-    frame = encoding.frame(data, wanted)
+    frame = encoding.frame(data, Needs((*needs.expressions, *observed), needs.groupings))
     codes = np.asarray(encoding.codes(frame, levels)[index])
     y = np.asarray(read_response(encoding.formula.response, frame, record.family))
     table = pd.DataFrame({name: frame.column(name, spelt=True).array for name in names})
-    table[x] = frame.column(x).to_numpy(float)
+    table[x] = frame.numbers(column_node(x), "The predictor")
     chosen = _chosen_groups(found, labels, codes, y)
 
     across = 4 if len(chosen) <= 12 else 6
@@ -95,8 +98,10 @@ def _along(
         else pd.Series([column.mean()])
         for name, column in own.items()
     }
+    is_date = encoding.codebook.readings.get(x, NUMBERS).kind == "dates"
     columns = {name: value.repeat(len(grid)) for name, value in typical.items()}
-    return encoding.rows(Table(columns | {x: pd.Series(grid)}, numerals=numerals), levels, True)
+    columns[x] = pd.Series(pd.to_datetime(grid, unit="D") if is_date else grid)
+    return encoding.rows(Table(columns, numerals=numerals), levels, True)
 
 
 def _chosen_groups(

@@ -58,7 +58,9 @@ class Plots:
         has_rows = self._record.training is not None
         figure, axes = panels(6, 3, 4.4, 3.6) if has_rows else panels(4, 2, 4.4, 3.6)
         self._coefficients(axes[:3], level)
-        if self._record.levels[0].labels:
+        if not self._record.levels:
+            axes[3].set_visible(False)
+        elif self._record.levels[0].labels:
             self._effects(axes[3:4], self._record.levels[0].name, level)
         else:
             curves.draw_smooths(self._record, axes[3:4], level)

@@ -11,7 +11,7 @@ from streamvi.inference.variance import VarianceBlocks
 from streamvi.likelihoods import families
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
-from streamvi.linalg.inverse import in_label_order
+from streamvi.linalg.inverse import by_label
 from streamvi.linalg.layout import lineages
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.cells import MAX_TOP, CellTable
@@ -22,13 +22,12 @@ from streamvi.results.storage.archive import Document, checked, require, typed
 
 
 def encode(record: Record, model: LinearModel) -> Document:
-    rows, places = model.rows, record.groups.places
-    ungrouped = rows.grouped.transpose(0, 3, 1, 2).reshape(-1, len(record.column_map))
-    message = model.blocks.count[0], model.dispersion
+    grouped, shared = by_label(model.rows, record.groups)
+    message = *model.blocks.count[:1], model.dispersion
     return {
         "n_rows": record.counts.n_rows,
-        "grouped": in_label_order([rows.grouped], places[-1:])[0] if places else None,
-        "shared": rows.shared if places else np.vstack([rows.shared, ungrouped]),
+        "grouped": grouped if record.groups.depth else None,
+        "shared": shared,
         "pooled": record.pooled,
         "crossed": _encode_crossed(model.solver) if isinstance(model.solver, DenseSolver) else None,
         "mix": record.column_map,
@@ -53,7 +52,7 @@ def decode(
     saved: Document, encoding: Encoding, p: int, levels: list[Level], groups: GroupIndex
 ) -> LinearModel:
     n_rows, width, solver = typed(saved["n_rows"], int), len(encoding.shifts), TopSolver()
-    require(max(groups.sizes) <= n_rows < 2**53, "groups")
+    require(max(groups.sizes, default=1) <= n_rows < 2**53, "groups")
     grouped = _grouped(saved["grouped"], groups, width)
     if groups.cells:
         shapes = [(len(level.effects), level.size) for level in levels[groups.depth :]]
@@ -89,14 +88,14 @@ def decode_groups(
         every = [rows["groups"]] * bool(depth) + rows["crossed"]
         codes = [checked(code, saved["n_rows"], kind="i") for code in every]
     elif depth in (0, len(sizes)):
-        codes = [np.arange(sizes[-1])]
+        codes = [np.arange(size) for size in sizes[-1:]]
     else:
         every = saved["crossed"]["cells"]
         codes = _covering([[checked(a, None, kind="i") for a in cells[:2]] for cells in every])
     for code, size in zip(codes, sizes[max(depth - 1, 0) :], strict=True):
         require(np.array_equal(np.unique(code), np.arange(size)), "groups")
     nested = [index[codes[0]] for index in lineages(parents)[-1]] if depth else []
-    return plan_groups(nested, codes[bool(depth) :])[0]
+    return plan_groups(nested, codes[bool(depth) :], n_rows=saved["n_rows"] if rows else 1)[0]
 
 
 def _covering(cells: list[list[np.ndarray]]) -> list[np.ndarray]:

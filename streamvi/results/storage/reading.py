@@ -10,12 +10,14 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
+from streamvi.data.codebook import Codebook
 from streamvi.data.columns import MAX_ALL_EFFECTS, MAX_SMOOTHS, Column
 from streamvi.data.encoding import Encoding, Training
 from streamvi.data.formula import read_formula
-from streamvi.data.frame import Codebook
 from streamvi.data.levels import Level, grouping_name
 from streamvi.data.reading import RowCounts
+from streamvi.data.syntax import column_node
+from streamvi.data.text.readings import LABELS, Reading
 from streamvi.data.units import Units
 from streamvi.errors import InputError, whole_number
 from streamvi.inference.gibbs import Chains, EffectMoments
@@ -73,6 +75,11 @@ def _upgraded(document: Document) -> Document:
         document["fit"]["automatic"] = mixture is not None and mixture["exact"] is None
         if curvature := document["answer"].get("curvature"):
             curvature["responsive"] = 0 * curvature["gradient"]
+        # A column that was a factor as it stood was listed among the factors too.
+        recipe = document["recipe"]
+        factors, recipe["header"] = dict(recipe["factors"]), None
+        bare = (name for name, _ in recipe["labels"] if str(column_node(name)) in factors)
+        recipe["readings"] = [[name, *LABELS] for name in bare]
     return document
 
 
@@ -99,8 +106,9 @@ def _record(document: Document) -> Record:
                 checked(refined["root"], *about.root.shape),
                 checked(refined["beta"], p, p + 1),
             )
-            (m, q), third = sizes[groups.depth - 1], refined["third"]
-            third = None if third is None else checked(third, m, q, q, q)
+            if (third := refined["third"]) is not None:
+                m, q = sizes[groups.depth - 1]
+                third = checked(third, m, q, q, q)
             about = Expansion(working, root, beta, about.curvature, third)
         draws = _draws(answer["mixture"], about)
     return Record(
@@ -144,12 +152,13 @@ def _named(pairs: object) -> dict[str, pd.Index]:
 
 
 def _encoding(saved: Document, text: str) -> Encoding:
-    formula = read_formula(text)
+    formula = read_formula(text, saved["header"] and typed(saved["header"], list, str))
     transforms = {typed(key, str): checked(state, None) for key, state in saved["transforms"]}
-    codebook = Codebook(_named(saved["labels"]), _named(saved["factors"]), transforms)
-    used = (formula.variables[name] for name in formula.used_variables)
-    for node in (node for whole in (*used, *formula.offsets) for node in whole.walk()):
-        require(codebook.covers(node), "formula and transforms")
+    readings = {name: Reading(*rest) for name, *rest in typed(saved["readings"], list, list, str)}
+    require({a.kind for a in readings.values()} <= {"numbers", "dates", "labels"}, "readings")
+    codebook = Codebook(_named(saved["labels"]), _named(saved["factors"]), transforms, readings)
+    for smooth in (term.smooth for term in formula.random if term.smooth):
+        require(str(smooth.basis) in transforms, "formula and transforms")
     stored = [
         Column(typed(name, str), frozenset(map(tuple, factors)), typed(indicator, bool))
         for name, factors, indicator in saved["columns"]
@@ -159,10 +168,10 @@ def _encoding(saved: Document, text: str) -> Encoding:
         require(index is None or typed(index, int) >= 0, "columns")
     require(stored and not stored[0].factors and all(c.factors for c in stored[1:]), "columns")
     labels, parts = list(map(_named, saved["groups"])), typed(saved["parts"], list, list, int)
-    require(labels and len(parts) == len(labels) + 1, "levels")
+    require(len(parts) == len(labels) + 1, "levels")
     require(all(0 <= k < len(stored) for part in parts for k in part), "columns")
     parents = tuple(checked(parent, None, kind="i") for parent in saved["parents"])
-    require(all(labels[:-1]) and bool(parents) == bool(labels[0]), "levels")
+    require(all(labels[:-1]) and bool(parents) == any(labels), "levels")
     for level in labels:
         require(len(set(map(len, level.values()))) <= 1, "labels")
         require(not pd.DataFrame(level).duplicated().any(), "labels")

@@ -74,6 +74,8 @@ def _encoding(record: Record) -> Document:
         "labels": _named(encoding.codebook.labels),
         "factors": _named(encoding.codebook.factors),
         "transforms": list(encoding.codebook.transforms.items()),
+        "readings": [[name, *reading] for name, reading in encoding.codebook.readings.items()],
+        "header": encoding.formula.header,
         "groups": list(map(_named, encoding.labels)),
         "parents": encoding.parents,
     }

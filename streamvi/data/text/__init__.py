@@ -1,0 +1,1 @@
+"""What a column of text holds. `readings` decides, for every format and container alike."""
