@@ -12,7 +12,7 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = ["runtime", "linalg", "likelihoods", "inference", "data", "results", "api"]
-HELPERS = ["errors", "progress"]
+HELPERS = ["errors", "frozen", "progress"]
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
         ".__init__"

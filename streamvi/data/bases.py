@@ -1,19 +1,17 @@
 """Standardise columns from their reduced rows, and drop the columns that add nothing."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from streamvi.data.columns import Column
 from streamvi.data.encoding import Encoding
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 _COLLINEAR = 1e-7  # the share of a column that must be new, as in R's lm
 _ROUNDING = 8 * np.finfo(float).eps
 
 
-@dataclass(frozen=True)
-class Basis:
+class Basis(Frozen):
     """Standardised columns: the kept `columns` times `transform`."""
 
     columns: list[Column]

@@ -1,6 +1,6 @@
 """What evaluating a formula learned from the rows of a fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ from streamvi.data import values
 from streamvi.data.syntax import Node
 from streamvi.data.text.readings import Reading
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 
-@dataclass(frozen=True)
-class Codebook:
+class Codebook(Frozen):
     labels: dict[str, pd.Index] = field(default_factory=dict)
     """The levels of each column that was used as a factor."""
     factors: dict[str, pd.Index] = field(default_factory=dict)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from streamvi.data.levels import Grouping, grouping_name
 from streamvi.data.terms import Coding, Term, codings
 from streamvi.data.values import Contrasted, Variable, is_labels, level_name
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 _RESERVED = ("Intercept", "sigma")
 MAX_FIXED = 2_000
@@ -22,8 +23,7 @@ MAX_ALL_EFFECTS = 64  # the Hessian of the variances grows as the fourth power o
 MAX_SMOOTHS, MAX_SMOOTH_COLUMNS = 24, 1_000
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(Frozen):
     """A product of variables, each taken whole or at one level (or one column of a basis).
 
     The contrasts of a `Contrasted` factor are numbered after its levels.
@@ -139,8 +139,7 @@ def padded_matrix(height: int, used: int, length: int) -> np.ndarray:
     return matrix
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(Frozen):
     """Effects with a covariance of their own."""
 
     grouping: Grouping
@@ -149,8 +148,7 @@ class Block:
     """The name of their one variance, if they are a smooth's."""
 
 
-@dataclass(frozen=True)
-class Outline:
+class Outline(Frozen):
     """The model's columns. One that several terms share is stored and reduced only once."""
 
     fixed: list[Column]

@@ -1,7 +1,7 @@
 """The design of a fit: its standardised model, its names, and the way back to the data's units."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from streamvi.data.levels import Level, grouping_name
 from streamvi.data.reading import ModelMatrix, RowCounts
 from streamvi.data.units import Units
 from streamvi.errors import InputError, suggestion
+from streamvi.frozen import Frozen
 from streamvi.inference import priors
 from streamvi.inference.ascent import Model
 from streamvi.inference.generalised import GeneralisedModel
@@ -42,8 +43,7 @@ it an sd in the hundreds, and if it separates the outcomes the fit would crawl t
 _reduce_rows, _top_solver = program(reduce_rows), program(top_solver)
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
+class Design(Frozen):
     """All that is known of a fit before it is solved."""
 
     encoding: Encoding

@@ -1,7 +1,6 @@
 """How a fit turned a table into columns and groups, so that it can do the same to another."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from streamvi.data.frame import ModelFrame
 from streamvi.data.needs import Needs
 from streamvi.data.sources import Data, Weights, read_weighted
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 from streamvi.inference.sites import Likelihood
 from streamvi.linalg.groups import GroupIndex
 from streamvi.runtime import Array
@@ -22,8 +22,7 @@ Codes = list[Array | None]
 """For each level, every row's group, or -1 for a new one. None for a level that is left out."""
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(Frozen):
     """The usable rows of a table."""
 
     matrix: np.ndarray
@@ -45,8 +44,7 @@ class Rows:
         return whole
 
 
-@dataclass(frozen=True)
-class Training:
+class Training(Frozen):
     """The rows of a fit. Each is scaled by its weight's root, unless there is a `likelihood`."""
 
     matrix: np.ndarray
@@ -62,8 +60,7 @@ class Training:
         return Rows(self.matrix / root, offset, np.asarray(weight), [*codes], self.kept, self.index)
 
 
-@dataclass(frozen=True)
-class Encoding:
+class Encoding(Frozen):
     """All that is needed to turn new rows into the columns and groups of a fit."""
 
     formula: Formula

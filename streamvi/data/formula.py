@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from streamvi.data import names, syntax
 from streamvi.data.functions import catalogue
@@ -11,6 +11,7 @@ from streamvi.data.needs import Needs
 from streamvi.data.syntax import Node, column_names
 from streamvi.data.terms import GROUP_K, OPERATORS, POPULATION_K, Smooth, Term
 from streamvi.errors import InputError, suggestion
+from streamvi.frozen import Frozen
 
 MAX_TERMS = 2_000
 MAX_INTERACTION = 8
@@ -21,8 +22,7 @@ _SAME_GROUPS = "factor as.factor C ordered droplevels as.character gr".split()
 Summands = list[tuple[str, Node]]
 
 
-@dataclass(frozen=True)
-class RandomTerm:
+class RandomTerm(Frozen):
     """Correlated effects for each combination of the `grouping` columns."""
 
     terms: tuple[Term, ...]
@@ -34,8 +34,7 @@ class RandomTerm:
     """Whether the effects are independent, each with a variance of its own."""
 
 
-@dataclass(frozen=True)
-class Formula:
+class Formula(Frozen):
     text: str
     response: Node
     offsets: tuple[Node, ...]

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 from streamvi.data.cases import Cases
 from streamvi.data.formula import MAX_LEVELS
 from streamvi.errors import InputError, suggestion
+from streamvi.frozen import Frozen
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
 from streamvi.linalg.top.cells import check_top
@@ -115,8 +115,7 @@ def _check_level(name: str, labels: dict[str, pd.Index], size: int, n_rows: int)
             )
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(Frozen):
     name: str
     labels: dict[str, pd.Index]
     """Each group's label in each grouping column."""

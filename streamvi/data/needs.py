@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from streamvi.data.functions import catalogue
 from streamvi.data.functions.catalogue import Role
 from streamvi.data.syntax import Node, column_names
+from streamvi.frozen import Frozen
 
 Use = tuple[str, Role, bool]
 """A column, how it is read, and whether the expression can do without its value."""
@@ -19,8 +19,7 @@ def _uses(node: Node, role: Role = "values", tolerant: bool = False) -> Iterator
         yield from _uses(part, own, tolerant or catalogue.is_tolerant(node))
 
 
-@dataclass(frozen=True)
-class Needs:
+class Needs(Frozen):
     expressions: tuple[Node, ...] = ()
     groupings: tuple[str, ...] = ()
 

@@ -21,6 +21,7 @@ from streamvi.data.sources import Data, Weights, read_weighted
 from streamvi.data.syntax import Node
 from streamvi.data.values import Variable
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 from streamvi.inference.sites import Likelihood
 from streamvi.likelihoods import families
 from streamvi.likelihoods.family import Family
@@ -29,8 +30,7 @@ from streamvi.runtime import Array
 from streamvi.runtime.devices import Devices
 
 
-@dataclass(frozen=True)
-class RowCounts:
+class RowCounts(Frozen):
     """What was read. The counts of several parts of the data add up."""
 
     n_rows: int = 0
@@ -72,8 +72,7 @@ class Batch(NamedTuple):
         return columns.build_matrix(outline.stored, *values, weight, length, shifts)
 
 
-@dataclass(frozen=True)
-class ModelMatrix:
+class ModelMatrix(Frozen):
     """All the rows of a source as numbers, with the groups that they lie in."""
 
     outline: Outline

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 40
@@ -27,8 +27,7 @@ _PREFIX_RANK = {"!": _RANK["=="], "-": _RANK["^"], "+": _RANK["^"]}
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 
 
-@dataclass(frozen=True)
-class Node:
+class Node(Frozen):
     """A piece of a formula, which starts at character `at`.
 
     `value` is a column's name, a constant, a function's name, a prefix operator, or the operators

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ import pyarrow as pa
 from streamvi.data.stacking import stacked
 from streamvi.data.text.numbers import Numerals
 from streamvi.errors import InputError, suggestion
+from streamvi.frozen import Frozen
 
 
-@dataclass(frozen=True)
-class Origin:
+class Origin(Frozen):
     """The source of some consecutive rows of a table."""
 
     name: str
@@ -24,8 +24,7 @@ class Origin:
     """Their positions there, as a range or an array."""
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(Frozen):
     columns: dict[str, pd.Series]
     index: pd.Index | None = None
     """The labels by which the caller knows the rows. A file has none."""

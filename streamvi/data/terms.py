@@ -5,11 +5,11 @@ Formulaic does the first two, and the tests compare with it. Importing it takes 
 
 import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
 
 from streamvi.data.splines import LEAST_K, MOST_K
 from streamvi.data.syntax import Node
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 Term = tuple[str, ...]
 """A product of variables, by their spelling. The empty product is the intercept."""
@@ -81,8 +81,7 @@ def _merged(products: Iterable[Coding]) -> list[Coding]:
     return merged
 
 
-@dataclass(frozen=True)
-class Smooth:
+class Smooth(Frozen):
     x: Node
     k: int
     by: Node | None

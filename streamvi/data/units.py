@@ -1,11 +1,12 @@
 """The way from a model of standardised columns back to the data's own units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
+from streamvi.frozen import Frozen
 from streamvi.inference.posterior import Draws, FixedPoint
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg.blocks import LevelBlocks
@@ -13,8 +14,7 @@ from streamvi.linalg.kernels import block_diag
 from streamvi.runtime import Array
 
 
-@dataclass(frozen=True)
-class Units:
+class Units(Frozen):
     """β = beta β̃ + beta_shift, uₗ = levels[l] ũₗ and σ = noise σ̃, where a tilde is standardised."""
 
     beta: Float[np.ndarray, "p p"]

@@ -6,7 +6,6 @@ A label is new only if its type cannot be the reason.
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,10 +14,10 @@ import pyarrow as pa
 from pandas.api.types import infer_dtype
 
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 
-@dataclass(frozen=True)
-class Contrasted:
+class Contrasted(Frozen):
     """A factor whose coding is not the usual one, against its first level."""
 
     factor: pd.Categorical

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple, TypeVar, cast
 
 from jaxtyping import Float
@@ -27,7 +27,6 @@ class Moments(NamedTuple):
     """The means of σ² and of each level's Σ, as the blocks of one matrix."""
 
 
-@dataclass(frozen=True, eq=False)
 class Record(Design):
     """A design and its solution, both standardised."""
 

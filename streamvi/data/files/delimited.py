@@ -15,6 +15,7 @@ from streamvi.data.files.file import UnreadableError, option
 from streamvi.data.files.layout import MOST_LINES
 from streamvi.data.files.opening import Opener, OpenFile
 from streamvi.data.text.numbers import Numerals, matches
+from streamvi.frozen import Frozen
 
 _SEPARATORS = ",;\t|"
 _ALIGNED = r"[ \t]{2,}+|\t", r"[ \t]++"  # gaps between cells, of which the first may hold spaces
@@ -22,8 +23,7 @@ _QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
 _LONGEST_ROW = 2**24  # bytes
 
 
-@dataclass(frozen=True)
-class _Dialect:
+class _Dialect(Frozen):
     separator: str
     gap: str | None = None
     """If the columns are aligned, what lies between them. It is replaced by the separator."""

@@ -12,7 +12,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ import pyarrow as pa
 
 from streamvi.data.files.file import File, UnreadableError
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 Opener = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
 ZIP = b"PK\x03\x04"
@@ -44,8 +45,7 @@ def naming(path: object) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {str(error).rstrip('.')}.") from error
 
 
-@dataclass(frozen=True)
-class OpenFile:
+class OpenFile(Frozen):
     """A file that can be read twice. What comes from a pipe or an open file is kept in memory."""
 
     options: File

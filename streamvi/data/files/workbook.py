@@ -8,7 +8,6 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -18,10 +17,10 @@ from streamvi.data.files.file import File, UnreadableError, option
 from streamvi.data.table import folded
 from streamvi.data.text.numbers import Numerals
 from streamvi.errors import import_extra
+from streamvi.frozen import Frozen
 
 
-@dataclass(frozen=True)
-class Sheet:
+class Sheet(Frozen):
     header: list[str]
     rows: Sequence[Sequence[Any]]
     skipped: tuple[str, ...]

@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -13,14 +12,14 @@ from streamvi.data.functions.arithmetic import compare, elementwise, of_one
 from streamvi.data.syntax import Node
 from streamvi.data.values import Value
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 Role = Literal["values", "numbers", "labels", "text"]
 """How a column is read: as whatever it holds; the same, but never as text; as a factor with the
 levels of the fit; or as it is spelt."""
 
 
-@dataclass(frozen=True)
-class Function:
+class Function(Frozen):
     apply: Callable[..., Value]
     role: Role = "values"
     """That of its first argument, or of each if it takes any number."""

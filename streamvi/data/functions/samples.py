@@ -1,16 +1,16 @@
 """What a transform such as `scale` learns from a column, in a form that batches can merge."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from streamvi.data.values import Value
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 
 
-@dataclass(frozen=True)
-class Sample:
+class Sample(Frozen):
     """Values, each of which stands for some rows, or with no weights for one."""
 
     points: np.ndarray
@@ -82,8 +82,7 @@ def joined(samples: Sequence[Sample]) -> Sample:
     return Sample(*np.hstack([np.array([part.points, part.counts]) for part in samples]))
 
 
-@dataclass(frozen=True)
-class Transform:
+class Transform(Frozen):
     """A function of a column whose parameters, such as a centre, come from the rows of the fit."""
 
     column: np.ndarray

@@ -23,6 +23,7 @@ from streamvi.data.streams.distinct import Distinct
 from streamvi.data.streams.survey import Survey
 from streamvi.data.table import Origin, Table, concat
 from streamvi.errors import InputError
+from streamvi.frozen import Frozen
 from streamvi.linalg.inverse import by_label
 from streamvi.linalg.layout import lineages
 from streamvi.linalg.reduction import Accumulator
@@ -32,8 +33,7 @@ _BATCH_NUMBERS = 2**22  # in a batch's matrix, so that wide models take fewer ro
 _EXAMPLES = 1000
 
 
-@dataclass(frozen=True)
-class Digest:
+class Digest(Frozen):
     """The sufficient statistics of some of the data: a few rows for each innermost group."""
 
     groups: Table | None

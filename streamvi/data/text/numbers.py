@@ -2,12 +2,14 @@
 
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from streamvi.frozen import Frozen
 
 Cells: TypeAlias = pa.Array | pa.ChunkedArray
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", ".")
@@ -100,8 +102,7 @@ class Numbers:
         return np.where(self.negative, -1, 1) * np.asarray(plain.cast(pa.float64()))
 
 
-@dataclass(frozen=True)
-class Numerals:
+class Numerals(Frozen):
     """What is known of how a file of untyped cells writes its numbers."""
 
     decimal: str | None = None

@@ -1,16 +1,14 @@
 """How the likelihood of the variances, and β given them, change about a fixed point."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from jaxtyping import Float
 
+from streamvi.frozen import Frozen
 from streamvi.inference import newton
 from streamvi.inference.sweeps import LinearModel, Sweep
 
 
-@dataclass(frozen=True)
-class Curvature:
+class Curvature(Frozen):
     """The derivatives of log p(y | σ², Σ), for the relative changes x of `newton.derivatives`."""
 
     gradient: Float[np.ndarray, " k"]

@@ -1,10 +1,9 @@
 """The posterior of the variances as weighted draws, beyond mean field, and β given each draw."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from jaxtyping import Bool, Float
 
+from streamvi.frozen import Frozen
 from streamvi.inference import conditional
 from streamvi.inference.intervals import coordinates
 from streamvi.inference.intervals.coordinates import Matrices, Points
@@ -14,8 +13,7 @@ from streamvi.inference.sweeps import LinearModel
 from streamvi.runtime import Array
 
 
-@dataclass(frozen=True)
-class Expansion:
+class Expansion(Frozen):
     """The Gaussian model about which the posterior is expanded, and where.
 
     In a family that is not conjugate, it is the model of the refined sites.
@@ -36,8 +34,7 @@ class Expansion:
         return LinearResponse.at(self.model.blocks, self.root, self.beta, curvature)
 
 
-@dataclass(frozen=True)
-class VarianceDraws:
+class VarianceDraws(Frozen):
     """A posterior that is Gaussian in (β, u) given each weighted draw of the variances."""
 
     about: Expansion

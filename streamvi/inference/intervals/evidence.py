@@ -6,13 +6,13 @@ Gaussian model of the sites, so that what is left is an unbiased estimate.
 
 import functools
 import math
-from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from streamvi import progress
+from streamvi.frozen import Frozen
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.intervals.adaptive import Bins, Plan
 from streamvi.inference.intervals.coordinates import Matrices
@@ -39,8 +39,7 @@ class _Target(Module):
     """Each row's group at each nested level."""
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(Frozen):
     """A function of draws of the variances and of β's noise."""
 
     target: _Target

@@ -1,12 +1,12 @@
 """Adaptive importance sampling of a few smooth parameters, on the host."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from streamvi.frozen import Frozen
 from streamvi.inference.intervals.coordinates import Points
 from streamvi.linalg.kernels import block_diag
 
@@ -31,8 +31,7 @@ def normal_points(k: int, n: int, seed: int) -> Points:
     return special.ndtri(uniform.clip(1e-12))
 
 
-@dataclass(frozen=True)
-class Proposal:
+class Proposal(Frozen):
     """A linear map of independent variables that are skewed, and have longer tails than a normal.
 
     Each is Johnson's S_U, whose tails outlast the exponential ones of a log variance.
@@ -76,8 +75,7 @@ class Proposal:
         return Proposal(mean, root, values**2 * values @ weights)
 
 
-@dataclass(frozen=True)
-class Sample:
+class Sample(Frozen):
     """The draws at which the target is positive."""
 
     proposal: Proposal

@@ -7,7 +7,7 @@ group also its variance. Everything that follows can therefore treat it like any
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from streamvi import progress
+from streamvi.frozen import Frozen
 from streamvi.inference import conditional, newton
 from streamvi.inference.ascent import MANY_ROWS, SITES_RADIUS, Result
 from streamvi.inference.extrapolation import (
@@ -59,8 +60,7 @@ class Quadrature(Module):
     """Whether the plan has every row."""
 
 
-@dataclass(frozen=True)
-class Refined:
+class Refined(Frozen):
     """The mode of the variances' posterior, and the Gaussian model that stands in for it there."""
 
     sites: Sites

@@ -7,11 +7,10 @@ its own gradient and Hessian at the fixed point. Unlike a quadratic, that stays 
 variance of zero, and has the long tails of few groups.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from jaxtyping import Float
 
+from streamvi.frozen import Frozen
 from streamvi.inference import newton
 from streamvi.inference.intervals import coordinates
 from streamvi.inference.intervals.coordinates import Matrices, Points
@@ -22,8 +21,7 @@ from streamvi.runtime import Array
 _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 
 
-@dataclass(frozen=True)
-class LinearResponse:
+class LinearResponse(Frozen):
     """Changes x and w, in the variances and the mean squares, are relative to the fixed point's."""
 
     root: Float[Array, "size size"]
