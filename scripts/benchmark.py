@@ -5,6 +5,7 @@ Every measurement runs in a new process with no compilation cache. Only converge
 
 import argparse
 import compileall
+import functools
 import json
 import os
 import platform
@@ -27,6 +28,7 @@ DATA = HERE.parent / "examples" / "data"
 PEERS = ["glmm", "mixedlm-rs", "mixedlm"]
 ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 SETTLING = 40  # fits of one table, of which the last quarter are timed
+_ALWAYS = {"curves": 2500, "ratings": 2_000_000}
 
 Calls = list[dict[str, Any]]
 """What timed_fit.py printed for each call that ended."""
@@ -123,12 +125,30 @@ def first(options: argparse.Namespace) -> None:
 
 
 def other(options: argparse.Namespace) -> None:
-    table("The first fit of other families, and of crossed data", FIRST)
+    table("The first fit of other families", FIRST)
     for make in (workloads.binary, workloads.poisson, workloads.negative_binomial):
         family = make.__name__.replace("binary", "binomial")
         first_row(make.__name__, race(make(), options, family))
-    if shutil.which("Rscript"):  # lme4 has the data
-        first_row("InstEval", race(workloads.insteval(), options))
+
+
+def crossed(options: argparse.Namespace) -> None:
+    table("The first fit of crossed factors", FIRST)
+    cases = [
+        (workloads.insteval, "glmm"),
+        (workloads.flights, "glmm"),
+        (workloads.ratings, "gpboost"),
+    ]
+    if options.data:
+        cases += [
+            (functools.partial(a, options.data), "gpboost")
+            for a in (workloads.books, workloads.answers)
+        ]
+    for make, peer in cases:
+        name, one = (
+            getattr(make, "func", make).__name__,
+            argparse.Namespace(**vars(options) | {"peers": [peer]}),
+        )
+        first_row(name, race(make(), one, "binomial" if name == "answers" else "gaussian"))
 
 
 def settled(options: argparse.Namespace) -> None:
@@ -171,9 +191,12 @@ def small(options: argparse.Namespace) -> None:
 
 
 def scaling(options: argparse.Namespace) -> None:
-    table("Ten times the groups", ["workload", "groups", "time", "growth", "memory", "growth"])
+    table(
+        "Ten times the size",
+        ["workload", "groups, or rows of ratings", "time", "growth", "memory", "growth"],
+    )
     sizes = {"paper": 32_400, "skewed": 100_000, "perinatal": 44_708, "districts": 500}
-    for name, m in ({name: sizes[name] for name in options.workloads} | {"curves": 2500}).items():
+    for name, m in ({name: sizes[name] for name in options.workloads} | _ALWAYS).items():
         pair = [getattr(workloads, name)(groups) for groups in (m, 10 * m)]
         rounds = [[measure("streamvi", one, [1])[0] for one in pair] for _ in range(options.rounds)]
         cells = []
@@ -217,7 +240,7 @@ def costs(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    every = first, other, settled, small, scaling, stream, gradients, shapes, costs
+    every = first, other, crossed, settled, small, scaling, stream, gradients, shapes, costs
     parts, named = {part.__name__: part for part in every}, workloads.WORKLOADS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -225,6 +248,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's two fits")
     parser.add_argument("--rounds", type=int, default=5, help="processes for each measurement")
+    parser.add_argument("--data", type=Path, help="a folder with books.parquet and answers.parquet")
     parser.add_argument("--chart", metavar="FILE", help="where to draw the first fits")
     options = parser.parse_args()
 

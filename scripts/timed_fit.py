@@ -42,6 +42,7 @@ def glmm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
 
 def for_glmm(formula: str, data: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     """It needs groups as categoricals of text, and a term for each level. This is not timed."""
+    data = data.astype(dict.fromkeys(data.select_dtypes(exclude="number"), "category"))
     if nested := re.search(r"\(([^(]+) \| (\w+)/(\w+)\)", formula):
         effects, outer, inner = nested.groups()
         formula = formula.replace(nested[0], f"({effects} | {outer}) + ({effects} | {inner})")
@@ -69,6 +70,16 @@ def mixedlm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool
     return fit.converged
 
 
+def gpboost(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
+    """It is given random intercepts and numeric predictors alone."""
+    response, *terms = re.split(r" [~+] ", formula)
+    groups, fixed = re.findall(r"\(1 \| (\w+)\)", formula), [a for a in terms if a in data]
+    likelihood = {"gaussian": "gaussian", "binomial": "bernoulli_logit"}[family]
+    model = library.GPModel(group_data=data[groups].to_numpy(), likelihood=likelihood)
+    model.fit(data[response].to_numpy(float), data.assign(one=1)[["one", *fixed]].to_numpy(float))
+    return model.get_coef(std_err=True).size > 0
+
+
 def megabytes(field: str) -> float:
     """Resident now, for "VmRSS", or at the peak, for "VmHWM". Only Linux tells them apart."""
     if sys.platform != "linux":
@@ -77,7 +88,8 @@ def megabytes(field: str) -> float:
 
 
 def main(fitter: str, path: str, formula: str, family: str, *shares: str) -> None:
-    fit = {"glmm": glmm, "mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm}.get(fitter, streamvi)
+    peers = {"glmm": glmm, "mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm, "gpboost": gpboost}
+    fit = peers.get(fitter, streamvi)
     data = path if fitter == "stream" else pd.read_parquet(path)
     if fitter == "glmm":
         formula, data = for_glmm(formula, data)

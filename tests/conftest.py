@@ -14,6 +14,7 @@ from tests.helpers import running
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["STREAMVI_TEST_CACHE"] = _cache.name
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
 jax.config.update("jax_compilation_cache_dir", os.environ["STREAMVI_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 jax.config.update("jax_disable_most_optimizations", True)

@@ -113,6 +113,7 @@ def traffic(groups_per_district):
     )
 
 
+@pytest.mark.slow
 def test_only_small_sums_cross_devices_in_a_sweep(x64, monkeypatch):
     monkeypatch.setattr(layout, "block_size", lambda mesh: 500)
     # A log determinant, 8 scatter entries, a triangle from each device, the entries' forms in β,

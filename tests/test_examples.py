@@ -3,7 +3,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from examples import ascent_methods, empirical_bayes, influence, network_head, nuts_on_marginal
+from examples import (
+    ascent_methods,
+    empirical_bayes,
+    influence,
+    network_head,
+    nuts_on_marginal,
+    ratings,
+)
 from tests.helpers import public
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
@@ -40,3 +47,14 @@ def test_one_gradient_predicts_the_effect_of_dropping_rows():
     # A row's leverage makes its removal count for more than the first-order term.
     ratios = worst.refitted / worst.predicted
     assert ratios.between(1, 1.6).all()
+
+
+def test_the_ratings_of_lecturers_agree_with_lme4():
+    fit, lecturers = ratings.main()
+    assert fit.elbo_error > 0
+    found = fit.summary().drop("sd(Intercept|dept)")  # of 14 groups, so that the prior matters
+    # From lme4 2.0: lmer(y ~ service + (1 | s) + (1 | d) + (1 | dept), InstEval).
+    assert (
+        np.abs(found["median"] - [3.28259, -0.09264, 0.32557, 0.515, 1.1775]) < 0.1 * found.sd
+    ).all()
+    assert 0.9 < lecturers["mean"].corr(lecturers.raw_mean) < 0.99

@@ -130,6 +130,7 @@ def test_results_and_saving(family, intervals, tmp_path):
         assert_allclose(result(loaded), result(fit), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_plots_and_draws():
     fit = fitted("negative_binomial")
     figure = fit.plot()
@@ -185,6 +186,7 @@ def millions(d):
         ("negative_binomial", {"y": lambda d: d["count"]}, None),
     ],
 )  # fmt: skip
+@pytest.mark.slow
 def test_hard_data_give_a_finite_fit(family, change, warning):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sv.FitWarning)

@@ -138,6 +138,7 @@ def reloaded(fit, rows):
     return sv.load(io.BytesIO(file.getvalue()))
 
 
+@pytest.mark.slow
 def test_saving_with_and_without_rows():
     fit = fitted()
     light, whole = reloaded(reloaded(fit, False), True), reloaded(fit, True)
@@ -185,7 +186,7 @@ def test_the_chain_with_the_most_effects_is_nested():
         )
 
 
-def test_a_large_crossing_is_planned_sparsely_or_refused():
+def test_a_large_crossing_is_planned_sparsely():
     rng = np.random.default_rng(0)
     data = {"y": rng.normal(size=10**5), "a": np.arange(10**5) // 5, "b": np.arange(10**5) % 5000}
     tracemalloc.start()
@@ -193,10 +194,6 @@ def test_a_large_crossing_is_planned_sparsely_or_refused():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 400 * 10**5
-    with pytest.raises(
-        sv.InputError, match="'b' is too large to be crossed: it has 10,000 effects"
-    ):
-        sv.fit("y ~ (1 | a) + (x | b)", data | {"x": rng.normal(size=10**5)})
 
 
 @pytest.mark.parametrize(

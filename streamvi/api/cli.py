@@ -50,8 +50,8 @@ BAD_INPUT, NOT_CONVERGED = 2, 3
 _FIT_OPTIONS = "family weights method intervals tol max_iter seed draws".split()
 _FIT_OPTIONS += "chains warmup stream device".split()
 _FACTS = (
-    "formula family method n_rows dropped_rows n_groups converged iterations elbo intervals "
-    "k_hat log_evidence warnings notes"
+    "formula family method n_rows dropped_rows n_groups converged iterations elbo elbo_error "
+    "intervals k_hat log_evidence warnings notes"
 ).split()
 _PREDICT_OPTIONS = "kind scale groups through weights level".split()
 _FILE_OPTIONS = "separator decimal encoding sheet missing".split()

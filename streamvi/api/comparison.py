@@ -19,10 +19,12 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
 
     `fits` is a dict by name, or a list, which is named by formula. The columns are `elpd_loo` (the
     sum of `Fit.loo`) and its `se`; its `difference` from the best and the `difference_se`; and the
-    `elbo` and `log_evidence`, where a fit has them.
+    `elbo` and `log_evidence`, where a fit has them. If large crossed factors make those two
+    estimates, `elbo_error` is their standard error.
 
     Warns:
-        FitWarning: if a diffuse prior decides the last two, as it does when fixed effects differ.
+        FitWarning: if a diffuse prior decides the last two, as it does when fixed effects differ,
+            or if they are too close to rank.
     """
     given = list(fits.values()) if isinstance(fits, Mapping) else fits
     if not isinstance(given, Sequence) or len(given) < 2 or {*map(type, given)} != {Fit}:
@@ -40,6 +42,15 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
         "elbo": [fit.elbo for fit in given],
         "log_evidence": [fit.log_evidence for fit in given],
     }
+    if any(errors := [fit.elbo_error for fit in given]):
+        table["elbo_error"] = errors
+        elbos = np.array(table["elbo"], float)
+        close = np.abs(elbos - elbos[:, None]) < 2 * np.hypot(errors, np.c_[errors])
+        for a, b in np.argwhere(np.triu(close, 1))[:1]:
+            warn(
+                f"The ELBOs of {names[a]!r} and {names[b]!r} differ by less than the error of "
+                "their estimates. Go by elpd_loo."
+            )
     roots = np.concatenate([np.abs(np.diagonal(one.model.beta_rows)) for one in records])
     if (roots < 1 / _DIFFUSE).any() and len({frozenset(one.fixed) for one in records}) > 1:
         warn(

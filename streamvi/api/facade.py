@@ -42,6 +42,7 @@ class Fit(Fitted):
         converged: whether the iteration reached its fixed point, or every R-hat is at most 1.05.
         iterations: the number of sweeps, or of the draws kept from each chain.
         elbo: the lower bound on the log evidence, with all its constants. Gibbs has none.
+        elbo_error: its standard error, if large crossed factors make it an estimate, or zero.
         elbo_history: the ELBO after each sweep.
         k_hat: with exact intervals, the Pareto shape of the importance weights. Above 0.7 is poor.
         log_evidence: with exact intervals, the estimate of log p(y).
@@ -59,6 +60,7 @@ class Fit(Fitted):
     converged = property(lambda self: convergence.complaint(record_of(self)) is None)
     iterations = property(lambda self: convergence.iterations(record_of(self)))
     elbo = property(lambda self: float(self.elbo_history[-1]) if len(self.elbo_history) else None)
+    elbo_error = property(lambda self: record_of(self).elbo_error)
     elbo_history = property(lambda self: convergence.elbo_history(record_of(self)))
     k_hat = property(lambda self: getattr(record_of(self).draws, "k_hat", None))
     log_evidence = property(lambda self: convergence.log_evidence(record_of(self)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,8 @@ import numpy as np
 from streamvi import progress
 from streamvi.data.design import Design
 from streamvi.errors import ConvergenceWarning, InputError, choose, warn, whole_number
-from streamvi.inference import conditional, loop
-from streamvi.inference.ascent import Result, ascend_frugally
+from streamvi.inference import conditional, loop, newton
+from streamvi.inference.ascent import Result, ascend, ascend_frugally
 from streamvi.inference.gibbs import Plan, sample_model
 from streamvi.inference.intervals.curvature import of_sweep
 from streamvi.inference.intervals.draws import Expansion, VarianceDraws
@@ -20,11 +21,17 @@ from streamvi.inference.intervals.evidence import Evidence
 from streamvi.inference.intervals.refinement import refine
 from streamvi.inference.intervals.weighing import EXACT_DRAWS, Weigher
 from streamvi.inference.posterior import precision_root
-from streamvi.inference.sweeps import LinearModel
+from streamvi.inference.sweeps import LinearModel, Point
 from streamvi.likelihoods import families
+from streamvi.linalg.top.krylov import Probes
 from streamvi.results import convergence, priors, remarks
 from streamvi.results.record import Record
 from streamvi.runtime import devices, host
+
+_LOOSE = 1e-3  # the tolerance of the probes, where no derivative is taken
+_PRECISE = 0.015  # the standard error, in posterior sds, that estimated traces may give a variance
+_FIRST_PROBES, _MOST_PROBES = 8, 512
+_UNSOLVED = " Or the crossed factors are so weakly connected that conjugate gradients failed."
 
 
 @dataclass(kw_only=True)
@@ -86,13 +93,15 @@ class Options:
 def solve(design: Design, options: Options) -> Record:
     """Solve, and warn of whatever the user should know."""
     progress.report("fitting")
+    if design.model.probes:
+        probes = Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE)
+        design = replace(design, model=design.model.with_probes(probes))
     if options.by_messages:
         result, outcome = _pass_messages(design, *options.limits)
     else:
-        tol, max_iter = options.limits
-        result, outcome = ascend_frugally(design.model, tol, options.accelerate, max_iter)
+        design, result, outcome = _ascend(design, options)
     if not np.isfinite(outcome.elbo):
-        raise InputError(loop.NOT_FINITE)
+        raise InputError(loop.NOT_FINITE + _UNSOLVED * bool(design.model.probes))
     point = conditional.fixed_point(result.sweep, outcome)
     linear = result.working or design.model.linearised(None)
     if linear.noisy and point.scale[0, 0] / linear.blocks.xi[0] < 1e-24:
@@ -100,6 +109,7 @@ def solve(design: Design, options: Options) -> Record:
         raise InputError(f"The fixed and random effects fit {name} exactly, leaving no noise.")
 
     record, doubt = Record.of(design, linear, options.method, point), 0.0
+    record = replace(record, elbo_error=float(result.sweep.elbo_error))
     if options.method == "gibbs":
         progress.report("sampling")
         key = jax.random.key(options.seed)
@@ -119,7 +129,7 @@ def solve(design: Design, options: Options) -> Record:
     if outcome.converged:
         alone = priors.from_data_alone(record, design.model, result)
         warnings += [*remarks.unidentified(record, *alone), *priors.conflicts(record, *alone)]
-    warnings += remarks.poor_sampling(record)
+    warnings += [*remarks.poor_sampling(record), *remarks.rough_estimates(linear, result.sweep)]
     # Whoever asks for calibrated intervals has chosen to go without the exact ones.
     (notes if options.intervals else warnings).extend(remarks.doubtful_intervals(record, doubt))
     for message in warnings:
@@ -128,6 +138,28 @@ def solve(design: Design, options: Options) -> Record:
         warn(complaint, ConvergenceWarning)
         return replace(record, warnings=(complaint, *warnings))
     return replace(record, warnings=tuple(warnings), notes=tuple(notes))
+
+
+def _ascend(design: Design, options: Options) -> tuple[Design, Result, loop.Outcome]:
+    """If traces are estimated, go on with more probes until their error no longer matters."""
+    model, (tol, max_iter) = design.model, options.limits
+    if model.probes and options.tol is None:
+        tol = min(_LOOSE, _PRECISE * float(np.sqrt(2 / model.blocks.dof.max())))
+    result, outcome = ascend_frugally(model, tol, options.accelerate, max_iter)
+    while (probes := model.probes) and outcome.converged and probes.count < _MOST_PROBES:
+        error = newton.estimation_error(result.working or model.linearised(None), result.sweep)
+        if error <= _PRECISE or (left := max_iter - int(outcome.iterations)) < 2:
+            break
+        count = min(
+            probes.count * 2 ** math.ceil(2 * math.log2(error / _PRECISE) + 0.5), _MOST_PROBES
+        )
+        model, start = (
+            model.with_probes(replace(probes, count=count)),
+            Point(result.sweep.root, result.sites),
+        )
+        result, then = ascend(model.placed(), tol, options.accelerate, left, start)
+        outcome = loop.continued(outcome, then)
+    return replace(design, model=model), result, outcome
 
 
 def _intervals(design: Design, result: Result, options: Options) -> tuple[VarianceDraws, float]:

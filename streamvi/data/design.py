@@ -31,7 +31,7 @@ from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.reduction import reduce_rows
-from streamvi.linalg.top.dense import top_solver
+from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.solver import TopSolver
 from streamvi.runtime import Array, program
 

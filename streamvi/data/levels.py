@@ -14,7 +14,6 @@ from streamvi.errors import InputError, suggestion
 from streamvi.frozen import Frozen
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
-from streamvi.linalg.top.cells import check_top
 from streamvi.runtime.devices import Devices
 
 Grouping = tuple[str, ...]
@@ -52,9 +51,9 @@ def nest(
     if () in widths:
         codes.append(np.zeros(len(cases), np.int32))
     rows = codes if repeats is None else [code.repeat(repeats) for code in codes]
-    groups, distinct, parents = plan_groups(
-        rows[:depth], rows[depth:], device, len(cases) if repeats is None else repeats.sum()
-    )
+    count = len(cases) if repeats is None else repeats.sum()
+    crossed = [widths[grouping] for grouping in (*ordered[depth:], ()) if grouping in widths]
+    groups, distinct, parents = plan_groups(rows[:depth], rows[depth:], device, count, crossed)
     labels = [
         {
             n: pd.Index(v, copy=False) if read[n][1] is None else read[n][1][v]
@@ -79,7 +78,6 @@ def _arranged(
     effects = {g: widths[g] * sizes.get(g, 1) for g in widths}
     coarse_first = sorted(codes, key=lambda g: (sizes[g], len(g)))
     chain = _heaviest_chain(coarse_first, codes, effects)
-    check_top({repr(grouping_name(g)): effects[g] for g in widths if g not in chain})
     ordered = chain + [g for g in coarse_first if g not in chain]
     by_group = [{n: coding.one_per_group(runs[n], codes[g]) for n in g} for g in ordered]
     lengths = 1 if starts is None else np.diff(starts, append=len(next(iter(integers.values()))))

@@ -19,7 +19,7 @@ from streamvi.likelihoods.family import Family
 from streamvi.linalg import columns
 from streamvi.linalg.groups import Groups
 from streamvi.linalg.reduction import reduce_differentiably
-from streamvi.linalg.top.dense import top_solver
+from streamvi.linalg.top.choice import top_solver
 from streamvi.runtime import Array, Module, field, jnp
 
 

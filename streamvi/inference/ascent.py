@@ -24,7 +24,7 @@ from streamvi.inference.extrapolation import (
     select,
 )
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.loop import Outcome, Status, iterate
+from streamvi.inference.loop import Outcome, Status, continued, iterate
 from streamvi.inference.sites import Sites
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
@@ -157,10 +157,9 @@ def ascend_frugally(
     frugal = min(max_iter, _FRUGAL) if many and accelerate else max_iter
     mixing = not (many and accelerate)
     result, first = ascend(model.placed(), tol, accelerate, frugal, mixing=mixing)
-    history = np.pad(first.elbo_history, (0, max_iter - frugal), "edge")
     if first.status != Status.OUT_OF_SWEEPS or frugal == max_iter:
+        history = np.pad(first.elbo_history, (0, max_iter - frugal), "edge")
         return result, replace(first, elbo_history=history)
     start = Point(result.sweep.root, result.sites)
     result, then = ascend(model.placed(), tol, accelerate, max_iter - frugal, start)
-    history[frugal:] = then.elbo_history
-    return result, replace(then, elbo_history=history, iterations=then.iterations + frugal)
+    return result, continued(first, then)

@@ -6,6 +6,7 @@ The functions that take many `roots` run from the host, and hold only a few of t
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -27,9 +28,13 @@ from streamvi.linalg.passes import BySlot, Factor, TopFactor, beta_loadings
 from streamvi.linalg.predictor import Predictor, RowTerms
 from streamvi.runtime import Array, Scalar, at, devices, jnp, map_draws, program
 
+if TYPE_CHECKING:
+    from streamvi.linalg.top.estimate import Estimate
+
 _BATCH = 256  # draws in one call, so that any number share a program and can be interrupted
 _STACKED = 2**18  # numbers
 _KEPT = 2**21  # numbers
+_PROBED = 2**24  # numbers, in a set of probes
 
 RowMoments = Callable[[RowTerms], tuple[Array, Array]]
 """A function that gives the mean and variance of some rows' linear predictors."""
@@ -80,11 +85,40 @@ def _in_batches(
 
 
 @program
-def _gaussians(model: LinearModel, pairs: tuple[Array, Array]) -> Blocks:
-    def given(pair: tuple[Array, Array]) -> Blocks:
-        return inverse.moments_by_slot(*_solve(model, *pair), model.tree, model.noise(pair[0]))
+def _gaussians(model: LinearModel, draws: tuple[Array, Array, Array]) -> Blocks:
+    def given(draw: tuple[Array, Array, Array]) -> Blocks:
+        root, mean, number = draw
+        solved = _solve(_for_draw(model, number), root, mean)
+        return inverse.moments_by_slot(*solved, model.tree, model.noise(root))
 
-    return map_draws(given, pairs, model.work)
+    return map_draws(given, draws, model.work)
+
+
+def _for_draw(model: LinearModel, number: Array | int) -> LinearModel:
+    """Each draw has probes of its own, so that their errors average out."""
+    return model.with_probes(model.probes and model.probes.varied(model.probes.count, number))
+
+
+def with_count(model: LinearModel, count: int) -> LinearModel:
+    """The model with so many probes, if it has any."""
+    return model.with_probes(model.probes and model.probes.varied(count))
+
+
+def probes_needed(model: LinearModel, root: Array) -> int:
+    """How many in all give each effect's standard deviation to a few per cent, if any are used."""
+    if not model.probes:
+        return 0
+    crossed = effects(with_count(model, 16).placed(), root, np.full(len(model.beta_rows), np.nan))[
+        2
+    ]
+    share = cast("Estimate", crossed).uncertain_share()
+    return int(np.clip(2 ** np.ceil(np.log2(1 + 1000 * share)), 32, 2048))
+
+
+def with_enough(model: LinearModel, needed: int) -> LinearModel:
+    """The model with the probes that are `needed`, as far as memory allows them all at once."""
+    size = sum(effects * groups for effects, groups in model.solver.shapes)
+    return with_count(model, min(needed, max(_PROBED // max(size, 1), 32)))
 
 
 def evidence(
@@ -127,8 +161,8 @@ class GaussianMixture:
             yield from self._kept
             return
         step, kept = 2 ** max(_STACKED // self.model.work, 1).bit_length() // 2, []
-        pairs = np.moveaxis(self.roots, -1, 0), self.means
-        for stack in _in_batches("solving for the groups", _gaussians, self.model, pairs, step):
+        draws = np.moveaxis(self.roots, -1, 0), self.means, np.arange(len(self.means))
+        for stack in _in_batches("solving for the groups", _gaussians, self.model, draws, step):
             if len(self.means) * sum(a[0].size for a in jax.tree.leaves(stack)) <= _KEPT:
                 kept.append(stack)
             yield stack
@@ -153,7 +187,8 @@ class GaussianMixture:
     def each(self) -> Iterator[RowMoments]:
         """The linear predictor under each Gaussian in turn."""
         if self.groups.cells:
-            yield from map(self._through_top, np.moveaxis(self.roots, -1, 0), self.means)
+            for k, mean in enumerate(self.means):
+                yield through_top(_for_draw(self.model, k), self.groups, self.roots[..., k], mean)
             return
         for stack in self._stacks():
             by_group = self._in_label_order(stack.levels)
@@ -166,37 +201,61 @@ class GaussianMixture:
         found = average(self._stacks(), self.model.tree)
         return Blocks(found.vector, found.own, in_label_order(found.levels, self.groups.places))
 
-    def crossed_average(self) -> RowMoments:
-        """The linear predictor under the mixture, where crossed effects link all the groups.
-
-        No blocks can hold that covariance, and loadings cannot be averaged. So it is taken to be
-        the covariance at the mean of the variances, plus that of the Gaussians' means.
-        """
+    def crossed_moments(self, needed: int) -> "CrossedMoments":
+        """Those of the mixture, with the probes that are `needed`."""
         covariances = coordinates.square(coordinates.invert_upper(self.roots))
         root = coordinates.precision_roots(covariances.mean(-1, keepdims=True))[..., 0]
-        if len(self.means) == 1:
-            return self._through_top(root, self.means[0])
-        vectors = ((s.vector, [u.vector[:, 0] for u in s.levels]) for s in self._stacks())
-        stacks = ((beta[..., None], *levels) for beta, levels in vectors)
+        bare = GaussianMixture(with_count(self.model, 0), self.groups, self.roots, self.means)
+        every = (bare if needed else self)._stacks()
+        stacks = ((s.vector[..., None], *(u.vector[:, 0] for u in s.levels)) for s in every)
         means = [np.concatenate(part).swapaxes(0, 1) for part in zip(*stacks, strict=True)]
-        return self._through_top(root, self.means[0], means)
+        if not needed:
+            return CrossedMoments(root, means, [])
+        crossed = effects(with_enough(self.model, needed).placed(), root, self.means[0])[2]
+        return CrossedMoments(root, means, cast("Estimate", crossed).kept())
 
-    def _through_top(self, root: Array, mean: Array, means: Sequence[Array] = ()) -> RowMoments:
-        """`means` holds each Gaussian's, for β and each level, in the shape (q, draws, groups)."""
-        from streamvi.linalg.top.schur import NewRows
 
-        beta, by_slot, crossed = effects(self.model.placed(), root, mean)
-        spreads, own = [[beta[:, :-1, None]]], [beta[:, -1:, None]]
-        for k, (u, spread) in enumerate(jax.tree.map(lambda a: a[0], by_slot)):
-            # `NewRows` accounts for a crossed group's own noise.
-            spreads.append(spread[k >= self.groups.depth :])
-            own.append(u.vector[:, None])
-        loadings = []
-        for spread, each in zip(spreads, means or own, strict=True):
-            centre = each.mean(1, keepdims=True)
-            loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))
-        top = NewRows(crossed, self.model.noise(root), [a.shape[::2] for a in loadings[1:]])
-        return functools.partial(Predictor(loadings), through_top=top)
+class CrossedMoments(NamedTuple):
+    """The moments of a mixture in which crossed effects link all the groups.
+
+    No blocks can hold that covariance, and loadings cannot be averaged. So it is taken to be the
+    covariance at the mean of the variances, plus that of the Gaussians' means.
+    """
+
+    root: Float[Array, "size size"]
+    means: Sequence[Float[Array, "_ draws _"]]
+    """Each Gaussian's, for β and each level, in the shape (q, draws, groups)."""
+    estimate: Sequence[Array]
+    """What an iterative solver's probes found of that covariance."""
+
+    def predictor(self, model: LinearModel, groups: GroupIndex) -> RowMoments:
+        return through_top(with_count(model, 0), groups, self.root, self.means[0][:, 0, 0], self)
+
+
+def through_top(
+    model: LinearModel,
+    groups: GroupIndex,
+    root: Array,
+    mean: Array,
+    mixture: CrossedMoments | None = None,
+) -> RowMoments:
+    """The linear predictor under one Gaussian that has crossed effects, or under a `mixture`."""
+    from streamvi.linalg.top.new_rows import NewRows
+
+    beta, by_slot, crossed = effects(model.placed(), root, mean)
+    if mixture and model.probes:
+        crossed = cast("Estimate", crossed).with_kept(mixture.estimate, model.probes)
+    spreads, own = [[beta[:, :-1, None]]], [beta[:, -1:, None]]
+    for k, (u, spread) in enumerate(jax.tree.map(lambda a: a[0], by_slot)):
+        # `NewRows` accounts for a crossed group's own noise.
+        spreads.append(spread[k >= groups.depth :])
+        own.append(u.vector[:, None])
+    loadings = []
+    for spread, each in zip(spreads, mixture.means if mixture else own, strict=True):
+        centre = each.mean(1, keepdims=True)
+        loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))
+    top = NewRows(crossed, model.noise(root), [a.shape[::2] for a in loadings[1:]])
+    return functools.partial(Predictor(loadings), through_top=top)
 
 
 def average(stacks: Iterable[Blocks], tree: Tree) -> Blocks:

@@ -18,7 +18,8 @@ from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import Factor
 from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups
-from streamvi.linalg.top.dense import top_solver
+from streamvi.linalg.top.choice import top_solver
+from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, fused, jnp
 
 _SPREAD = 0.6  # the standard deviation that each effect gives to the linear predictor at the start
@@ -67,6 +68,14 @@ class GeneralisedModel(Module):
     def placed(self) -> "GeneralisedModel":
         return devices.resident(self)
 
+    @property
+    def probes(self) -> Probes | None:
+        return self.groups.cells.probes if self.groups.cells else None
+
+    def with_probes(self, probes: Probes | None) -> "GeneralisedModel":
+        cells = self.groups.cells and replace(self.groups.cells, probes=probes)
+        return replace(self, groups=replace(self.groups, cells=cells))
+
     def first_point(self, accelerate: Flag) -> Point:
         """θ starts at one, and each effect with a moderate spread."""
         weights = self.likelihood.weights * self.likelihood.family.trials
@@ -107,7 +116,7 @@ class GeneralisedModel(Module):
             elbo = elbo - expected_message(point.sites.dispersion, dispersion)
         sites, (expected, terms) = self.likelihood.sites(mean, variance, dispersion)
         size = jnp.abs(swept.elbo) + working.dimension + terms
-        rounding = 16 * jnp.finfo(mean.dtype).eps * size
+        rounding = 16 * jnp.finfo(mean.dtype).eps * size + swept.elbo_error
         return Assessment(swept, elbo + expected, rounding, variance, sites)
 
     def linear_predictor(

@@ -71,13 +71,22 @@ def _stationary_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """The root moves by the Newton step that cancels the change in the gradient."""
     model, root = primals[0], _stationary(*primals)
 
-    def slope(model: LinearModel) -> tuple[Array, Array]:
+    def slope(model: LinearModel, root: Array = root) -> tuple[Array, Array]:
         gradient, curvatures = newton.derivatives(model, sweep(model, root)[0])
         return gradient, curvatures[1]
 
+    def change(step: Array) -> Array:
+        matrix = (step[:, None, None] * model.blocks.basis).sum(0)
+        return -matmul(matrix * lapack.lower_half(len(root), root.dtype).T, root)
+
     _, push, curvature = jvp(slope, (model,), tangents[:1], has_aux=True)
-    step = ((lapack.inverse(curvature) * push).sum(1)[:, None, None] * model.blocks.basis).sum(0)
-    return root, -matmul(step * lapack.lower_half(len(root), root.dtype).T, root)
+    if model.probes:
+        # An estimate of the curvature is not quite the derivative of the estimated gradient.
+        steps = jnp.eye(len(curvature), dtype=root.dtype)
+        curvature = -lax.map(
+            lambda x: jvp(lambda U: slope(model, U)[0], (root,), (change(x),))[1], steps
+        ).T
+    return root, change((lapack.inverse(curvature) * push).sum(1))
 
 
 @custom_jvp

@@ -84,6 +84,20 @@ def derivatives(model: LinearModel, swept: Sweep) -> Derivatives:
     return data[0] + prior[0], data[1] + prior[1]
 
 
+def estimation_error(model: LinearModel, swept: Sweep) -> float:
+    """The largest standard error, in posterior sds, that estimated traces give to the variances."""
+    if swept.moments.error is None:
+        return 0.0
+    entries, (values, vectors) = (
+        square_entries(model),
+        np.linalg.eigh(derivatives(model, swept)[1][1]),
+    )
+    whitened = vectors.T @ entries / np.sqrt(4 * np.abs(values))[:, None]
+    return float(
+        np.sqrt(np.abs(np.linalg.eigvalsh(whitened @ swept.moments.error @ whitened.T)).max())
+    )
+
+
 def propose(model: LinearModel, swept: Sweep, radius: Scalar) -> tuple[Array, Array]:
     """A new root, and the estimated relative distance from the sweep's start to the fixed point.
 

@@ -16,7 +16,7 @@ from streamvi.linalg import kernels
 from streamvi.linalg.blocks import LevelBlocks
 from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.top.cells import joined
-from streamvi.runtime import Array, Module, host, jnp, program, vmap
+from streamvi.runtime import Array, Module, Scalar, host, jnp, program, vmap
 
 if TYPE_CHECKING:
     from streamvi.linalg.passes import TopFactor
@@ -82,6 +82,11 @@ class Posterior(Outcome):
     A variance that several effects share is a block of size one."""
     _crossed: "TopFactor | None" = None
     """How the noise of any crossed effects is correlated, and shifts that of the nested ones."""
+
+    @property
+    def elbo_error(self) -> Scalar:
+        """The standard error of `elbo`, if large crossed factors make it an estimate, or zero."""
+        return self._crossed.log_det_error / 2 if self._crossed else 0.0
 
     def sample(self, key: PRNGKeyArray, n: int) -> Draws:
         """n exact joint draws from q, each in O(groups). A NumPy posterior gives NumPy draws."""

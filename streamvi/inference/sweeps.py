@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,6 +13,7 @@ from streamvi.linalg.columns import by_level
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, factorise
 from streamvi.linalg.reduction import ReducedRows
+from streamvi.linalg.top.krylov import Probes
 from streamvi.linalg.top.solver import SumsOfSquares, TopSolver, Whitening
 from streamvi.runtime import Array, Flag, Module, Scalar, devices, jnp
 
@@ -43,6 +43,8 @@ class Sweep(Module):
     moments: SumsOfSquares
     elbo: Float[Array, ""]
     """The ELBO less `constant()`. Unless the model is noisy, it lacks the rows' likelihood."""
+    elbo_error: Scalar = 0.0
+    """Its standard error, if it is an estimate."""
 
 
 class Assessment(Module):
@@ -52,7 +54,7 @@ class Assessment(Module):
     elbo: Float[Array, ""]
     """The whole ELBO, less the model's `constant()`."""
     rounding: Float[Array, ""]
-    """How far rounding may have moved that ELBO."""
+    """How far rounding, or estimation, may have moved that ELBO."""
     variance: Float[Array, " rows"] | None = None
     """Where there are sites, the variance of each row's linear predictor."""
     sites: Sites | None = None
@@ -90,9 +92,8 @@ class LinearModel(Module):
     @property
     def work(self) -> int:
         """About how many numbers a pass over the groups works on."""
-        top = sum(effects * groups for effects, groups in self.solver.shapes)
-        held = jax.tree.leaves((self.rows.grouped, self.beta_rows, self.solver))
-        return sum(a.size for a in held) + (top**3 + len(self.beta_rows) ** 3) // 500
+        held = self.rows.grouped.size + self.beta_rows.size
+        return held + len(self.beta_rows) ** 3 // 500 + self.solver.work
 
     def log_constant(self, flat_beta: bool = False) -> Array:
         """The part of log p(y | σ², Σ) that `log_kernel` leaves out."""
@@ -117,6 +118,14 @@ class LinearModel(Module):
         grouped, tree = devices.place(self.tree.mesh, (self.rows.grouped, self.tree))
         return devices.resident(replace(self, rows=replace(self.rows, grouped=grouped), tree=tree))
 
+    @property
+    def probes(self) -> Probes | None:
+        """Those of the top solver, if it estimates traces."""
+        return self.solver.probes
+
+    def with_probes(self, probes: Probes | None) -> "LinearModel":
+        return replace(self, solver=self.solver.with_probes(probes))
+
     def first_point(self, accelerate: Flag) -> Point:
         """Let the noise, and each random effect, explain what the fixed effects leave."""
         blocks, pooled = self.blocks, self.rows.mapped(self.rows.pooled)
@@ -136,7 +145,7 @@ class LinearModel(Module):
     def assess(self, point: Point, working: "LinearModel") -> Assessment:
         """Sweep the `working` model, which is this one linearised at the point."""
         swept = sweep(working, point.root)[0]
-        rounding = 8 * jnp.finfo(swept.elbo.dtype).eps * jnp.abs(swept.elbo)
+        rounding = 8 * jnp.finfo(swept.elbo.dtype).eps * jnp.abs(swept.elbo) + swept.elbo_error
         return Assessment(swept, swept.elbo, rounding)
 
     def constant(self) -> Scalar:
@@ -196,4 +205,4 @@ def sweep(model: LinearModel, root: Float[Array, "size size"]) -> tuple[Sweep, F
     scale, terms = blocks.update(root, spread + from_means)
     log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)
     elbo = terms - (log_det + moments.mean[0, 0] + moments.mean[1, 0]) / 2
-    return Sweep(root, beta, scale, spread, moments, elbo), factor
+    return Sweep(root, beta, scale, spread, moments, elbo, factor.crossed.log_det_error / 2), factor

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from streamvi.errors import InputError
 from streamvi.linalg.groups import GroupIndex, Groups, index_of
-from streamvi.linalg.top.cells import check_top
+from streamvi.linalg.top.cells import MAX_DENSE
 from streamvi.runtime import Array, jnp
 
 
@@ -60,8 +60,11 @@ def checked(
     dtype = floating(arrays.values())
     found = {name: jnp.asarray(array, dtype) for name, array in arrays.items()}
     y, X, *levels = list(found.values())[: 2 + len(Z)]
-    pairs = list(enumerate(zip(levels, groups.sizes, strict=True)))[index.depth :]
-    check_top({f"Z[{level}]": z.shape[1] * size for level, (z, size) in pairs})
+    for level in range(index.depth, len(levels)):
+        if (width := levels[level].shape[1]) > MAX_DENSE:
+            raise InputError(
+                f"Z[{level}] is crossed and has {width:,} columns, but the limit is {MAX_DENSE:,}."
+            )
     return Arrays(y, X, tuple(levels), index, found.get("weights"), found.get("offset"))
 
 

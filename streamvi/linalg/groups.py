@@ -82,10 +82,13 @@ def plan_groups(
     crossed: Sequence[ArrayLike],
     device: devices.Devices = None,
     n_rows: int = 0,
+    widths: Sequence[int] = (),
+    dense: bool | None = None,
 ) -> tuple[GroupIndex, Labels, Labels]:
     """The index of some labels, and the `labels` and `parents` that `Groups` describes.
 
     The fit of a formula may have no nested level. With no level at all, `n_rows` is needed.
+    `widths` and `dense` are as for `plan_cells`.
     """
     every = _label_columns((*nested, *crossed)) if nested or crossed else []
     depth, mesh = len(nested), devices.mesh_of(device)
@@ -111,7 +114,7 @@ def plan_groups(
     labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
     if others:
         leaves, members = np.asarray(layout.row_slots(n_rows)), [codes for _, codes in others]
-        cells = plan_cells(leaves, parents[:depth], tree.slots, members)
+        cells = plan_cells(leaves, parents[:depth], tree.slots, members, widths, dense)
     index = GroupIndex(layout, tuple(places[:depth]), cells, n_rows, tuple(map(len, labels)))
     return index, tuple(labels), tuple(parents[:depth])
 

@@ -45,6 +45,11 @@ class TopFactor(Module):
         """The number of crossed effects."""
         return sum(effects * groups for effects, groups in self.shapes)
 
+    @property
+    def log_det_error(self) -> Scalar:
+        """The standard error of the factor's `log_det`, if that is an estimate."""
+        return 0.0
+
     def loadings(self, beta: Float[Array, "p j"]) -> list[Float[Array, "_ _ _"]]:
         """Each crossed factor's loadings, of shape (j, effects, groups), from the loadings of β."""
         return []

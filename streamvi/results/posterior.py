@@ -12,16 +12,18 @@ import numpy as np
 from jaxtyping import Float
 
 from streamvi.inference import conditional
-from streamvi.inference.conditional import GaussianMixture, RowMoments
+from streamvi.inference.conditional import CrossedMoments, GaussianMixture, RowMoments
 from streamvi.inference.gibbs import Chains, draw_effects
 from streamvi.inference.intervals.coordinates import Matrices, precision_roots
 from streamvi.inference.posterior import Draws, FixedPoint, Posterior, as_blocks, assemble
+from streamvi.inference.sweeps import LinearModel
 from streamvi.linalg.inverse import in_label_order
 from streamvi.linalg.predictor import Predictor
 from streamvi.results.record import Moments, Record, remembered
 from streamvi.runtime import Array
 
 _DRAWS = 2**14
+_PROBED_DRAWS = 2**12  # the most that a mixture is sized by, where each Gaussian takes probes
 _SURE = 0.1  # the posterior sd of a log sd, below which it adds no skewness to a prediction
 
 
@@ -39,7 +41,7 @@ def in_data_units(record: Record) -> Posterior | Chains:
 
 
 def _mean_field(record: Record, point: FixedPoint, restored: bool = False) -> Posterior:
-    model, groups = record.model, record.groups
+    model, groups = conditional.with_enough(record.model, _probes_needed(record)), record.groups
     _, by_slot, crossed = conditional.effects(model.placed(), point.root, point.beta[:, -1])
     levels = in_label_order(by_slot, groups.places)
     if restored:
@@ -74,21 +76,36 @@ def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
     return Draws(beta[None], effects, chosen[None, 0, 0] if blocks.first else None, matrices)
 
 
+def _gaussian_model(record: Record) -> LinearModel:
+    return record.draws.about.model if record.draws else record.model
+
+
+@remembered
+def _probes_needed(record: Record) -> int:
+    if not record.model.probes:
+        return 0
+    root = precision_roots(np.asarray(mean_variances(record))[..., None])[..., 0]
+    return conditional.probes_needed(_gaussian_model(record), root)
+
+
 def mixture(record: Record, most: int | None = None) -> GaussianMixture:
     """(β, u) as an equal mixture of Gaussians. The more groups there are, the fewer it has."""
-    model, solution = record.model, record.solution
+    model, solution, needed = _gaussian_model(record), record.solution, _probes_needed(record)
     if isinstance(solution, FixedPoint) and not record.draws:
-        roots = np.asarray(solution.root)[..., None]
+        roots, model = np.asarray(solution.root)[..., None], conditional.with_enough(model, needed)
         return GaussianMixture(model, record.groups, roots, solution.beta[:, -1])
     covariances, weights = (None, record.draws.weights) if record.draws else variance_draws(record)
     share = min(32 / max(float(model.dimension - len(record.fixed)), 1), 1 / 16)
+    count = min(len(weights), _PROBED_DRAWS) if needed else len(weights)
     # It is a power of two, so that similar fits share a compiled program.
-    n = max(2 ** round(math.log2(min(len(weights) * share, most or len(weights)))), 16)
+    n = max(2 ** round(math.log2(min(count * share, most or count))), 16)
+    model = conditional.with_count(model, max(needed // n, 8))
     if record.draws:
         # β keeps the mean of the summary, so that predictions add up to what the tables show.
         roots, means = record.draws.representatives(n)
-        means = np.linalg.solve(record.units.beta, means).T
-        return GaussianMixture(record.draws.about.model, record.groups, roots, means)
+        return GaussianMixture(
+            model, record.groups, roots, np.linalg.solve(record.units.beta, means).T
+        )
     thinned = np.asarray(covariances)[..., (2 * np.arange(n) + 1) * len(weights) // (2 * n)]
     return GaussianMixture(model, record.groups, precision_roots(thinned))
 
@@ -125,8 +142,13 @@ def nested_moments(record: Record) -> Moments:
 
 
 @remembered
+def crossed_moments(record: Record) -> CrossedMoments:
+    return record.crossed_moments or usual_mixture(record).crossed_moments(_probes_needed(record))
+
+
+@remembered
 def predictor(record: Record) -> RowMoments:
     """The posterior mean and variance of any rows' linear predictor."""
     if record.groups.cells:
-        return usual_mixture(record).crossed_average()
+        return crossed_moments(record).predictor(_gaussian_model(record), record.groups)
     return Predictor.of(nested_moments(record).effects)

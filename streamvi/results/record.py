@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar, cast
 from jaxtyping import Float
 
 from streamvi.data.design import Design
+from streamvi.inference.conditional import CrossedMoments
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.posterior import FixedPoint
@@ -40,7 +41,10 @@ class Record(Design):
     """Whether the kind of intervals was left to the default."""
     notes: tuple[str, ...] = ()
     moments: Moments | None = None
-    """A saved file holds these, so that a loaded fit predicts at once."""
+    crossed_moments: CrossedMoments | None = None
+    """A saved file holds one of these two, so that a loaded fit predicts at once."""
+    elbo_error: float = 0.0
+    """The standard error of the ELBO, if it is an estimate."""
     memo: dict[Callable, object] = field(default_factory=dict)
 
     @classmethod

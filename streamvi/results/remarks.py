@@ -26,7 +26,7 @@ _OVERDISPERSED = 2.0
 _VAGUE = 0.5  # the posterior sd of a row's Xβ, from which separation is looked for
 _PRIOR_ALONE = 0.01  # the data's share of the information, below which the prior decides
 _NEAR_ZERO = 0.2  # the lower end of an sd's interval, as a share of its median
-_DOUBTFUL = 0.25  # posterior sds
+_DOUBTFUL, _ROUGH = 0.25, 0.025  # posterior sds
 
 
 def unidentified(record: Record, model: LinearModel, swept: Sweep) -> Iterator[str]:
@@ -91,6 +91,15 @@ def poor_sampling(record: Record) -> Iterator[str]:
         )
     elif draws.effective_size < _FEW_DRAWS:
         yield f"The intervals are rough: the draws of the variances have {size}. {advice}"
+
+
+def rough_estimates(model: LinearModel, swept: Sweep) -> Iterator[str]:
+    """Warn if even the most probes leave the variances depending on the seed."""
+    if not (error := newton.estimation_error(model, swept)) <= _ROUGH:
+        yield (
+            "The crossed factors are weakly connected, so another seed may move a variance by "
+            f"about {error:.2f} of a posterior standard deviation."
+        )
 
 
 def doubtful_intervals(record: Record, doubt: float) -> Iterator[str]:

@@ -35,7 +35,10 @@ def _provenance(record: Record) -> tuple[str, str]:
         method = "message passing" if record.method == "vmp" else "Bayes"
         state = "NOT CONVERGED after" if failed else "converged in"
         elbo = convergence.elbo_history(record)[-1]
-        return f"variational {method}", f"{state} {steps:,} sweeps, ELBO {elbo:.2f}"
+        error = f" (estimated, with standard error {record.elbo_error:.2g})" * bool(
+            record.elbo_error
+        )
+        return f"variational {method}", f"{state} {steps:,} sweeps, ELBO {elbo:.2f}{error}"
     worst = convergence.diagnostics(record)
     return "Gibbs sampling", "NOT CONVERGED: " * bool(failed) + (
         f"{len(record.solution.draws.beta)} chains of {steps:,} draws, largest R-hat "

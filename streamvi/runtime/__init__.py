@@ -9,9 +9,10 @@ Arrays are then NumPy's own, so that code keeps two rules. It writes `at(x)[i]` 
 """
 
 from streamvi.runtime.arrays import Array, Flag, Scalar
-from streamvi.runtime.control import fused, map_draws, map_parts, where_needed
+from streamvi.runtime.control import fused, map_draws, map_long, map_parts, where_needed
 from streamvi.runtime.derivatives import custom_jvp
 from streamvi.runtime.mode import at_once
 from streamvi.runtime.namespaces import at, checkpoint, eval_shape, jnp, jvp, lax, linearize, vmap
-from streamvi.runtime.programs import host, program
+from streamvi.runtime.programs import QuickerAtOnce, host, program
 from streamvi.runtime.pytree import Module, field
+from streamvi.runtime.sparse import Sparse

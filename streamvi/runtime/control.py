@@ -97,7 +97,9 @@ def map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, size: int) ->
     """
     if not at_once():
         return lax.map(function, draws)
-    count, batch = len(jax.tree.leaves(draws)[0]), max(_IN_CACHE // size, 1)
+    count, batch = len(jax.tree.leaves(draws)[0]), _IN_CACHE // size
+    if batch < 2:
+        return map_items(function, draws)
 
     def some(start: int) -> PyTree:
         return vmap(function)(jax.tree.map(lambda a: a[start : start + batch], draws))
@@ -115,6 +117,19 @@ def map_parts(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
         return jax.tree.map(_stack_of_one, function(item))
 
     return _joined(stack_of_one, _items(stacks), 0)
+
+
+def map_long(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
+    """As `lax.map`, for a few long tasks. Running at once, each may have a core to itself."""
+    if not at_once():
+        return lax.map(function, stacks)
+    items = _items(stacks)
+
+    def work(k: int) -> None:
+        items[k] = function(items[k])
+
+    share_out(work, range(len(items)), fewest=1)
+    return _stacked(items)
 
 
 def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:

@@ -48,6 +48,7 @@ LAX: dict[str, object] = {
     "map": control.map_items,
     "iota": lambda dtype, size: np.arange(size, dtype=dtype),
     "rsqrt": lambda x: 1 / ELEMENTWISE["sqrt"](x),
+    "custom_linear_solve": lambda multiply, right, solve, **_: solve(multiply, right),
     "stop_gradient": derivatives.stop_gradient,
     "linalg": {
         "cholesky": _routine(evaluation.cholesky, symmetrize_input=False),

@@ -21,6 +21,7 @@ from streamvi.errors import InputError
 from streamvi.runtime.arrays import Transformed
 from streamvi.runtime.devices import on_device, on_host, platform
 from streamvi.runtime.mode import at_once, running_at_once
+from streamvi.runtime.pytree import Module
 
 # These are rough, from the benchmark workloads. They decide only how a program runs.
 _COMPILING = 0.1  # seconds, for each array that a program takes
@@ -133,6 +134,15 @@ class _Recent:
 _compiled, _accounts = _Recent(MOST_COMPILED), _Recent(512)
 
 
+class QuickerAtOnce(Module):
+    """A program that is given one of these runs at once whenever it can, however long it takes."""
+
+
+def _gains_by_compiling(arguments: PyTree) -> bool:
+    parts = jax.tree.leaves(arguments, lambda part: isinstance(part, QuickerAtOnce))
+    return not any(isinstance(part, QuickerAtOnce) for part in parts)
+
+
 class program:
     """A decorator like `jax.jit`, whose keyword arguments are static.
 
@@ -170,6 +180,7 @@ class program:
                 step = _STEPPING * sum(getattr(leaf, "size", 1) for leaf in leaves)
                 account = _accounts.put(key, Account(_COMPILING * len(leaves), step, current))
             pays = account.worth_compiling(current, to_come) or _compiled.get(key)
+            pays = pays and _gains_by_compiling(arguments)
             wanted = not pays if choice.get() == "automatic" else choice.get() == "at once"
             if wanted and _suit_numpy(leaves):
                 try:

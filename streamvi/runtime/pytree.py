@@ -33,9 +33,9 @@ class Module:
         cls._converters = {f.name: c for f in fields if (c := f.metadata.get("converter"))}
 
         def flatten(tree: Module) -> tuple[list[PyTree], tuple[PyTree, ...]]:
-            # An old pickle may lack a static field, which then has its default.
+            # An old pickle may lack a field, which then has its default.
             structure = tuple([getattr(tree, name) for name in static])
-            return [tree.__dict__[name] for name in arrays], structure
+            return [getattr(tree, name) for name in arrays], structure
 
         def with_keys(tree: Module) -> tuple[list[PyTree], tuple[PyTree, ...]]:
             children, structure = flatten(tree)

@@ -6,14 +6,16 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-_TASKS_EACH = 4  # the fewest that repay a thread
 _MOST_THREADS = 4  # beyond which they would mostly wait for the lock
 
 
-def share_out(task: Callable[[int], None], numbers: range) -> None:
-    """Do each numbered task, in any order. A thread keeps the memory that its largest needed."""
+def share_out(task: Callable[[int], None], numbers: range, fewest: int = 4) -> None:
+    """Do each numbered task, in any order. `fewest` is how many repay a thread.
+
+    A thread keeps the memory that its largest task needed.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    helpers, left = min(cores or 1, _MOST_THREADS, len(numbers) // _TASKS_EACH) - 1, iter(numbers)
+    helpers, left = min(cores or 1, _MOST_THREADS, len(numbers) // fewest) - 1, iter(numbers)
 
     def work() -> None:
         try:

@@ -213,6 +213,7 @@ CONTAINERS = [
     st.sets(st.integers(1, 143), max_size=6),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_no_split_container_or_spelling_changes_the_model(name, container, cuts, stream):
     formula = "y ~ scale(x) * f + as.numeric(day) + ifelse(k == 'u', z, 0) + (1 | g)"
     data = D.assign(z=D.z.mask(D.age < 9))
@@ -252,6 +253,7 @@ CELLS = st.lists(PIECES, max_size=7).map("".join)
     st.sampled_from(["x", "as.numeric(x)", "(1 | x)"]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_any_cells_give_columns_or_one_of_our_errors(cells, term, in_file):
     data = {"y": list(range(len(cells))), "x": cells}
     if in_file:

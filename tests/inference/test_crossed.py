@@ -193,8 +193,8 @@ def test_message_passing_shares_a_variance_and_refuses_crossing(data):
             refused(data.y, data.X, data.Z, data.groups)
     with pytest.raises(sv.InputError, match="cannot be shared out among devices"):
         sv.Groups(g, crossed=[g], device="all")
-    with pytest.raises(sv.InputError, match=r"Z\[2\] is too large to be crossed: it has 6,300"):
-        data.fit(Z=(*data.Z[:2], np.ones((150, 140)), *data.Z[3:]))
+    with pytest.raises(sv.InputError, match=r"Z\[2\] is crossed and has 6,001 columns"):
+        data.fit(Z=(*data.Z[:2], np.ones((150, 6001)), *data.Z[3:]))
 
 
 def test_a_large_matrix_is_inverted_in_halves():

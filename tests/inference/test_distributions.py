@@ -11,6 +11,7 @@ SCALE = np.array([[3, 1, -0.5], [1, 2, 0.2], [-0.5, 0.2, 1]])
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_full_graph_is_scipys_inverse_wishart():
     ours, theirs = sv.InverseGWishart(14, SCALE), stats.invwishart(12, SCALE)
     points = theirs.rvs(20_000, random_state=0)
@@ -44,6 +45,7 @@ def test_the_diagonal_graph_is_independent_inverse_gammas():
     assert ours.log_prob(SCALE) == -np.inf
 
 
+@pytest.mark.slow
 def test_inverse_chi_squared_is_an_inverse_gamma():
     ours, theirs = sv.InverseChiSquared(5, 3), stats.invgamma(2.5, scale=1.5)
     assert_allclose(ours.log_prob(np.array([-1, 0.5, 2])), theirs.logpdf([-1, 0.5, 2]))

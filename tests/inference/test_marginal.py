@@ -22,6 +22,7 @@ def dense(case, y, sigma, covariances, weights):
     return stats.multivariate_normal(case.X @ case.beta_mean, V).logpdf(y)
 
 
+@pytest.mark.slow
 def test_values_and_gradients_match_the_dense_gaussian_even_for_singular_covariances():
     rng = np.random.default_rng(0)
     case = simulate(rng, ragged_codes(rng, 3), (1, 2, 2))

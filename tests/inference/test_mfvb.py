@@ -139,6 +139,7 @@ def test_default_prior_does_not_depend_on_units():
     assert_allclose(other.effects[1].mean * units / 1e8, base.effects[1].mean, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_with_one_trace_for_other_labels():
     cases = [standard(seed) for seed in range(3)]
     y, X, Z, groups, prior = cases[0].arguments
@@ -157,6 +158,7 @@ def test_jit_and_vmap_with_one_trace_for_other_labels():
         assert_matches_dense(jax.tree.map(lambda a, k=k: a[k], batch), dense, cases[0].codes)
 
 
+@pytest.mark.slow
 def test_a_traced_nan_gives_a_status():
     y, *rest = standard().arguments
     post = jax.jit(lambda y: sv.mfvb(y, *rest))(np.r_[np.nan, y[1:]])

@@ -160,6 +160,7 @@ def test_only_rough_groups_get_nodes_and_bins_hold_them_whole():
 
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial"])
 @pytest.mark.parametrize("sweeps", [3, 14])
+@pytest.mark.slow
 def test_the_shortcuts_for_many_rows_change_little(family, sweeps, monkeypatch):
     """They fit without mixing, take one step of refinement, and measure a sample's response."""
     rng, g = np.random.default_rng(0), np.arange(36_000) // 30
@@ -183,6 +184,7 @@ def test_the_shortcuts_for_many_rows_change_little(family, sweeps, monkeypatch):
     assert 0 < gaps.max() < 0.1
 
 
+@pytest.mark.slow
 def test_skewed_crossed_groups_beyond_the_reach_of_exact_sampling_get_a_warning():
     rng = np.random.default_rng(0)
     a, b = rng.permuted(np.tile(np.arange(1800) // 3, (2, 1)), axis=1)

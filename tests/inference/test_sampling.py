@@ -34,6 +34,7 @@ def test_draws_from_q_have_its_whole_covariance():
     assert_allclose(np.linalg.inv(draws.covariances[1]).mean(0), dense["levels"][1].M, atol=0.02)
 
 
+@pytest.mark.slow
 def test_draws_from_a_formula_fit_are_float64_in_the_datas_units():
     post = sv.fit(
         "y ~ x + (x || g)", table().assign(y=lambda d: d.y + 1e9, x=lambda d: d.x + 5)

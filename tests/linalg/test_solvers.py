@@ -117,6 +117,7 @@ def test_bad_blocks_are_named(where, change, message):
         solve_matrix(eqx.tree_at(where, system(case), replace_fn=change), sv.Groups(*case.codes))
 
 
+@pytest.mark.slow
 def test_dependent_columns_give_an_error_or_under_jit_a_status():
     case = full_rank()
     case.X[:, 1] = case.Z[1][:, 0]

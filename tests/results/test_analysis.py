@@ -100,6 +100,7 @@ def test_comparison_prefers_the_true_model_and_warns_of_diffuse_priors(fit):
     [{}, slow({"intervals": "mean-field"}), slow({"method": "gibbs", "keep_effects": True})],
     ids=str,
 )
+@pytest.mark.slow
 def test_arviz_reads_our_draws_by_name(options):
     import arviz
 

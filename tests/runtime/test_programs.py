@@ -96,6 +96,7 @@ def test_a_bootstrap_reaches_compiled_speed_by_itself(compilations, monkeypatch,
 
 
 @on_linux
+@pytest.mark.slow
 def test_compiled_programs_are_let_go(compilations, monkeypatch):
     def mappings(sizes):
         for n in sizes:

@@ -110,6 +110,7 @@ def test_whatever_a_release_pickled_still_works(x64):
             assert_allclose(found, expected[name], rtol=1e-7, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_old_pickles_open_in_a_process_that_has_imported_nothing():
     fit = b"cstreamvi.results.storage.loading\nload\n."
     code = (
@@ -121,6 +122,7 @@ def test_old_pickles_open_in_a_process_that_has_imported_nothing():
     assert subprocess.run([sys.executable, "-c", code, path], cwd=ROOT).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically_even_without_the_rows(tmp_path):
     fit = fitted("calibrated")
     fit.save(tmp_path / "model", rows=False)
@@ -276,6 +278,7 @@ JSON = st.one_of(
 @every_version
 @settings(max_examples=400)
 @given(st.integers(0, 10_000), JSON)
+@pytest.mark.slow
 def test_any_document_gives_a_fit_or_our_error(name, choice, value):
     def change(document):
         every = list(places(document))

@@ -87,7 +87,9 @@ class Weigher:
         That makes no pass over the groups. It also returns the proposal that suited it.
         """
         assert self.about.curvature is not None
-        normal = importance.normal_points(len(self.blocks.basis), n or _DRAWS, self.seed)
+        # Beside an iterative solver's sweeps, more draws cost little, and many variances need them.
+        more = 8 if self.about.model.probes and len(self.blocks.basis) > 4 else 1
+        normal = importance.normal_points(len(self.blocks.basis), n or more * _DRAWS, self.seed)
         start = _laplace(self.blocks, self.response, self.about.curvature.observed)
         sample = importance.adapt(self._approximate, start, normal, rounds=6)
         weights, beta = sample.steady_weights(), self.response.beta(sample.extras, self.contrasts)

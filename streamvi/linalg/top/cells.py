@@ -6,35 +6,32 @@ The top block's columns run by crossed factor, then by effect, and then by group
 """
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-from streamvi.errors import InputError
 from streamvi.linalg import coding, kernels
 from streamvi.linalg.layout import placed, round_up
+from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Module, field, jnp, lax
 
-_DENSE = 8  # keep every pair of groups, if at least one pair in so many is a cell
+_DENSE = 8  # keep every pair of groups, if there are at most so many for each row
 _CHUNK = 2**18  # pairs of cells multiplied at once
 _LARGE = 2**23  # numbers
 
-MAX_TOP = 6_000
-"""The most crossed effects. Time grows as their cube, and memory as their square."""
+MAX_DENSE = 6_000
+"""The most effects in a dense top block. Time grows as their cube, and memory as their square."""
+_QUICK = 0.06  # seconds for a sweep, within which the exact solver is always chosen
 
 
-def check_top(columns: Mapping[str, int]) -> None:
-    """Refuse too large a top block, given the effects that each factor would bring to it."""
-    if (total := sum(columns.values())) > MAX_TOP:
-        largest = max(columns, key=columns.__getitem__)
-        raise InputError(
-            f"{largest} is too large to be crossed: it has {columns[largest]:,} effects. Those "
-            f"outside the largest nested chain number {total:,}, and the limit is {MAX_TOP:,}. "
-            "Drop its slopes, merge its rarest groups, or nest it if it is meant to be nested."
-        )
+def is_dense_cheaper(top: int, pairs: float, cells: int) -> bool:
+    """Compare the rough times of a sweep, from the numbers of crossed effects, of pairs of cells
+    that share a nested group, and of cells."""
+    dense, iterative = 2e-10 * top**3 + 1e-8 * pairs, 5e-7 * cells
+    return top <= MAX_DENSE and dense < max(iterative, _QUICK)
 
 
 class Cells(Module):
@@ -92,6 +89,24 @@ class Cells(Module):
         zeros = jnp.zeros((rows.shape[1], top.shape[1], *self.members.shape), rows.dtype)
         one_each = rows[:, None], top[:, None]
         return lax.scan(lambda total, pair: (total + some(*pair), None), zeros, one_each)[0]
+
+    def by_member(self, values: Array, matrices: Float[Array, "effects j size"]) -> Array:
+        """Each cell's rows times the matrix of its crossed group."""
+        own = kernels.take(matrices, self.members.ravel())
+        product = kernels.product(values.reshape(*values.shape[:2], -1), own)
+        return product.reshape(*product.shape[:2], *self.members.shape)
+
+    def member_gram(self, values: Array) -> Float[Array, "effects effects size"]:
+        """Each crossed group's own block of the matrix's transpose times itself."""
+        flat = values.reshape(*values.shape[:2], -1)
+        return _sum(kernels.product(flat, flat, flip_a=True), self.members, self.size)
+
+    def entries(self, values: Array, row: int, column: int) -> tuple[Array, ...]:
+        """The values, rows and columns of the matrix, if it starts at this row and column."""
+        q, effects = (np.arange(n, dtype=np.int32) for n in values.shape[:2])
+        rows = self.owner + (row + self.slots * q[:, None, None, None])
+        columns = self.members + (column + self.size * effects[:, None, None])
+        return values, rows, columns
 
     def sum_into(self, parent: "Cells", values: Array) -> Array:
         """Add up the values that belong to each of the level above's cells."""
@@ -173,10 +188,18 @@ class CellTable(Module):
             if (a, b) in self.pairs:
                 block = top[spans[a], spans[b]]
                 to_a, to_b = self._within_pairs(a, b, values[a], values[b], block)
+            elif a == b:
+                by_member = top[spans[a], spans[a]].reshape(-1, *values[a].shape[1:3])
+                to_a = to_b = (
+                    self.cells[a]
+                    .times(values[a], by_member)
+                    .swapaxes(0, 1)
+                    .reshape(values[a].shape)
+                )
             else:
                 a, b = (a, b) if self.cells[a].dense else (b, a)
                 to_a, to_b = self._within_dense(b, values[a], values[b], top[spans[a], spans[b]])
-            terms[a].append((to_a + to_b) / 2 if a == b else to_a)
+            terms[a].append((to_a + to_b) / 2 if a == b and to_a is not to_b else to_a)
             if a != b:
                 terms[b].append(to_b)
         return list(map(kernels.add, terms))
@@ -215,6 +238,8 @@ class CellLayout(Module):
     levels: tuple[CellTable, ...]
     rows: CellTable
     """Each row is taken as a group, whose parent is its innermost group."""
+    probes: Probes | None = None
+    """If given, the layout is for the iterative solver, and its tables have no pairs."""
 
 
 def plan_cells(
@@ -222,8 +247,15 @@ def plan_cells(
     parents: Sequence[np.ndarray],
     slots: Sequence[int],
     crossed: Sequence[np.ndarray],
+    widths: Sequence[int] = (),
+    dense: bool | None = None,
 ) -> CellLayout:
-    """From each row's innermost group and crossed groups. Each group's slot must be its index."""
+    """From each row's innermost group and crossed groups. Each group's slot must be its index.
+
+    Unless it is told whether the solver is to be `dense`, it chooses by the factors' `widths`.
+    """
+    if dense is None:
+        dense = not parents or _suits_dense(leaves, crossed, widths or [1] * len(crossed))
     by_factor = []
     for members in crossed:
         n, size, owners = len(members), int(members.max()) + 1, leaves
@@ -233,12 +265,22 @@ def plan_cells(
         for parent, count in zip(parents[::-1], slots[::-1], strict=False):
             keys, which = coding.encode(owners.astype(np.int64) * size + members)
             owners, members = divmod(keys, size)
-            cells, new = _tiled(owners, members, count, size)
+            cells, new = _tiled(owners, members, count, size, n * dense)
             found[0] = replace(found[0], above=placed(new[which], place, found[0].members.shape))
             found, place, owners = [cells, *found], new, parent[owners]
         by_factor.append(found)
-    *levels, rows = (_table(cells) for cells in zip(*by_factor, strict=True))
-    return CellLayout(tuple(levels), rows)
+    tables = zip(*by_factor, strict=True)
+    *levels, rows = (_table(cells) if dense else CellTable(cells, {}) for cells in tables)
+    return CellLayout(tuple(levels), rows, None if dense else Probes())
+
+
+def _suits_dense(leaves: np.ndarray, crossed: Sequence[np.ndarray], widths: Sequence[int]) -> bool:
+    sizes, rows = [int(members.max()) + 1 for members in crossed], np.bincount(leaves)
+    cells = sum(width * np.minimum(rows, size) for width, size in zip(widths, sizes, strict=True))
+    top = int(np.dot(widths, sizes))
+    # Where the cells are dense, BLAS multiplies all pairs far more quickly.
+    pairs = min(np.sum(np.square(cells, dtype=float)), len(rows) * top**2 / 100)
+    return max(sizes) == 1 or is_dense_cheaper(top, pairs, len(leaves) * sum(widths))
 
 
 def _ranks(counts: Array) -> np.ndarray:
@@ -246,15 +288,19 @@ def _ranks(counts: Array) -> np.ndarray:
     return np.arange(int(counts.sum())) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _tiled(owners: np.ndarray, members: np.ndarray, slots: int, size: int) -> tuple[Cells, Array]:
-    """The layout of sorted cells, and the place of each."""
-    if dense := size == 1 or slots * size <= _DENSE * len(owners):
+def _tiled(
+    owners: np.ndarray, members: np.ndarray, slots: int, size: int, paired: int
+) -> tuple[Cells, Array]:
+    """The layout of sorted cells, and the place of each. `paired` counts the rows whose cells
+    will be multiplied in pairs. With none, there is no padding."""
+    if dense := size == 1 or slots * size <= _DENSE * paired:
         place, (every, owner) = members * slots + owners, np.indices((size, slots), np.int32)
         owner = owner[0]
     else:
         counts = np.bincount(owners)
         width = min(
-            (2**k for k in range(6)), key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3)
+            (2**k for k in range(6 if paired else 1)),
+            key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3),
         )
         lanes = _ranks(counts) % width
         tile = np.cumsum(lanes == 0) - 1

@@ -18,74 +18,35 @@ from streamvi.linalg.cross_products import CrossProducts, factor_change
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, beta_loadings
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import CellLayout, CellTable, by_factor, joined, positions, spans_of
+from streamvi.linalg.top.cells import by_factor, joined, positions, spans_of
+from streamvi.linalg.top.crossed import CrossedSolver, Values
 from streamvi.linalg.top.schur import SchurComplement
-from streamvi.linalg.top.solver import SumsOfSquares, TopSolver, Whitening, departure_form, widen
+from streamvi.linalg.top.solver import SumsOfSquares, Whitening, departure_form, widen
 from streamvi.runtime import Array, Scalar, at, custom_jvp, jnp, lax, linearize
 
 
-class DenseSolver(TopSolver):
-    """The cross-products of the crossed factors' columns W. Each tuple has one entry a factor."""
-
-    tables: tuple[CellTable, ...]
-    grouped: tuple[Float[Array, "_ _ _ _"], ...]
-    """W times the stored random-effects columns, as values of the innermost level's cells."""
-    pooled: tuple[Float[Array, "_ _ _"], ...]
-    """W times every stored column, summed over all rows, in the shape (stored, effects, groups)."""
+class DenseSolver(CrossedSolver):
     own: Float[Array, "top top"]
     """WᵀW."""
 
     @property
-    def shapes(self) -> tuple[tuple[int, int], ...]:
-        return tuple((part.shape[1], part.shape[2]) for part in self.pooled)
+    def work(self) -> int:
+        return super().work + len(self.own) ** 3 // 500
 
     def column_squares(self) -> list[Array]:
         return [part[0].sum(1) for part in by_factor(jnp.diagonal(self.own)[None], self.shapes)]
 
-    def factorise(self, nested: Factor, rows: ReducedRows, penalties: Sequence[Array]) -> Factor:
-        kept = [kernels.stacked(jax.tree.map(lambda a: a[0], level)) for level in nested.levels]
-        p, (grouped, pooled) = len(nested.top), self._mapped(rows, sum(map(len, kept)))
-        sparse: list[list[Array]] = []
+    def eliminate(
+        self, G: Values, penalties: Sequence[Array], E: Array
+    ) -> tuple[SchurComplement, Array, Array]:
         schur = jnp.asarray(self.own)
-        for U, place in zip(penalties, positions(self.shapes), strict=True):
-            schur = at(schur)[place[:, None], place].add(kernels.matmul(U.T, U)[..., None])
-        for level in reversed(range(len(kept))):
-            table, q, R = self.tables[level], len(kept[level]), kept[level].swapaxes(0, 1)
-            unit = kernels.invert_upper(kept[level]).swapaxes(0, 1)
-            G = [cells.multiply(unit, a[:q]) for cells, a in zip(table.cells, grouped, strict=True)]
-            pairs = zip(table.cells, G, strict=True)
-            pooled = pooled - joined([cells.transposed(g, R[-p - 1 :]) for cells, g in pairs])
-            schur, sparse = schur - table.gram(G), [G, *sparse]
-            if level:
-                parts = zip(table.cells, self.tables[level - 1].cells, grouped, G, strict=True)
-                grouped = [
-                    c.sum_into(up, a[q:] - c.multiply(R[q : -p - 1], g)) for c, up, a, g in parts
-                ]
-
-        # Measuring β from the nested solution, in its standard errors, keeps the digits.
-        before = jnp.concatenate([nested.top, np.eye(1, p + 1, p, dtype=nested.top.dtype)])
-        log_det, inverse, solved, lost = _eliminate(schur, lapack.solve_lower(before.T, pooled).T)
-        lower = lapack.cholesky(jnp.eye(p, dtype=lost.dtype) - lost[:p, :p])
-        right = lapack.solve_lower(lower, -lost[:p, p:])
-        top = kernels.matmul(jnp.concatenate([lower.T, right], axis=1), before)
-        log_det = log_det + nested.log_det + 2 * jnp.log(kernels.diagonal(lower)).sum()
-        residual = nested.residual - lost[p, p] - (right**2).sum()
-
-        solved = kernels.matmul(before.T, solved.T)
-        levels = tuple(
-            at(R)[:, -p - 1 :].add(-t.times(G, by_factor(solved, self.shapes)).swapaxes(0, 1))[None]
-            for R, t, G in zip(kept, self.tables, sparse, strict=True)
-        )
-        fields = self.tables, tuple(sparse), schur, inverse, solved
-        crossed = SchurComplement(*fields, shapes=self.shapes)
-        return Factor(levels, top, log_det, residual, crossed)
-
-    def _mapped(self, rows: ReducedRows, q: int) -> tuple[Sequence[Array], Array]:
-        """W's cross-products with the model's columns: the q of every nested Z, and [X y]."""
-        if (matrix := rows.column_map) is None:
-            return list(self.grouped), joined(self.pooled)[q:]
-        random = [kernels.einsum("sq,sewt->qewt", matrix[: len(a), :q], a) for a in self.grouped]
-        return random, kernels.matmul(matrix[:, q:].T, joined(self.pooled))
+        for penalty, place in zip(penalties, positions(self.shapes), strict=True):
+            schur = at(schur)[place[:, None], place].add(penalty[..., None])
+        for table, values in zip(self.tables, G, strict=True):
+            schur = schur - table.gram(values)
+        log_det, inverse, solved, lost = _eliminate(schur, E)
+        factor = SchurComplement(self.tables, G, solved.T, schur, inverse, shapes=self.shapes)
+        return factor, log_det, lost
 
     def sums_of_squares(
         self, nested: Factor, rows: ReducedRows, tree: Tree, wanted: Whitening
@@ -130,27 +91,6 @@ class DenseSolver(TopSolver):
         half = jnp.concatenate(upper, axis=1)
         covariance = jnp.where(np.tri(mean.shape[1], dtype=bool), half.mT, half)
         return factor, beta, SumsOfSquares(mean, covariance, in_beta)
-
-
-def top_solver(
-    columns: Float[Array, "stored rows"],
-    W: Sequence[Float[Array, "_ _"]],
-    cells: CellLayout | None,
-    q: int,
-) -> TopSolver:
-    """The solver for the stored columns, of which the first q span those of every nested Z, and
-    each crossed factor's columns W. All may be padded beyond the last row."""
-    if cells is None:
-        return TopSolver()
-    rows, n = cells.rows, cells.rows.cells[0].slots
-    columns, values = columns[:, :n], [w[None, :, None, :n] for w in W]
-    grouped = tuple(
-        lax.map(lambda z, a=own, b=leaf, w=w: a.sum_into(b, z * w)[0], columns[:q])
-        for table in cells.levels[-1:]
-        for own, leaf, w in zip(rows.cells, table.cells, values, strict=True)
-    )
-    pooled = (a.transposed(w, columns[:, None]) for a, w in zip(rows.cells, values, strict=True))
-    return DenseSolver(cells.levels, grouped, tuple(pooled), rows.gram(values))
 
 
 @custom_jvp

@@ -9,6 +9,7 @@ as sparse as the tree.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -17,6 +18,7 @@ from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, Loadings, beta_loadings, loadings
 from streamvi.linalg.reduction import ReducedRows
+from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Module, Scalar, devices, jnp, lax
 
 _LARGE_FORM = 2**23
@@ -32,6 +34,8 @@ class SumsOfSquares(Module):
     covariance: Float[Array, "2 entries entries"]
     forms: Float[Array, "entries width width"]
     """How each entry's mean depends on β: a quadratic form in β's noise and a one."""
+    error: Float[Array, "entries entries"] | None = None
+    """If the means are estimates, the covariance of their errors."""
 
 
 class Whitening(NamedTuple):
@@ -112,6 +116,19 @@ def _innermost_covariance(mean: Float[Array, "q groups"], parts: list[Array]) ->
 
 class TopSolver(Module):
     """Finishes what the pass up the nested levels began. A subclass has crossed effects too."""
+
+    @property
+    def work(self) -> int:
+        """About how many numbers it works on."""
+        return sum(np.size(a) for a in jax.tree.leaves(self))
+
+    @property
+    def probes(self) -> Probes | None:
+        """Those of a solver that estimates traces."""
+        return None
+
+    def with_probes(self, probes: Probes | None) -> "TopSolver":
+        return self
 
     def column_squares(self) -> list[Float[Array, " _"]]:
         """For each crossed factor, the sum of the squares of each of its columns."""

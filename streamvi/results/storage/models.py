@@ -6,6 +6,7 @@ import numpy as np
 
 from streamvi.data.encoding import Encoding
 from streamvi.data.levels import Level
+from streamvi.errors import whole_number
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.likelihoods import families
@@ -14,8 +15,11 @@ from streamvi.linalg.groups import GroupIndex, plan_groups
 from streamvi.linalg.inverse import by_label
 from streamvi.linalg.layout import lineages
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import MAX_TOP, CellTable
+from streamvi.linalg.top.cells import MAX_DENSE, CellLayout
+from streamvi.linalg.top.crossed import CrossedSolver
 from streamvi.linalg.top.dense import DenseSolver
+from streamvi.linalg.top.iterative import IterativeSolver
+from streamvi.linalg.top.krylov import Probes
 from streamvi.linalg.top.solver import TopSolver
 from streamvi.results.record import Record
 from streamvi.results.storage.archive import Document, checked, require, typed
@@ -29,7 +33,9 @@ def encode(record: Record, model: LinearModel) -> Document:
         "grouped": grouped if record.groups.depth else None,
         "shared": shared,
         "pooled": record.pooled,
-        "crossed": _encode_crossed(model.solver) if isinstance(model.solver, DenseSolver) else None,
+        "crossed": _encode_crossed(model.solver, record.groups)
+        if isinstance(model.solver, CrossedSolver)
+        else None,
         "mix": record.column_map,
         "beta_rows": model.beta_rows,
         "df": model.blocks.df,
@@ -38,14 +44,23 @@ def encode(record: Record, model: LinearModel) -> Document:
     }
 
 
-def _encode_crossed(crossed: DenseSolver) -> Document:
+def _encode_crossed(crossed: CrossedSolver, groups: GroupIndex) -> Document:
     cells = []
     innermost = crossed.tables[-1].cells if crossed.tables else ()
     for own, values in zip(innermost, crossed.grouped, strict=True):
         tile, lane = own.filled.T.nonzero()
         cells.append([own.owner[tile], own.members[lane, tile], values[:, :, lane, tile]])
-    at = np.triu(crossed.own).nonzero()
-    return {"cells": cells, "pooled": crossed.pooled, "own": [*at, crossed.own[at]]}
+    saved = {"cells": cells, "pooled": crossed.pooled, "own": None, "iterative": None}
+    if isinstance(crossed, DenseSolver):
+        at = np.triu(crossed.own).nonzero()
+        return saved | {"own": [*at, crossed.own[at]]}
+    assert isinstance(crossed, IterativeSolver)
+    rows = {
+        "groups": groups.codes()[groups.depth - 1 :],
+        "columns": [w[0, :, 0] for w in crossed.W],
+    }
+    probes = [crossed.probes.count, int(crossed.probes.seed), float(crossed.probes.tolerance)]
+    return saved | {"iterative": rows | {"probes": probes}}
 
 
 def decode(
@@ -56,7 +71,7 @@ def decode(
     grouped = _grouped(saved["grouped"], groups, width)
     if groups.cells:
         shapes = [(len(level.effects), level.size) for level in levels[groups.depth :]]
-        solver = _crossed(saved["crossed"], groups.cells.levels, shapes, grouped.shape[1:3])
+        solver = _crossed(saved["crossed"], groups.cells, shapes, grouped.shape[1:3])
 
     family, count, squares = families.named(encoding.family), float(n_rows), None
     first = (1,) * bool(family.parameter)
@@ -83,8 +98,13 @@ def decode_groups(
     saved: Document, parents: Sequence[np.ndarray], sizes: list[int], rows: Document | None
 ) -> GroupIndex:
     """The groups of the fit's rows, or else of a few rows that stand in for them."""
-    depth = len(parents)
-    if rows is not None:
+    depth, iterative = len(parents), (saved.get("crossed") or {}).get("iterative")
+    if iterative:
+        codes = [
+            checked(code, len(iterative["groups"][0]), kind="i") for code in iterative["groups"]
+        ]
+        require(rows is None or len(codes[0]) == saved["n_rows"], "rows")
+    elif rows is not None:
         every = [rows["groups"]] * bool(depth) + rows["crossed"]
         codes = [checked(code, saved["n_rows"], kind="i") for code in every]
     elif depth in (0, len(sizes)):
@@ -95,7 +115,9 @@ def decode_groups(
     for code, size in zip(codes, sizes[max(depth - 1, 0) :], strict=True):
         require(np.array_equal(np.unique(code), np.arange(size)), "groups")
     nested = [index[codes[0]] for index in lineages(parents)[-1]] if depth else []
-    return plan_groups(nested, codes[bool(depth) :], n_rows=saved["n_rows"] if rows else 1)[0]
+    return plan_groups(
+        nested, codes[bool(depth) :], n_rows=saved["n_rows"] if rows else 1, dense=not iterative
+    )[0]
 
 
 def _covering(cells: list[list[np.ndarray]]) -> list[np.ndarray]:
@@ -123,12 +145,11 @@ def _grouped(saved: object, groups: GroupIndex, width: int) -> np.ndarray:
 
 def _crossed(
     saved: Document,
-    tables: tuple[CellTable, ...],
+    layout: CellLayout,
     shapes: list[tuple[int, int]],
     stored: tuple[int, ...],
 ) -> TopSolver:
-    require((size := sum(effects * n for effects, n in shapes)) <= MAX_TOP, "crossed effects")
-    grouped = []
+    tables, grouped = layout.levels, []
     for k, cells in enumerate(tables[-1].cells if tables else ()):
         (tile, lane), (owners, members, values) = cells.filled.T.nonzero(), saved["cells"][k]
         planned = [cells.owner[tile], cells.members[lane, tile]]
@@ -137,6 +158,17 @@ def _crossed(
         grouped[-1][:, :, lane, tile] = checked(values, *grouped[-1].shape[:2], len(tile))
     pairs = zip(saved["pooled"], shapes, strict=True)
     pooled = tuple(checked(part, stored[1], *shape) for part, shape in pairs)
+    if rows := saved["iterative"]:
+        (count, seed, tolerance), n = rows["probes"], layout.rows.cells[0].slots
+        W = [
+            checked(w, q, n)[None, :, None]
+            for w, (q, _) in zip(rows["columns"], shapes, strict=True)
+        ]
+        probes = Probes(
+            whole_number(count, "probes", 1, 4096), typed(seed, int), typed(tolerance, float)
+        )
+        return IterativeSolver.of(tables, tuple(grouped), pooled, layout.rows, W, probes)
+    require((size := sum(effects * n for effects, n in shapes)) <= MAX_DENSE, "crossed effects")
     own, (i, j, values) = np.zeros((size, size)), saved["own"]
     i, j = (checked(index, len(values), kind="i") for index in (i, j))
     own[i, j] = own[j, i] = checked(values, None)

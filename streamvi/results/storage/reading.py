@@ -20,12 +20,14 @@ from streamvi.data.syntax import column_node
 from streamvi.data.text.readings import LABELS, Reading
 from streamvi.data.units import Units
 from streamvi.errors import InputError, whole_number
+from streamvi.inference.conditional import CrossedMoments
 from streamvi.inference.gibbs import Chains, EffectMoments
 from streamvi.inference.intervals.curvature import Curvature
 from streamvi.inference.intervals.draws import Expansion, VarianceDraws
 from streamvi.inference.loop import Outcome, Status
 from streamvi.inference.posterior import Draws, FixedPoint
 from streamvi.inference.sites import Likelihood
+from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.likelihoods import families
 from streamvi.linalg.blocks import Blocks, LevelBlocks
@@ -71,6 +73,9 @@ def _upgraded(document: Document) -> Document:
         if document["rows"] is not None:
             document["rows"]["crossed"] = []
     if document["version"] < 3:
+        document["fit"]["elbo_error"], document["crossed_moments"] = 0.0, None
+        for crossed in filter(None, [document["model"].get("crossed")]):
+            crossed["iterative"] = None
         mixture, document["answer"]["refined"] = document["answer"].get("mixture"), None
         document["fit"]["automatic"] = mixture is not None and mixture["exact"] is None
         if curvature := document["answer"].get("curvature"):
@@ -129,6 +134,8 @@ def _record(document: Document) -> Record:
         automatic=typed(facts["automatic"], bool),
         notes=tuple(typed(facts["notes"], list, str)),
         moments=None if groups.cells else _moments(document["moments"], p, sizes, blocks),
+        crossed_moments=_crossed_moments(document["crossed_moments"], model, sizes),
+        elbo_error=typed(facts["elbo_error"], float),
     )
 
 
@@ -271,3 +278,19 @@ def _moments(
     mean, cov = saved["beta"]
     effects = Blocks(checked(mean, p), checked(cov, p, p), tuple(parts))
     return Moments(effects, checked(saved["variances"], size, size))
+
+
+def _crossed_moments(
+    saved: Document | None, model: LinearModel, levels: list[tuple[int, int]]
+) -> CrossedMoments | None:
+    if saved is None:
+        return None
+    shapes, (beta, *effects) = model.solver.shapes, saved["means"]
+    means = [checked(beta, len(model.beta_rows), None, 1)]
+    slots = [*model.tree.slots[: len(levels) - len(shapes)], *(m for _, m in shapes)]
+    for mean, (m, q), room in zip(effects, levels, slots, strict=True):
+        means.append(np.pad(checked(mean, q, beta.shape[1], m), ((0, 0), (0, 0), (0, room - m))))
+    sizes = [(sum(q * m for q, m in shapes), None), *((q, q, m) for q, m in shapes)]
+    parts = zip(saved["estimate"], sizes * bool(model.probes), strict=True)
+    root = checked(saved["root"], *model.blocks.same_block.shape)
+    return CrossedMoments(root, means, [checked(part, *size) for part, size in parts])

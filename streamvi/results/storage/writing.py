@@ -12,7 +12,7 @@ from streamvi.errors import InputError
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.posterior import FixedPoint
-from streamvi.results.posterior import nested_moments
+from streamvi.results.posterior import crossed_moments, nested_moments
 from streamvi.results.record import Record
 from streamvi.results.storage import archive, indexes, models
 from streamvi.results.storage.archive import Document
@@ -35,6 +35,7 @@ def save(record: Record, file: str | os.PathLike | IO[bytes], rows: bool) -> Non
         },
         "answer": _variational(record, found) if isinstance(found, FixedPoint) else _chains(found),
         "moments": None if record.groups.cells else _moments(record),
+        "crossed_moments": _crossed_moments(record) if record.groups.cells else None,
         "rows": _rows(record, record.training) if rows and record.training else None,
     }
     if isinstance(file, str | os.PathLike):
@@ -49,6 +50,7 @@ def _facts(record: Record) -> Document:
         "formula": record.encoding.formula.text,
         "method": record.method,
         "automatic": record.automatic,
+        "elbo_error": record.elbo_error,
         "warnings": record.warnings,
         "notes": record.notes,
         "dropped_rows": list(record.counts.dropped.items()),
@@ -140,6 +142,14 @@ def _moments(record: Record) -> Document:
         "levels": [[u.vector, u.own, u.top, *u.ancestors] for u in effects.levels],
         "variances": variances,
     }
+
+
+def _crossed_moments(record: Record) -> Document:
+    root, means, estimate = crossed_moments(record)
+    by_label = (
+        mean[..., :size] for mean, size in zip(means, [1, *record.groups.sizes], strict=True)
+    )
+    return {"root": root, "means": list(by_label), "estimate": estimate}
 
 
 def _rows(record: Record, training: Training) -> Document:

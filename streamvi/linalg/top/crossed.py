@@ -1,0 +1,201 @@
+"""What the dense and the iterative top solver share: the way past the nested levels, and to β.
+
+The factor's rows for nested groups gain sparse entries G on the crossed effects c, and c has the
+precision S once those groups are gone. Given β, c departs from its mean by σδ, where δ has the
+covariance S⁻¹. So the usual pass down still holds, with c at that mean and each group's noise ε
+shifted by -Gδ. The solvers differ only in what they hold of S⁻¹.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from streamvi.linalg import kernels, lapack
+from streamvi.linalg.blocks import LevelBlocks
+from streamvi.linalg.layout import Tree
+from streamvi.linalg.passes import BySlot, Factor, TopFactor, with_response
+from streamvi.linalg.predictor import RowTerms, by_group
+from streamvi.linalg.reduction import ReducedRows
+from streamvi.linalg.top.cells import CellLayout, Cells, CellTable, by_factor, joined
+from streamvi.linalg.top.solver import TopSolver
+from streamvi.runtime import Array, Scalar, at, jnp
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Values = tuple[list[Array], ...]
+"""Those of G, for each nested level and each crossed factor."""
+
+
+class CrossedFactor(TopFactor):
+    """What links the crossed effects to the nested groups and to β. The tree must be one block."""
+
+    tables: tuple[CellTable, ...]
+    rows: Values
+    solved: Float[Array, "width top"]
+    """The mean of c is -(β, -1) times this."""
+
+    def within(self, table: CellTable, values: Sequence[Array]) -> list[Array]:
+        """A sparse matrix times S⁻¹, at its own cells."""
+        raise NotImplementedError
+
+    def group_blocks(self) -> list[Float[Array, "_ _ _"]]:
+        """The block of S⁻¹ for each group of each crossed factor."""
+        raise NotImplementedError
+
+    def variances(
+        self, on_top: "csr_array", index: Int[np.ndarray, "n k"], weights: Float[np.ndarray, "n k"]
+    ) -> Float[np.ndarray, " n"]:
+        """Those of n weighted sums, each of the k entries of `on_top @ δ` that `index` names."""
+        raise NotImplementedError
+
+    def loadings(self, beta: Array) -> list[Array]:
+        return by_factor(-kernels.matmul(with_response(beta).T, self.solved), self.shapes)
+
+    def _shift_covariances(self, tree: Tree) -> tuple[list[Array], Sequence[Array]]:
+        """Two covariances of the shifts of a group and its ancestors, from the innermost out.
+
+        The first, for each level, is among those shifts. The second is with -δ, at the innermost
+        level's cells with each crossed factor.
+        """
+        among: list[Array] = []
+        with_top: list[Array] = []
+        for table, rows, ancestors in zip(self.tables, self.rows, tree.ancestors, strict=False):
+            own, q = self.within(table, rows), len(rows[0])
+            if among:
+                parts = zip(own, table.cells, with_top, strict=True)
+                own = [jnp.concatenate([a, cells.inherit(above)]) for a, cells, above in parts]
+            first = kernels.add(map(Cells.outer, table.cells, rows, own))
+            if among:
+                outer = [first[:, q:].swapaxes(0, 1), kernels.take(among[-1], ancestors[-1][0])]
+                first = jnp.concatenate([first, jnp.concatenate(outer, axis=1)])
+            among, with_top = [*among, first], own
+        return among, with_top
+
+    def among_shifts(self, tree: Tree) -> list[Array]:
+        return self._shift_covariances(tree)[0]
+
+    def completed(self, levels: BySlot, beta: Array, tree: Tree, noise: Scalar) -> BySlot:
+        levels, found = jax.tree.map(lambda a: a[0], levels), []
+        loaded = [jnp.concatenate(spread[:-1], axis=1) for _, spread in levels]
+        for k, among in enumerate(self.among_shifts(tree)):
+            (u, spread), pushed = levels[k], kernels.product(loaded[k], among)
+            ancestors = tuple(
+                cov + kernels.outer(pushed[:, -above.shape[1] :], kernels.take(above, index[0]))
+                for cov, above, index in zip(u.ancestors, loaded, tree.ancestors[k], strict=False)
+            )
+            own = u.own + kernels.outer(pushed, loaded[k])
+            found.append((LevelBlocks(u.vector, own, u.top, ancestors), spread))
+        for given, on_beta in zip(self.group_blocks(), self.loadings(beta), strict=True):
+            spread = on_beta[:-1].swapaxes(0, 1)
+            own = noise**2 * given + kernels.outer(spread, spread)
+            blocks = LevelBlocks(on_beta[-1], own, kernels.transform(spread, beta[:, :-1].T))
+            on_delta = noise * jnp.eye(len(given), dtype=beta.dtype)[..., None]
+            found.append((blocks, [jnp.broadcast_to(on_delta, given.shape), spread]))
+        return jax.tree.map(lambda a: a[None], tuple(found))
+
+    def row_variance(
+        self, cells: CellLayout | None, tree: Tree, own: Array, rows: RowTerms
+    ) -> Scalar:
+        assert cells is not None
+        n, padded = cells.rows.cells[0].slots, own.shape[1]
+        W, own = [w[:, :n] for w, _ in list(rows.values())[-len(self.shapes) :]], own[:, :n]
+        within = self.within(cells.rows, [w[None, :, None] for w in W])
+        pulled = [a[0, :, 0] for a in within]
+        among, with_top = self._shift_covariances(tree)
+        for k, (each, cov) in enumerate(zip(cells.rows.cells, with_top, strict=False)):
+            assert each.above is not None
+            shift = by_group(cov.reshape(*cov.shape[:2], -1), own, each.above[0])
+            pulled[k] = pulled[k] - 2 * shift
+        variance = kernels.add(map(kernels.sum_products, pulled, W))
+        if among and (slots := rows[1][1]) is not None:
+            variance = variance + kernels.sum_products(by_group(among[-1], own, slots[:n]), own)
+        return jnp.pad(variance, (0, padded - n))
+
+
+class CrossedSolver(TopSolver):
+    """The cross-products of the crossed factors' columns W. Each tuple has one entry a factor."""
+
+    tables: tuple[CellTable, ...]
+    grouped: tuple[Float[Array, "_ _ _ _"], ...]
+    """W times the stored random-effects columns, as values of the innermost level's cells."""
+    pooled: tuple[Float[Array, "_ _ _"], ...]
+    """W times every stored column, summed over all rows, in the shape (stored, effects, groups)."""
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:
+        return tuple((part.shape[1], part.shape[2]) for part in self.pooled)
+
+    def eliminate(
+        self, G: Values, penalties: Sequence[Array], E: Float[Array, "top width"]
+    ) -> tuple[CrossedFactor, Float[Array, ""], Float[Array, "width width"]]:
+        """A factor whose `solved` is EᵀS⁻¹, with log |S| and EᵀS⁻¹E. Each penalty is UᵀU."""
+        raise NotImplementedError
+
+    def factorise(self, nested: Factor, rows: ReducedRows, penalties: Sequence[Array]) -> Factor:
+        kept = [kernels.stacked(jax.tree.map(lambda a: a[0], level)) for level in nested.levels]
+        p, (grouped, pooled) = len(nested.top), self._mapped(rows, sum(map(len, kept)))
+        sparse: Values = ()
+        for level in reversed(range(len(kept))):
+            table, q, R = self.tables[level], len(kept[level]), kept[level].swapaxes(0, 1)
+            unit = kernels.invert_upper(kept[level]).swapaxes(0, 1)
+            G = [cells.multiply(unit, a[:q]) for cells, a in zip(table.cells, grouped, strict=True)]
+            pairs = zip(table.cells, G, strict=True)
+            pooled = pooled - joined([cells.transposed(g, R[-p - 1 :]) for cells, g in pairs])
+            sparse = G, *sparse
+            if level:
+                parts = zip(table.cells, self.tables[level - 1].cells, grouped, G, strict=True)
+                grouped = [
+                    c.sum_into(up, a[q:] - c.multiply(R[q : -p - 1], g)) for c, up, a, g in parts
+                ]
+
+        # Measuring β from the nested solution, in its standard errors, keeps the digits.
+        before = jnp.concatenate([nested.top, np.eye(1, p + 1, p, dtype=nested.top.dtype)])
+        squares = [kernels.matmul(U.T, U) for U in penalties]
+        crossed, log_det, lost = self.eliminate(
+            sparse, squares, lapack.solve_lower(before.T, pooled).T
+        )
+        lower = lapack.cholesky(jnp.eye(p, dtype=lost.dtype) - lost[:p, :p])
+        right = lapack.solve_lower(lower, -lost[:p, p:])
+        top = kernels.matmul(jnp.concatenate([lower.T, right], axis=1), before)
+        log_det = log_det + nested.log_det + 2 * jnp.log(kernels.diagonal(lower)).sum()
+        residual = nested.residual - lost[p, p] - (right**2).sum()
+
+        solved = kernels.matmul(before.T, crossed.solved)
+        levels = tuple(
+            at(R)[:, -p - 1 :].add(-t.times(G, by_factor(solved, self.shapes)).swapaxes(0, 1))[None]
+            for R, t, G in zip(kept, self.tables, sparse, strict=True)
+        )
+        return Factor(levels, top, log_det, residual, replace(crossed, solved=solved))
+
+    def _mapped(self, rows: ReducedRows, q: int) -> tuple[Sequence[Array], Array]:
+        """W's cross-products with the model's columns: the q of every nested Z, and [X y]."""
+        if (matrix := rows.column_map) is None:
+            return list(self.grouped), joined(self.pooled)[q:]
+        random = [kernels.einsum("sq,sewt->qewt", matrix[: len(a), :q], a) for a in self.grouped]
+        return random, kernels.matmul(matrix[:, q:].T, joined(self.pooled))
+
+
+def in_chunks(
+    function: Callable[["csr_array", "csr_array"], np.ndarray],
+    on_top: "csr_array",
+    index: Int[np.ndarray, "n k"],
+    weights: Float[np.ndarray, "n k"],
+    size: int,
+) -> Float[np.ndarray, " n"]:
+    """Give `function` some of those sums at a time, as a matrix times the rows that they use."""
+    from scipy.sparse import csr_array
+
+    # Sorted, the sums of one group share their work.
+    found, order = np.empty(len(index)), np.lexsort(index.T[::-1])
+    for chunk in np.split(order, range(size, len(order), size)):
+        used, local = np.unique(index[chunk], return_inverse=True)
+        firsts = np.arange(len(chunk) + 1) * index.shape[1]
+        found[chunk] = function(
+            csr_array((weights[chunk].ravel(), local.ravel(), firsts)), on_top[used]
+        )
+    return found

@@ -1,0 +1,187 @@
+"""The iterative top solver, whose cost is linear in the rows and in the crossed effects.
+
+Means, and all that concerns β, come from conjugate gradients, and are exact. Traces and the
+determinant are estimated from fixed probes, as `estimate` describes, so that a sweep is still a
+smooth function of the variances. Kündig and Sigrist (2025) fit such models by the same means.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from streamvi.linalg import kernels, lapack
+from streamvi.linalg.layout import Tree
+from streamvi.linalg.passes import Factor, beta_loadings
+from streamvi.linalg.reduction import ReducedRows
+from streamvi.linalg.top import krylov, moments
+from streamvi.linalg.top.cells import CellTable, positions, spans_of
+from streamvi.linalg.top.crossed import CrossedSolver, Values
+from streamvi.linalg.top.estimate import Estimate, Precision, Scaled, block_diagonal
+from streamvi.linalg.top.krylov import Probes, Vectors
+from streamvi.linalg.top.solver import SumsOfSquares, Whitening
+from streamvi.runtime import Array, Sparse, at, custom_jvp, jnp, lax
+
+_FEW = 48  # effects of small factors that are eliminated exactly, each at the cost of a solve
+
+
+class IterativeSolver(CrossedSolver):
+    rows: CellTable
+    W: Sequence[Float[Array, "1 _ 1 rows"]]
+    own: Sequence[Float[Array, "_ _ _"]]
+    """Each group's block of WᵀW."""
+    probing: Probes
+
+    @classmethod
+    def of(
+        cls,
+        tables: tuple[CellTable, ...],
+        grouped: tuple[Array, ...],
+        pooled: tuple[Array, ...],
+        rows: CellTable,
+        W: Sequence[Array],
+        probes: Probes,
+    ) -> "IterativeSolver":
+        own = [cells.member_gram(w) for cells, w in zip(rows.cells, W, strict=True)]
+        return cls(tables, grouped, pooled, rows, W, own, probes)
+
+    @property
+    def probes(self) -> Probes:
+        return self.probing
+
+    def with_probes(self, probes: Probes | None) -> "IterativeSolver":
+        return replace(self, probing=probes or self.probing)
+
+    @property
+    def work(self) -> int:
+        return 2**18 + self.probing.count * super().work
+
+    def column_squares(self) -> list[Array]:
+        return [jnp.diagonal(blocks).sum(0) for blocks in self.own]
+
+    def _large(self) -> list[int]:
+        """The factors that are not eliminated exactly. A smooth always is."""
+        sizes = np.array([effects * groups * (groups > 1) for effects, groups in self.shapes])
+        order = sizes.argsort(kind="stable")
+        return sorted(order[(sizes[order].cumsum() > _FEW) | (order == order[-1])].tolist())
+
+    def _sparse(
+        self, tables: Sequence[CellTable], values: Values, factors: Collection[int]
+    ) -> Sparse:
+        """The tables' matrices, one below another, with the columns of some factors alone."""
+        entries, height = [], 0
+        for table, own in zip(tables, values, strict=True):
+            spans = spans_of(self.shapes)
+            entries += [table.cells[k].entries(own[k], height, spans[k].start) for k in factors]
+            height += len(own[0]) * table.cells[0].slots
+        return Sparse.of(entries, (height, spans[-1].stop))
+
+    def _precision(
+        self, G: Values, penalties: Sequence[Array], factors: Collection[int]
+    ) -> Precision:
+        alone = len(factors) == 1
+        blocks = [alone * own + P[..., None] for own, P in zip(self.own, penalties, strict=True)]
+        W = None if alone else self._sparse([self.rows], (list(self.W),), factors)
+        return Precision(block_diagonal(blocks), W, self._sparse(self.tables, G, factors))
+
+    def _scalings(self, G: Values, penalties: Sequence[Array]) -> tuple[list[Array], Array]:
+        """The inverse root of each group's own block of S, or zeros, and their log determinant."""
+        units: list[Array] = list(map(jnp.zeros_like, self.own))
+        logs = []
+        for k in self._large():
+            lost = (
+                table.cells[k].member_gram(own[k])
+                for table, own in zip(self.tables, G, strict=True)
+            )
+            root = kernels.cholesky(self.own[k] + penalties[k][..., None] - kernels.add(lost))
+            units[k] = kernels.invert_upper(root)
+            logs.append(2 * kernels.log_pivots(root))
+        return units, kernels.add(logs)
+
+    def eliminate(
+        self, G: Values, penalties: Sequence[Array], E: Array
+    ) -> tuple[Estimate, Array, Array]:
+        large, probes, (units, log_det) = self._large(), self.probing, self._scalings(G, penalties)
+        places = (own.ravel() for k, own in enumerate(positions(self.shapes)) if k not in large)
+        few = np.concatenate([np.zeros(0, int), *places])
+        A = Scaled(block_diagonal(units), self._precision(G, penalties, large))
+        S = self._precision(G, penalties, range(len(units))) if (n := len(few)) else A.S
+
+        # The few effects' columns of S join those of E, and the many effects are eliminated.
+        chosen: Array = at(jnp.zeros((len(E), n), E.dtype))[few, np.arange(n)].set(1)
+        right: Array = jnp.concatenate([krylov.times(S, chosen), E], axis=1)
+        solved = A.solve(right, probes.tolerance / 50)
+        # In this form the error is the square of that of the solves.
+        lost: Array = _symmetric(kernels.matmul(solved.T, 2 * right - krylov.times(A.S, solved)))
+        left, exact, solved, lost = (
+            right[few] - lost[:n],
+            chosen - solved[:, :n],
+            solved[:, n:],
+            lost[n:, n:],
+        )
+        if n:
+            lower = lapack.cholesky(_symmetric(left[:, :n]))
+            unit = lapack.invert_upper(lower.T)
+            exact, half = kernels.matmul(exact, unit), kernels.matmul(unit.T, left[:, n:])
+            solved, lost = solved + kernels.matmul(exact, half), lost + kernels.matmul(half.T, half)
+            log_det = log_det + 2 * jnp.log(jnp.diagonal(lower)).sum()
+
+        z = probes.signs(len(E), probes.count) * (1 - chosen.sum(1, keepdims=True))
+        left, right, second, rest, error = _probed(A, z, probes)
+        conditional = [kernels.outer(unit, unit) for unit in units]
+        factor = Estimate(
+            self.tables,
+            G,
+            solved.T,
+            S.G,
+            A,
+            probes.tolerance,
+            exact,
+            tuple(few.tolist()),
+            conditional,
+            left,
+            right,
+            second,
+            error,
+            shapes=self.shapes,
+        )
+        return factor, log_det + rest, lost
+
+    def sums_of_squares(
+        self, nested: Factor, rows: ReducedRows, tree: Tree, wanted: Whitening
+    ) -> tuple[Factor, Float[Array, "p p+1"], SumsOfSquares]:
+        penalties = [U * wanted.noise for U in wanted.bases[len(self.tables) :]]
+        factor = self.factorise(nested, rows, penalties)
+        beta, crossed = beta_loadings(factor, wanted.noise), cast(Estimate, factor.crossed)
+        return factor, beta, moments.estimated(factor, crossed, beta, tree, wanted, self.probing)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _probed(A: Scaled, z: Vectors, probes: Probes) -> tuple[Array, ...]:
+    """The three sets of vectors of an `Estimate`, and log |A| with its standard error."""
+    count = max(probes.count, 1)
+    solved, logs = krylov.solve_with_log(A, z, probes.tolerance)
+    a, Kz = (solved - z) / count, z - krylov.times(A, z)
+    # The mean of zᵀKz is zero, and adding it cancels the first term of the series for log A.
+    log_det = _following(lax.stop_gradient((logs + (z * Kz).sum()) / count), a, Kz)
+    # The solves give only the sum over the probes. Each one's own lies between these two terms.
+    low, high = lax.stop_gradient([kernels.einsum("ij,ij->j", Kz, b) for b in (Kz, count * a)])
+    each = jnp.sqrt(jnp.abs(low * high)) / 2
+    error = jnp.sqrt(((each - each.sum() / count) ** 2).sum() / max(count - 1, 1) / count)
+    return A.U @ a, A.U @ z, A.U @ Kz, log_det, error
+
+
+@custom_jvp
+def _following(log_det: Array, a: Vectors, Kz: Vectors) -> Array:
+    """`log_det`, whose change is estimated as the trace of A⁻¹ times the change in A."""
+    return log_det
+
+
+@_following.defjvp
+def _following_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    return _following(*primals), -(primals[1] * tangents[2]).sum()
