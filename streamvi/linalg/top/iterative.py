@@ -74,8 +74,10 @@ class IterativeSolver(CrossedSolver):
         entries, height = [], 0
         for table, own in zip(tables, values, strict=True):
             spans = spans_of(self.shapes)
-            entries += [table.cells[k].entries(own[k], height, spans[k].start) for k in factors]
-            height += len(own[0]) * table.cells[0].slots
+            entries = entries + [
+                table.cells[k].entries(own[k], height, spans[k].start) for k in factors
+            ]
+            height = height + len(own[0]) * table.cells[0].slots
         return Sparse.of(entries, (height, spans[-1].stop))
 
     def _precision(
