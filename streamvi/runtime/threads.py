@@ -2,11 +2,18 @@
 
 import collections
 import contextvars
+import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 _MOST_THREADS = 4  # beyond which they would mostly wait for the lock
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """The threads last, since each new one would keep freed memory of its own."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1)
 
 
 def share_out(task: Callable[[int], None], numbers: range, fewest: int = 4) -> None:
@@ -25,8 +32,13 @@ def share_out(task: Callable[[int], None], numbers: range, fewest: int = 4) -> N
             # After an error or Ctrl-C, the other threads must find nothing more to do.
             collections.deque(left, 0)
 
-    with ThreadPoolExecutor(_MOST_THREADS) as pool:
-        others = [pool.submit(contextvars.copy_context().run, work) for _ in range(helpers)]
+    others = [
+        _pool(os.getpid()).submit(contextvars.copy_context().run, work) for _ in range(helpers)
+    ]
+    try:
         work()
-    for other in others:
+    finally:
+        # A helper that has not begun may be queued behind this very task.
+        wait(begun := [other for other in others if not other.cancel()])
+    for other in begun:
         other.result()
