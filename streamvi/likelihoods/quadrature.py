@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from streamvi.linalg.kernels import matmul
+from streamvi.linalg.kernels import matmul, sum_products
 from streamvi.linalg.staging import staged
 from streamvi.runtime import (
     Array,
@@ -141,8 +141,9 @@ def _paired(
     both = high + low + odds**2
     inverse = 1 / (1 + both)
     parts = _log1p(both, inverse), (both + odds**2) * inverse, (high - low) * inverse
+    # For so thin a product, BLAS would wake threads that compete with ours.
     log, share, spread = (
-        matmul(w[None], part)[0]
+        sum_products(w[:, None], part) if at_once() else matmul(w[None], part)[0]
         for w, part in zip((weights, weights, weights * nodes), parts, strict=True)
     )
     return rare * centre - total * log, sign * (rare - total * share), total * spread / sd

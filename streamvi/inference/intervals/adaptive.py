@@ -28,6 +28,7 @@ _NODES = {1.0: 5, 1.8: 9, 8.0: 15, 16.0: 25, np.inf: 41}
 _MOST_NODES = 256  # for one group
 _MOST_NESTED = 2048  # for a group and its ancestors together
 _FEW = 2**16  # rows times nodes, which cost little more than the calls that handle them
+_IN_BIN = 2**17  # rows times nodes
 
 
 @functools.cache
@@ -70,7 +71,9 @@ class Bins(Module):
         nodes. The outermost level's comes first."""
         terms, start = [], 0
         for k, (nodes, effects) in enumerate(self.rules):
-            term = kernels.matmul(rule(nodes, effects)[0], loadings[start : start + effects])
+            term = kernels.matmul(
+                rule(nodes, effects)[0].astype(loadings.dtype), loadings[start : start + effects]
+            )
             terms.append(term.reshape(len(term), *(1,) * k, -1))
             start = start + effects
         return kernels.add(terms)
@@ -82,7 +85,9 @@ class Bins(Module):
         `weigh` them, each row's posterior probability of each node."""
         probabilities: list[Array] = [] if weigh else [jnp.ones(())]
         for k, (level, codes) in enumerate(zip(self.rules, self.codes, strict=True)):
-            total = kernels.sum_by(logs, codes, self.groups) + rule(*level)[1][:, None]
+            total = kernels.sum_by(logs, codes, self.groups) + rule(*level)[1][:, None].astype(
+                logs.dtype
+            )
             peak = total.max(-2, keepdims=True)
             mass = jnp.exp(total - peak)
             whole = mass.sum(-2, keepdims=True)
@@ -170,7 +175,9 @@ def plan(
     for count in np.unique(nodes[nodes > 0]).tolist():
         rows, rules = np.flatnonzero(nodes[units] == count), ((count, widths[0]), *outer)
         rows = rows[np.lexsort([level[rows] for level in codes])].astype(np.int32)
-        place, found = _packed(rows, [level[rows] for level in codes], rules, _FEW // size(rules))
+        place, found = _packed(
+            rows, [level[rows] for level in codes], rules, _IN_BIN // size(rules)
+        )
         places[rows] = place + sum(each.rows.size for each in bins)
         bins.append(found)
     return Plan(tuple(bins), places)

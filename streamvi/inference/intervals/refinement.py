@@ -46,6 +46,7 @@ _STEP = 0.1  # the relative change in a variance, over which the sites' response
 _MOST_STEPS = 60
 _SHORT = 0.02  # a relative change in q
 _SAMPLE_ROWS, _SAMPLE_GROUPS = 2**14, 300
+_SMALL = 1000  # a weighted count, whose log likelihood single precision holds to about 0.001
 _RESPONSIVE = 0.25  # the share of the curvature that the sites' response must reach to count fully
 
 
@@ -58,6 +59,8 @@ class Quadrature(Module):
     """The number of nodes for the rest of a row's variance, which is from β and other levels."""
     complete: bool = field(static=True)
     """Whether the plan has every row."""
+    single: bool = field(static=True)
+    """Whether single precision will do. On many rows of small counts it halves the time."""
 
 
 class Refined(Frozen):
@@ -97,7 +100,13 @@ def planned(
     plan = adaptive.plan(rough, codes, widths, len(model.slots), merge=not for_draws)
     rest = np.mean(variance - _covered(plan.bins[0], loadings)) if plan.bins else 0.0
     blurs = 1 + int(rest > 2e-3) + int(rest > 0.3)
-    return Quadrature(model, plan, blurs, bool(plan.places[:n].min() >= 0))
+    family, weights = model.likelihood.family, model.likelihood.weights
+    single = (
+        n > MANY_ROWS
+        and not model.blocks.first
+        and weights.max() * max(family.y.max(), family.trials.max()) < _SMALL
+    )
+    return Quadrature(model, plan, blurs, bool(plan.places[:n].min() >= 0), bool(single))
 
 
 def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
@@ -115,12 +124,12 @@ def _with_theta(function: PyTree, likelihood: Likelihood, theta: Array) -> PyTre
     return values, more, slopes
 
 
-def _bin_sites(blurs: int, theta: Array, everything: PyTree, bins: Bins) -> PyTree:
+def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins: Bins) -> PyTree:
     """For one bin's rows: the precision, the slope at the old mean, and the slope in log θ. Also
     returns the third moments of its groups' noise."""
-    likelihood, old, variance, loadings = jax.tree.map(
-        lambda a: kernels.take(a, bins.rows), everything
-    )
+    dtype = np.float32 if single else theta.dtype
+    taken = jax.tree.map(lambda a: kernels.take(a, bins.rows).astype(dtype), everything)
+    (likelihood, old, variance, loadings), theta = taken, theta.astype(dtype)
     rest = jnp.sqrt((variance - _covered(bins, loadings)).clip(0))
     # A row that its group's effects do not reach still needs a little spread to regress on.
     loadings = at(loadings)[0].set(jnp.where(jnp.abs(loadings[0]) > 1e-5, loadings[0], 1e-5))
@@ -130,7 +139,7 @@ def _bin_sites(blurs: int, theta: Array, everything: PyTree, bins: Bins) -> PyTr
     def blurred(theta: Array) -> PyTree:
         if blurs == 1:
             return family.kernel(eta, theta)
-        nodes, shares = gauss_hermite(blurs)
+        nodes, shares = (a.astype(dtype) for a in gauss_hermite(blurs))
         kernel = (family.kernel(eta + node * rest, theta) for node in nodes)
         return jax.tree.map(lambda *a: kernels.add(map(jnp.multiply, shares, a)), *kernel)
 
@@ -146,7 +155,9 @@ def _bin_sites(blurs: int, theta: Array, everything: PyTree, bins: Bins) -> PyTr
 
     centre = mean(deviation)
     deviation = deviation - centre
-    precision = -mean(scores, deviation) / mean(deviation, deviation).clip(1e-200)
+    precision = -mean(scores, deviation) / mean(deviation, deviation).clip(
+        float(jnp.finfo(dtype).tiny) ** 0.65
+    )
     slope = mean(scores) + precision * centre
     return (precision, slope, None if by_theta is None else mean(by_theta)), bins.third_moments(
         probability
@@ -161,11 +172,13 @@ def _target(
     theta, places = first_entry(point.root) ** 2, quadrature.plan.places
     old = cast(Sites, point.sites).about(mean)
     everything = likelihood, old.of_rows, variance, loadings
-    one_bin = functools.partial(_bin_sites, quadrature.blurs, theta, everything)
+    one_bin = functools.partial(_bin_sites, quadrature.blurs, quadrature.single, theta, everything)
     by_bin = [map_parts(one_bin, bins) for bins in quadrature.plan.bins]
 
     def integrated(*parts: Array) -> Array:
-        return kernels.take(jnp.concatenate([part.ravel() for part in parts]), places.clip(0))
+        return kernels.take(
+            jnp.concatenate([part.ravel() for part in parts]), places.clip(0)
+        ).astype(mean.dtype)
 
     def gaussian(theta: Array) -> PyTree:
         values, *derivatives = likelihood.family.expected(
