@@ -71,7 +71,7 @@ class IterativeSolver(CrossedSolver):
         self, tables: Sequence[CellTable], values: Values, factors: Collection[int]
     ) -> Sparse:
         """The tables' matrices, one below another, with the columns of some factors alone."""
-        entries, height = [], 0
+        entries, height = list[tuple[Array, ...]](), 0
         for table, own in zip(tables, values, strict=True):
             spans = spans_of(self.shapes)
             entries = entries + [
