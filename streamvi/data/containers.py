@@ -2,7 +2,7 @@
 
 import itertools
 import pickle
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -26,7 +26,7 @@ class Records(Mapping[str, list]):
     def __getitem__(self, key: str) -> list:
         return [row.get(key) for row in self.rows]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(dict.fromkeys(itertools.chain.from_iterable(self.rows)))
 
     def __len__(self) -> int:
