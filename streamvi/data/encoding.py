@@ -153,7 +153,8 @@ class Encoding(Frozen):
                 own, distinct = pd.factorize(labels)
                 known.append(own)
                 given.append(frame.positions(name, distinct))
-            code = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given))
+            index = pd.MultiIndex.from_arrays if len(known) > 1 else lambda one: pd.Index(one[0])
+            code = index(known).get_indexer(index(given))
             nested, codes[k] = 0 < k < len(self.parents), code
             if nested and (moved := (code >= 0) & (self.parents[k][code] != codes[k - 1])).any():
                 inner, outer = (":".join(self.labels[j]) for j in (k, k - 1))

@@ -71,7 +71,9 @@ class History(Module):
         weights = weights / weights.sum()
 
         def mix(stack: Array) -> Array:
-            return kernels.add(jnp.where(used[k], weights[k] * stack[k], 0) for k in range(depth))
+            shape = depth, *[1] * (stack.ndim - 1)
+            known = jnp.where(used.reshape(shape), stack, 0)
+            return kernels.sum_products(weights.reshape(shape), known)
 
         return jax.tree.map(mix, self.updates)
 

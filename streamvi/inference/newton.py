@@ -24,7 +24,8 @@ def square_entries(model: LinearModel) -> Float[np.ndarray, "k entries"]:
     a chi-squared variable plus a constant, less the penalties.
     """
     basis, first = model.blocks.basis, model.blocks.first
-    own = np.pad(np.eye(len(basis), dtype=basis.dtype)[:, first:], ((0, 0), (1, 0)))
+    own = np.eye(len(basis), len(basis) + 1 - first, 1 - first, basis.dtype)
+    own[:, 0] = 0
     return own - _of_noise(model) * penalty_entries(model.blocks)
 
 

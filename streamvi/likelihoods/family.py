@@ -57,6 +57,10 @@ class Family(Module):
     def kernel(self, eta: Array, theta: Scalar) -> tuple[Array, Array]:
         """The part of the log likelihood that depends on η, and its slope. It must be concave."""
 
+    def kernel_value(self, eta: Array, theta: Scalar) -> Array:
+        """The first part of `kernel`, which a family may have a quicker way to."""
+        return self.kernel(eta, theta)[0]
+
     @abc.abstractmethod
     def constant(self, theta: Scalar) -> Array:
         """The rest of the log likelihood."""
@@ -177,7 +181,7 @@ class Family(Module):
             slope, bend = slope + part, bend - z * part
         total = np.full(len(mean), -np.inf)
         for z, w in zip(NODES, WEIGHTS, strict=True):
-            beyond = weights * self.kernel(mean + sd * z, theta)[0] - z * (slope - bend * z / 2)
+            beyond = weights * self.kernel_value(mean + sd * z, theta) - z * (slope - bend * z / 2)
             total = np.logaddexp(total, np.log(w) + beyond)
         left = np.maximum(1 - bend, 1e-14)
         return total + weights * self.constant(theta) + (np.log(left) - slope**2 / left) / 2

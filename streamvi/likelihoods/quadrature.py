@@ -85,6 +85,14 @@ def logistic(successes: Array, failures: Scalar, eta: Array) -> tuple[Array, Arr
     return value, (successes * no - failures * yes) * inverse
 
 
+def logistic_value(successes: Array, failures: Scalar, eta: Array) -> Array:
+    """The first part of `logistic`, with an absolute error of one rounding for each trial."""
+    above = jnp.maximum(eta, 0)
+    below = eta - above
+    softened = jnp.log(1 + jnp.exp(below - above))
+    return successes * below - failures * above - (successes + failures) * softened
+
+
 def _log1p(x: Array, inverse: Array) -> Array:
     """log(1 + x), given 1 / (1 + x). On a CPU, `log1p` itself takes half as long again."""
     rounded = 1 + x

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from streamvi.errors import InputError
 from streamvi.linalg import kernels
 from streamvi.linalg.groups import Groups, index_of
-from streamvi.runtime import Array, Module, Scalar, field, jnp
+from streamvi.runtime import Array, Module, Scalar, jnp
 
 
 class LevelBlocks(Module):
@@ -23,8 +23,11 @@ class LevelBlocks(Module):
     """Each group's diagonal block, in the shape (groups, q, q)."""
     top: Float[Array, "..."]
     """Its block with the top unknowns, which in a model are β, in the shape (groups, q, p)."""
-    ancestors: tuple[Float[Array, "..."], ...] = field(default=(), converter=tuple)
+    ancestors: tuple[Float[Array, "..."], ...] = ()
     """Its block with its ancestor at each outer level, outermost first."""
+
+    def __post_init__(self) -> None:
+        vars(self)["ancestors"] = tuple(self.ancestors)
 
 
 class Blocks(Module):
@@ -35,7 +38,10 @@ class Blocks(Module):
 
     vector: Float[Array, " p"]
     own: Float[Array, "p p"]
-    levels: tuple[LevelBlocks, ...] = field(converter=tuple)
+    levels: tuple[LevelBlocks, ...]
+
+    def __post_init__(self) -> None:
+        vars(self)["levels"] = tuple(self.levels)
 
     def __add__(self, other: Self) -> Self:
         return jax.tree.map(jnp.add, self, other)

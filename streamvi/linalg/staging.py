@@ -32,7 +32,6 @@ SHORT_SUM = 12  # the longest sum that is unrolled
 def staged(function: Function) -> Function:
     """Run `function` as a stage of its own, if its last argument is large, or has many groups."""
 
-    @functools.wraps(function)
     def wrapper(*arguments: PyTree) -> PyTree:
         last = jax.tree.leaves(arguments)[-1]
         if at_once() or (last.shape[-1] < MANY_GROUPS and last.size < _LARGE):

@@ -95,6 +95,9 @@ def broadcast_to(x: Value, shape: Sequence[int]) -> Value:
 def _full_index(index: object, rank: int) -> evaluation.Index:
     """The index with an entry for every axis, after an ellipsis that stands for any batch."""
     parts = list(index) if isinstance(index, tuple) else [index]
+    if len(parts) == 2 and parts[0] is ... and type(last := parts[1]) is np.ndarray:
+        supported(last.dtype != bool)
+        return (..., *[slice(None)] * (rank - 1), last)
     if any(isinstance(part, Transformed) for part in parts):
         raise NotImplementedError("An index cannot be batched or differentiated.")
     gap = next((k for k, part in enumerate(parts) if part is ...), len(parts))

@@ -16,6 +16,7 @@ Index = tuple[Any, ...]
 
 _SMALL_MATRIX = 512  # multiplications, below which many products run best side by side
 _SMALL_SOLVE = 48  # rows, below which a general solver is as quick as a triangular one
+_COPY = 2**13  # entries, whose copy takes longer than finding that it is not needed
 _LONG = 512  # entries in a vector that repay a call of its own
 
 
@@ -55,9 +56,9 @@ def concatenate(*parts: np.ndarray, axis: int, rank: int) -> np.ndarray:
 
 def where(condition: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Where one long array is chosen whole, it is not copied."""
-    long = isinstance(x, np.ndarray) and x.size >= _LONG and np.ndim(y) in (0, x.ndim)
+    long = isinstance(x, np.ndarray) and x.size >= _COPY and np.ndim(y) in (0, x.ndim)
     if long and np.result_type(x, y) == x.dtype and np.shape(y) in ((), x.shape):
-        if np.shape(condition) in ((), x.shape) and np.all(condition):
+        if np.all(condition) and np.broadcast_shapes(np.shape(condition), x.shape) == x.shape:
             return x
         if not np.ndim(condition) and np.ndim(y) and y.dtype == x.dtype:
             return y
@@ -65,9 +66,9 @@ def where(condition: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _along_last_axis(index: Index) -> bool:
-    *others, last = index[1:] or [None]
-    whole = all(isinstance(part, slice) and part == slice(None) for part in others)
-    return whole and isinstance(last, np.ndarray) and last.dtype.kind in "iu"
+    if not (isinstance(last := index[-1], np.ndarray) and last.dtype.kind in "iu"):
+        return False
+    return all(isinstance(part, slice) and part == slice(None) for part in index[1:-1])
 
 
 def gather(x: np.ndarray, *, index: Index) -> np.ndarray:
@@ -89,7 +90,7 @@ def _sorted_runs(index: np.ndarray, values: np.ndarray) -> np.ndarray | None:
 def scatter(x: np.ndarray, values: np.ndarray, *, index: Index, rank: int, add: bool) -> np.ndarray:
     """A copy of x, which has `rank` axes of its own, with `values` set or added at the index."""
     extra = x.ndim - rank
-    lead = np.broadcast_shapes(x.shape[:extra], values.shape[:extra])
+    lead = np.broadcast_shapes(x.shape[:extra], values.shape[:extra]) if extra else ()
     result = np.empty(lead + x.shape[extra:], x.dtype)
     result[...] = x
     if not add:

@@ -2,35 +2,33 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, dataclass_transform
+from collections.abc import Iterable
+from typing import Any, dataclass_transform
 
 import jax
 from jaxtyping import PyTree
 
+from streamvi.frozen import Frozen
 
-def field(*, static: bool = False, converter: Callable | None = None, **options: Any) -> Any:
+
+def field(*, static: bool = False, **options: Any) -> Any:
     """A dataclass field. A `static` one is part of the structure, and is never traced."""
-    return dataclasses.field(metadata={"static": static, "converter": converter}, **options)
+    return dataclasses.field(metadata={"static": static}, **options)
 
 
 @dataclass_transform(field_specifiers=(field,))
-class Module:
+class Module(Frozen):
     """Each subclass is a frozen dataclass and a pytree, as with `equinox.Module`.
 
     Equinox's checks take a tenth of a millisecond at each construction and each call of a method.
     That was two fifths of the time of a small fit that runs at once.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
-    _converters: ClassVar[dict[str, Callable[[PyTree], PyTree]]]
-
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, init="__init__" not in vars(cls), repr=False, eq=False)
+        super().__init_subclass__()
         fields = dataclasses.fields(cls)
         static = tuple(f.name for f in fields if f.metadata.get("static"))
         arrays = tuple(f.name for f in fields if f.name not in static)
-        cls._converters = {f.name: c for f in fields if (c := f.metadata.get("converter"))}
 
         def flatten(tree: Module) -> tuple[list[PyTree], tuple[PyTree, ...]]:
             # An old pickle may lack a field, which then has its default.
@@ -44,15 +42,6 @@ class Module:
 
         unflatten = functools.partial(_unflatten, cls, static + arrays)
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
-
-    def __setattr__(self, name: str, value: PyTree) -> None:
-        if name in self.__dict__ or name not in self.__dataclass_fields__:
-            raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
-        convert = self._converters.get(name)
-        self.__dict__[name] = convert(value) if convert else value
-
-    def __delattr__(self, name: str) -> None:
-        raise dataclasses.FrozenInstanceError(f"cannot delete field {name!r}")
 
     def __eq__(self, other: object) -> PyTree:
         import equinox

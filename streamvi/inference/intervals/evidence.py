@@ -98,7 +98,7 @@ def _work(target: _Target) -> int:
 
 def _beyond(likelihood: Likelihood, sites: Sites, eta: Array, theta: Array) -> Array:
     """Each row's log likelihood less that of its working response, at η less its offset."""
-    values = likelihood.family.kernel(eta + likelihood.offset, theta)[0]
+    values = likelihood.family.kernel_value(eta + likelihood.offset, theta)
     gap = eta - sites.response
     return values + sites.precision / 2 * gap * gap
 

@@ -6,7 +6,12 @@ import numpy as np
 from scipy import special
 
 from streamvi.likelihoods.family import Family
-from streamvi.likelihoods.quadrature import Expectations, expected_logistic, logistic
+from streamvi.likelihoods.quadrature import (
+    Expectations,
+    expected_logistic,
+    logistic,
+    logistic_value,
+)
 from streamvi.runtime import Array, Scalar, jnp, lax
 
 
@@ -16,6 +21,9 @@ class Binomial(Family):
 
     def kernel(self, eta: Array, theta: Scalar) -> tuple[Array, Array]:
         return logistic(self.y, self.trials - self.y, eta)
+
+    def kernel_value(self, eta: Array, theta: Scalar) -> Array:
+        return logistic_value(self.y, self.trials - self.y, eta)
 
     def expected(self, mean: Array, variance: Array, theta: Scalar) -> Expectations:
         return expected_logistic(self.y, self.trials - self.y, mean, variance)
