@@ -21,15 +21,18 @@ from streamvi.inference.intervals.evidence import Evidence
 from streamvi.inference.intervals.refinement import refine
 from streamvi.inference.intervals.weighing import EXACT_DRAWS, Weigher
 from streamvi.inference.posterior import precision_root
+from streamvi.inference.sites import MANY_ROWS
 from streamvi.inference.sweeps import LinearModel, Point
 from streamvi.likelihoods import families
 from streamvi.linalg.top.krylov import Probes
 from streamvi.results import convergence, priors, remarks
 from streamvi.results.record import Record
 from streamvi.runtime import devices, host
+from streamvi.runtime.threads import own_cores
 
 _LOOSE = 1e-3  # the tolerance of the probes, where no derivative is taken
 _PRECISE = 0.015  # the standard error, in posterior sds, that estimated traces may give a variance
+_WIDE = 100  # fixed effects
 _FIRST_PROBES, _MOST_PROBES = 8, 512
 _UNSOLVED = " Or the crossed factors are so weakly connected that conjugate gradients failed."
 
@@ -92,6 +95,15 @@ class Options:
 
 def solve(design: Design, options: Options) -> Record:
     """Solve, and warn of whatever the user should know."""
+    dense = len(design.fixed) > _WIDE or (design.groups.cells and not design.model.probes)
+    by_rows = design.model.probes or not design.family.conjugate
+    # Long passes over the rows use threads of their own, and only dense blocks need those of BLAS.
+    shared = by_rows and not dense and design.counts.n_rows > MANY_ROWS
+    with own_cores() if shared else contextlib.nullcontext():
+        return _solve(design, options)
+
+
+def _solve(design: Design, options: Options) -> Record:
     progress.report("fitting")
     if design.model.probes:
         probes = Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE)

@@ -25,7 +25,7 @@ from streamvi.inference.extrapolation import (
 )
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.loop import Outcome, Status, continued, iterate
-from streamvi.inference.sites import Sites
+from streamvi.inference.sites import MANY_ROWS, Sites
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
 from streamvi.runtime import Array, Flag, Module, Scalar, jnp, lax
@@ -35,8 +35,7 @@ Model: TypeAlias = LinearModel | GeneralisedModel
 
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0  # of a Newton step, which adapts to how well it does
 SITES_RADIUS = 2.0  # of one that the sites have yet to follow
-MANY_ROWS = 2**17
-_FRUGAL = 14  # sweeps
+_FRUGAL = 25  # sweeps
 
 
 class Best(Module):

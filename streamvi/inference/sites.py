@@ -13,7 +13,9 @@ from jaxtyping import Float, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.likelihoods.family import Family
-from streamvi.runtime import Array, Module, Scalar, fused, jnp, jvp, lax
+from streamvi.runtime import Array, Module, QuickerAtOnce, Scalar, fused, jnp, jvp, lax
+
+MANY_ROWS = 2**17
 
 Expected = tuple[Float[Array, " totals"], list[Array]]
 """The expected log likelihood and the size of its terms, and each row's slope and precision."""
@@ -69,12 +71,17 @@ def message_units(root: Array, message: Array | None) -> Array | None:
     return jnp.stack([1, theta]) / jnp.sqrt(1 + message[0] + message[1] * theta)
 
 
-class Likelihood(Module):
+class Likelihood(QuickerAtOnce):
     """A family's rows. A weight multiplies a row's log likelihood, and is zero for padding."""
 
     family: Family
     offset: Float[Array, " rows"]
     weights: Float[Array, " rows"]
+
+    @property
+    def quicker_at_once(self) -> bool:
+        """Exponentials and logarithms then take the time, and XLA's are no quicker than NumPy's."""
+        return len(self.weights) > MANY_ROWS
 
     def first_sites(self) -> Sites:
         """Sites from which to start, with θ at one."""
@@ -124,13 +131,18 @@ class Likelihood(Module):
         return Sites(precision, slope, mean, to_theta), totals[:2]
 
     def expected(self, eta: Array, variance: Array, theta: Array | None) -> Expected:
-        """Without a θ, it leaves out the family's `constant`."""
-        values, *derivatives = self.family.expected(eta, variance, 1.0 if theta is None else theta)
-        sizes = jnp.abs(values)
-        if theta is not None:
-            large = jnp.abs(self.family.y) + theta
-            values, sizes = values + self.family.constant(theta), sizes + large * jnp.log(2 + large)
-        return jnp.stack([self.total(values), self.total(sizes)]), derivatives
+        """Without a θ, it leaves out the family's `constant`. With one, the totals end with the
+        slope of the first in log θ."""
+        family, kernel = self.family, functools.partial(self.family.expected, eta, variance)
+        if theta is None:
+            values, *derivatives = kernel(1.0)
+            return jnp.stack([self.total(values), self.total(jnp.abs(values))]), derivatives
+        (values, *derivatives), by_theta = family.with_theta(kernel, eta, theta)
+        constant, change = jvp(family.constant, (theta,), (theta,))
+        largest = lax.stop_gradient(jnp.abs(family.y)).max()
+        sizes = jnp.abs(values) + (jnp.abs(family.y) + theta) * jnp.log(2 + largest + theta)
+        rows = values + constant, sizes, by_theta + change
+        return jnp.stack(list(map(self.total, rows))), derivatives
 
 
 class _ThreePoints(NamedTuple):
@@ -149,15 +161,10 @@ class _ThreePoints(NamedTuple):
         return cls(q.xi / q.scale, gap, 2 * jnp.arcsinh(jnp.sqrt(1.5 * jnp.expm1(gap))))
 
     def average(self, expect: Callable[[Array], Expected]) -> Expected:
-        """The totals gain the slope of the first in log θ, at each of the three values."""
-
-        def node(log_theta: Array) -> PyTree:
-            theta = jnp.exp(log_theta)
-            return jvp(expect, (theta,), (theta,), has_aux=True)
-
+        """The last total, which is a slope in log θ, is kept for each of the three values."""
         steps = self.step * jnp.array([-1, 0, 1], self.step.dtype)
-        totals, slopes, rows = lax.map(node, jnp.log(self.mean) - self.gap + steps)
-        return jnp.append(_simpson(totals), slopes[:, 0]), list(map(_simpson, rows))
+        totals, rows = lax.map(expect, jnp.exp(jnp.log(self.mean) - self.gap + steps))
+        return jnp.append(_simpson(totals[:, :2]), totals[:, 2]), list(map(_simpson, rows))
 
     def message(self, slopes: Float[Array, " 3"]) -> Float[Array, " 2"]:
         """The gradient of the expected log likelihood with respect to E[log θ] and E[θ]."""

@@ -18,9 +18,14 @@ from streamvi.likelihoods.quadrature import (
     gauss_hermite,
     in_chunks,
 )
-from streamvi.runtime import Array, Module, Scalar, jnp
+from streamvi.runtime import Array, Module, Scalar, jnp, jvp
 
 _GRID = np.linspace(-5, 5, 101)
+
+Kernels = tuple[Array, ...]
+"""The values of a family's kernel, their slopes in η, and perhaps more."""
+Averaged = Callable[[Array], Kernels]
+"""A function of θ that gives the kernel, averaged over η in some way."""
 
 
 class Parameter(NamedTuple):
@@ -123,6 +128,11 @@ class Family(Module):
             return by_quadrature(lambda eta: family.kernel(eta, theta), mean, variance)
 
         return in_chunks(chunk, self, jnp.asarray(mean), jnp.asarray(variance))
+
+    def with_theta(self, kernel: Averaged, mean: Array, theta: Array) -> tuple[Kernels, Array]:
+        """`kernel(theta)`, and the slopes of its values in log θ. `mean` is the average of η."""
+        found, slopes = jvp(kernel, (theta,), (theta,))
+        return found, slopes[0]
 
     @classmethod
     def response_moments(cls, mean: Array, variance: Array) -> tuple[Array, Array]:

@@ -86,8 +86,13 @@ def _stacked(items: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *parts: stack(parts), *items)
 
 
-def map_items(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
-    return _stacked(list(map(function, _items(stacks))))
+def map_items(
+    function: Callable[[PyTree], PyTree], stacks: PyTree, threads: bool = False
+) -> PyTree:
+    def stack_of_one(item: PyTree) -> PyTree:
+        return jax.tree.map(_stack_of_one, function(item))
+
+    return _joined(stack_of_one, _items(stacks), 0, threads)
 
 
 def map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, size: int) -> PyTree:
@@ -110,13 +115,7 @@ def map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, size: int) ->
 
 def map_parts(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
     """As `lax.map`, for items that fit in cache. Running at once, they share the cores."""
-    if not at_once():
-        return lax.map(function, stacks)
-
-    def stack_of_one(item: PyTree) -> PyTree:
-        return jax.tree.map(_stack_of_one, function(item))
-
-    return _joined(stack_of_one, _items(stacks), 0)
+    return map_items(function, stacks, threads=True) if at_once() else lax.map(function, stacks)
 
 
 def map_long(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
@@ -144,14 +143,18 @@ def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     def part(start: int) -> PyTree:
         return function(*jax.tree.map(lambda a: a[..., start : start + _FUSED], rows))
 
-    return _joined(part, range(0, count, _FUSED), -1)
+    return _joined(part, range(0, count, _FUSED), -1, threads=True)
 
 
-def _joined(function: Callable[[PyTree], PyTree], items: Sequence[PyTree], axis: int) -> PyTree:
+def _joined(
+    function: Callable[[PyTree], PyTree], items: Sequence[PyTree], axis: int, threads: bool
+) -> PyTree:
     """Concatenate the results for some items. Only the last may be shorter than the first."""
     first = function(items[0])
+    if len(items) == 1:
+        return first
     pieces, structure = jax.tree.flatten(first)
-    if len(items) == 1 or any(isinstance(a, Transformed) for a in pieces):
+    if any(isinstance(a, Transformed) for a in pieces):
         return jax.tree.map(lambda *a: concatenate(a, axis), first, *map(function, items[1:]))
     wholes = []
     for a, end in zip(pieces, last := jax.tree.leaves(function(items[-1])), strict=True):
@@ -166,7 +169,8 @@ def _joined(function: Callable[[PyTree], PyTree], items: Sequence[PyTree], axis:
 
     fill(0, pieces)
     fill(len(items) - 1, last)
-    share_out(lambda k: fill(k, jax.tree.leaves(function(items[k]))), range(1, len(items) - 1))
+    others, fewest = range(1, len(items) - 1), 4 if threads else len(items)
+    share_out(lambda k: fill(k, jax.tree.leaves(function(items[k]))), others, fewest)
     return jax.tree.unflatten(structure, wholes)
 
 
@@ -180,6 +184,16 @@ def where_needed(
         return function(old, *rows) if chosen.size else old
     new = function(*jax.tree.map(lambda a: a[chosen], (old, *rows)))
     return jax.tree.map(lambda a, b: arrays.Indexer(a)[chosen].set(b), old, new)
+
+
+def tabulated(function: Callable[[Value], Value], counts: Value) -> Value:
+    """`function(counts)`, which works entry by entry. Running at once, small whole numbers are
+    looked up in a table of its values."""
+    if at_once() and isinstance(counts, np.ndarray) and counts.size:
+        index = counts.astype(np.intp)
+        if 0 <= index.min() <= index.max() < counts.size // 4 and (index == counts).all():
+            return function(np.arange(index.max() + 1, dtype=counts.dtype))[index]
+    return function(counts)
 
 
 def scan(

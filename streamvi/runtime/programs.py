@@ -137,10 +137,17 @@ _compiled, _accounts = _Recent(MOST_COMPILED), _Recent(512)
 class QuickerAtOnce(Module):
     """A program that is given one of these runs at once whenever it can, however long it takes."""
 
+    @property
+    def quicker_at_once(self) -> bool:
+        """A subclass may say that this holds only at some sizes."""
+        return True
+
 
 def _gains_by_compiling(arguments: PyTree) -> bool:
-    parts = jax.tree.leaves(arguments, lambda part: isinstance(part, QuickerAtOnce))
-    return not any(isinstance(part, QuickerAtOnce) for part in parts)
+    def quicker(part: PyTree) -> bool:
+        return isinstance(part, QuickerAtOnce) and part.quicker_at_once
+
+    return not any(map(quicker, jax.tree.leaves(arguments, quicker)))
 
 
 class program:

@@ -1,13 +1,20 @@
 """Share a long loop among the processor's cores. NumPy releases the interpreter's lock."""
 
 import collections
+import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 _MOST_THREADS = 4  # beyond which they would mostly wait for the lock
+_limiting = threading.Lock()
 
 
 @functools.cache
@@ -16,7 +23,28 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS - 1)
 
 
-def share_out(task: Callable[[int], None], numbers: range, fewest: int = 4) -> None:
+@functools.cache
+def _blas() -> "ThreadpoolController":
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def own_cores() -> Iterator[None]:
+    """Keep BLAS to one thread meanwhile. After each call its others spin, on cores that we need."""
+    # Were two threads to set the limit, the second might restore the first one's for ever.
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _limiting.release()
+
+
+def share_out(task: Callable[[int], None], numbers: range, fewest: int) -> None:
     """Do each numbered task, in any order. `fewest` is how many repay a thread.
 
     A thread keeps the memory that its largest task needed.

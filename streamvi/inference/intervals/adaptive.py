@@ -191,11 +191,12 @@ def _packed(
     sizes = np.diff(starts := np.flatnonzero(firsts[-1]), append=len(rows))
     # A group goes in the bin where it starts, so a bin may overflow by the largest group.
     count = -(-len(rows) // max(usual, 4 * int(sizes.max())))
-    which = coding.encode(starts * count // len(rows))[1].repeat(sizes)
-    begins = np.flatnonzero(np.diff(which, prepend=-1))[which]
-    position = np.arange(len(rows)) - begins
+    which = coding.encode(starts * count // len(rows))[1].astype(np.int32).repeat(sizes)
+    begins = np.flatnonzero(np.diff(which, prepend=-1)).astype(np.int32)[which]
+    position = np.arange(len(rows), dtype=np.int32) - begins
     shape = int(which[-1]) + 1, round_up(int(position.max()) + 1)
-    place, local = which * shape[1] + position, [(n := a.cumsum()) - n[begins] for a in firsts]
+    place = which * shape[1] + position
+    local = [(n := a.cumsum(dtype=np.int32)) - n[begins] for a in firsts]
     last = round_up(int(local[0].max()) + 1)
     padded = tuple(placed(level - last, place, shape) + last for level in local)
     return place, Bins(placed(rows, place, shape), padded, last + 1, rules)

@@ -18,7 +18,7 @@ from jaxtyping import Float, PyTree
 from streamvi import progress
 from streamvi.frozen import Frozen
 from streamvi.inference import conditional, newton
-from streamvi.inference.ascent import MANY_ROWS, SITES_RADIUS, Result
+from streamvi.inference.ascent import SITES_RADIUS, Result
 from streamvi.inference.extrapolation import (
     History,
     Move,
@@ -33,9 +33,10 @@ from streamvi.inference.intervals.adaptive import Bins, Plan
 from streamvi.inference.intervals.curvature import Curvature, of_sweep
 from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
-from streamvi.inference.sites import Likelihood, Sites, usable
+from streamvi.inference.sites import MANY_ROWS, Sites, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
 from streamvi.inference.variance import first_entry, rebase
+from streamvi.likelihoods.family import Averaged, Family, Kernels
 from streamvi.likelihoods.quadrature import gauss_hermite
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import in_label_order
@@ -115,13 +116,10 @@ def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
     return (loadings[: len(chosen)] ** 2 * chosen[:, None]).sum(0)
 
 
-def _with_theta(function: PyTree, likelihood: Likelihood, theta: Array) -> PyTree:
-    """A function of θ that gives rows' values and more. Returns both, and the values' slopes in
-    log θ if the family has a θ."""
-    if not likelihood.family.parameter:
-        return *function(theta), None
-    values, slopes, more = jvp(function, (theta,), (theta,), has_aux=True)
-    return values, more, slopes
+def _with_theta(
+    family: Family, kernel: Averaged, mean: Array, theta: Array
+) -> tuple[Kernels, Array | None]:
+    return family.with_theta(kernel, mean, theta) if family.parameter else (kernel(theta), None)
 
 
 def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins: Bins) -> PyTree:
@@ -143,7 +141,7 @@ def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins:
         kernel = (family.kernel(eta + node * rest, theta) for node in nodes)
         return jax.tree.map(lambda *a: kernels.add(map(jnp.multiply, shares, a)), *kernel)
 
-    values, scores, by_theta = _with_theta(blurred, likelihood, theta)
+    (values, scores), by_theta = _with_theta(family, blurred, eta, theta)
     beyond = values - deviation * (old.slope - old.precision / 2 * deviation)
     probability = bins.integrate(beyond * (likelihood.weights * bins.filled))[1]
     flat = probability.reshape(-1, len(rest))
@@ -180,15 +178,11 @@ def _target(
             jnp.concatenate([part.ravel() for part in parts]), places.clip(0)
         ).astype(mean.dtype)
 
-    def gaussian(theta: Array) -> PyTree:
-        values, *derivatives = likelihood.family.expected(
-            *likelihood.moments(mean, variance), theta
-        )
-        return values, derivatives
-
     rows = jax.tree.map(integrated, *(rows for rows, _ in by_bin)) if by_bin else None
     if rows is None or not quadrature.complete:
-        _, (slope, precision), by_theta = _with_theta(gaussian, likelihood, theta)
+        eta, variance = likelihood.moments(mean, variance)
+        gaussian = functools.partial(likelihood.family.expected, eta, variance)
+        (_, slope, precision), by_theta = _with_theta(likelihood.family, gaussian, eta, theta)
         others = precision, slope, by_theta
         rows = select(places >= 0, rows or others, others)
     precision, slope, by_theta = rows
