@@ -15,6 +15,7 @@ from jaxtyping import Float, PyTree
 from streamvi import progress
 from streamvi.inference.intervals import coordinates
 from streamvi.inference.intervals.coordinates import Matrices
+from streamvi.inference.intervals.skewness import Skewness
 from streamvi.inference.loop import Outcome
 from streamvi.inference.posterior import FixedPoint, Posterior, assemble
 from streamvi.inference.sweeps import LinearModel, Sweep, factor_for, log_kernel, sweep
@@ -149,9 +150,14 @@ class GaussianMixture:
     """
 
     def __init__(
-        self, model: LinearModel, groups: GroupIndex, roots: Matrices, means: Scalar = np.nan
+        self,
+        model: LinearModel,
+        groups: GroupIndex,
+        roots: Matrices,
+        means: Scalar = np.nan,
+        skewness: Skewness | None = None,
     ):
-        self.model, self.groups, self.roots = model, groups, roots
+        self.model, self.groups, self.roots, self.skewness = model, groups, roots, skewness
         self.means = np.broadcast_to(means, (roots.shape[-1], len(model.beta_rows)))
         self._kept: list[Blocks] = []
 
@@ -162,7 +168,11 @@ class GaussianMixture:
             return
         step, kept = 2 ** max(_STACKED // self.model.work, 1).bit_length() // 2, []
         draws = np.moveaxis(self.roots, -1, 0), self.means, np.arange(len(self.means))
-        for stack in _in_batches("solving for the groups", _gaussians, self.model, draws, step):
+        stacks = _in_batches("solving for the groups", _gaussians, self.model, draws, step)
+        for k, stack in enumerate(stacks):
+            if self.skewness:
+                roots = self.roots[..., k * step : (k + 1) * step]
+                stack = self.skewness.follow(stack, roots, self.model.blocks, self.groups)
             if len(self.means) * sum(a[0].size for a in jax.tree.leaves(stack)) <= _KEPT:
                 kept.append(stack)
             yield stack
@@ -205,7 +215,9 @@ class GaussianMixture:
         """Those of the mixture, with the probes that are `needed`."""
         covariances = coordinates.square(coordinates.invert_upper(self.roots))
         root = coordinates.precision_roots(covariances.mean(-1, keepdims=True))[..., 0]
-        bare = GaussianMixture(with_count(self.model, 0), self.groups, self.roots, self.means)
+        bare = GaussianMixture(
+            with_count(self.model, 0), self.groups, self.roots, self.means, self.skewness
+        )
         every = (bare if needed else self)._stacks()
         stacks = ((s.vector[..., None], *(u.vector[:, 0] for u in s.levels)) for s in every)
         means = [np.concatenate(part).swapaxes(0, 1) for part in zip(*stacks, strict=True)]

@@ -26,7 +26,23 @@ def encode(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if len(distinct) == len(seen):
                 return distinct, shifted
             return distinct, (np.cumsum(seen) - 1)[shifted]
+        if (high - low).bit_length() + len(labels).bit_length() <= 64:
+            return _encode_packed(labels, low)
     return np.unique(labels, return_inverse=True)
+
+
+def _encode_packed(labels: np.ndarray, low: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sorting labels with their positions in their last bits is far quicker than `argsort`."""
+    bits = len(labels).bit_length()
+    packed = np.subtract(labels, low, dtype=np.int64).view(np.uint64) << bits
+    packed |= np.arange(len(labels), dtype=np.uint64)
+    packed.sort()
+    order, first = (packed & (2**bits - 1)).view(np.int64), np.ones(len(labels), bool)
+    packed >>= bits
+    first[1:] = packed[1:] != packed[:-1]
+    codes = np.empty(len(labels), np.intp)
+    codes[order] = first.cumsum() - 1
+    return (packed[first].view(np.int64) + low).astype(labels.dtype), codes
 
 
 def encode_pairs(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:

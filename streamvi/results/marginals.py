@@ -62,22 +62,18 @@ def mixture(
         for k, probability in enumerate(at, 2):
             # An upper tail is the lower one of the mirror image, where rounding does no harm.
             sign, tail = (-1, 1 - probability) if probability > 0.5 else (1, probability)
-            found = _lower_quantile(sign * offsets, sds, weights, tail, rows[part, 1])
-            rows[part, k] = mean + sign * found
+            rows[part, k] = mean + sign * _lower_quantile(sign * offsets, sds, weights, tail)
     return rows
 
 
 def _lower_quantile(
-    means: np.ndarray, sds: np.ndarray, weights: np.ndarray, probability: float, spread: np.ndarray
+    means: np.ndarray, sds: np.ndarray, weights: np.ndarray, probability: float
 ) -> np.ndarray:
-    """Newton's method on the probit scale, where a mixture is nearly linear, within a bracket.
-
-    Each mixture has the mean zero and the standard deviation `spread`.
-    """
+    """Newton's method on the probit scale, where a mixture is nearly linear, within a bracket."""
     goal = special.ndtri(probability)
     ends = means + sds * goal
-    low, high, left = ends.min(1), ends.max(1), np.arange(len(ends))
-    found = (spread * goal).clip(low, high)
+    found, low, high = ends @ weights, ends.min(1), ends.max(1)
+    left = np.arange(len(found))
     for _ in range(200):
         at, sd = found[left], sds[left]
         z = (at[:, None] - means[left]) / sd
@@ -86,7 +82,7 @@ def _lower_quantile(
         high[left] = np.where(probit < goal, high[left], at)
         with np.errstate(all="ignore"):
             new = at + (goal - probit) / (np.exp((probit[:, None] ** 2 - z**2) / 2) / sd @ weights)
-        inside, close = (low[left] <= new) & (new <= high[left]), np.abs(goal - probit) < 1e-2
+        inside, close = (low[left] <= new) & (new <= high[left]), np.abs(goal - probit) < 2e-3
         found[left] = np.where(inside, new, np.where(close, at, (low[left] + high[left]) / 2))
         if not len(left := left[~close]):
             break

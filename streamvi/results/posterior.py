@@ -15,6 +15,8 @@ from streamvi.inference import conditional
 from streamvi.inference.conditional import CrossedMoments, GaussianMixture, RowMoments
 from streamvi.inference.gibbs import Chains, draw_effects
 from streamvi.inference.intervals.coordinates import Matrices, precision_roots
+from streamvi.inference.intervals.draws import VarianceDraws
+from streamvi.inference.intervals.skewness import Skewness
 from streamvi.inference.posterior import Draws, FixedPoint, Posterior, as_blocks, assemble
 from streamvi.inference.sweeps import LinearModel
 from streamvi.linalg.inverse import in_label_order
@@ -101,13 +103,19 @@ def mixture(record: Record, most: int | None = None) -> GaussianMixture:
     n = max(2 ** round(math.log2(min(count * share, most or count))), 16)
     model = conditional.with_count(model, max(needed // n, 8))
     if record.draws:
-        # β keeps the mean of the summary, so that predictions add up to what the tables show.
-        roots, means = record.draws.representatives(n)
-        return GaussianMixture(
-            model, record.groups, roots, np.linalg.solve(record.units.beta, means).T
-        )
+        return _representatives(record, record.draws, model, n)
     thinned = np.asarray(covariances)[..., (2 * np.arange(n) + 1) * len(weights) // (2 * n)]
     return GaussianMixture(model, record.groups, precision_roots(thinned))
+
+
+def _representatives(
+    record: Record, draws: VarianceDraws, model: LinearModel, n: int
+) -> GaussianMixture:
+    """β keeps the mean of the summary, so that predictions add up to what the tables show."""
+    (roots, means), about = draws.representatives(n), draws.about
+    skewness = None if about.third is None else Skewness(about.third, about.root)
+    means = np.linalg.solve(record.units.beta, means).T
+    return GaussianMixture(model, record.groups, roots, means, skewness)
 
 
 usual_mixture = remembered(mixture)
@@ -118,9 +126,7 @@ def a_few_gaussians(record: Record) -> list[RowMoments]:
     """The linear predictor under a few draws of the variances, unless those hardly differ."""
     if not (draws := record.draws) or (draws.points.std(1) < _SURE).all():
         return []
-    roots, means = draws.representatives(8)
-    means = np.linalg.solve(record.units.beta, means).T
-    return list(GaussianMixture(draws.about.model, record.groups, roots, means).each())
+    return list(_representatives(record, draws, draws.about.model, 8).each())
 
 
 @remembered

@@ -69,23 +69,29 @@ def _theta(record: Record) -> Scalar:
 
 
 def _third_moments(record: Record, rows: Rows, third: Array | None) -> Array:
-    """Those of the rows' linear predictors, from their innermost groups and from the variances."""
+    """Those that the rows' linear predictors have from their innermost groups."""
     total, k = np.zeros(len(rows.weight)), record.groups.depth - 1
     if third is not None and (codes := rows.codes[k]) is not None:
-        z = (
-            by_level(record.column_map.T, record.model.blocks.widths)[0][k]
-            @ rows.matrix
-            * (codes >= 0)
-        )
+        Z = by_level(record.column_map.T, record.model.blocks.widths)[0]
+        z = Z[k] @ rows.matrix * (codes >= 0)
         for a, b, c in itertools.product(range(len(z)), repeat=3):
             total += third[codes, a, b, c] * z[a] * z[b] * z[c]
-    if gaussians := posterior.a_few_gaussians(record):
-        means, variances = np.swapaxes(
-            [linear_predictor(record, rows, given) for given in gaussians], 0, 1
-        )
-        gaps = means - means.mean(0)
-        total += (gaps * (gaps**2 + 3 * variances)).mean(0)
     return total
+
+
+def _beyond_normal(record: Record, rows: Rows, table: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Give normal summaries the shape of a mixture over the variances, and the groups' skewness."""
+    if gaussians := posterior.a_few_gaussians(record):
+        means, variances = np.transpose(
+            [linear_predictor(record, rows, q) for q in gaussians], (1, 2, 0)
+        )
+        # What those leave out, such as the effects of new groups, is taken to be normal.
+        lacking = table[:, 1] ** 2 - means.var(1) - variances.mean(1)
+        variances = variances + lacking.clip(1e-300)[:, None]
+        mixed = marginals.mixture(means, variances, np.full(len(gaussians), 1 / len(gaussians)), at)
+        table[:, 2:] = table[:, :1] + (mixed[:, 2:] - mixed[:, :1]) * table[:, 1:2] / mixed[:, 1:2]
+    third = record.draws.about.third if record.draws else None
+    return marginals.skewed(table, _third_moments(record, rows, third))
 
 
 def describe(
@@ -100,7 +106,7 @@ def describe(
         return np.column_stack([centre, np.sqrt(spread + noise), *quantiles])
     table = marginals.normal(mean, variance, at)
     if record.draws and not family.conjugate:
-        table = marginals.skewed(table, _third_moments(record, rows, record.draws.about.third))
+        table = _beyond_normal(record, rows, table, at)
     if not link:
         centre, spread = family.response_moments(mean, variance)
         table[:, 0] = centre

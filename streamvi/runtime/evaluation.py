@@ -82,6 +82,8 @@ def _sorted_runs(index: np.ndarray, values: np.ndarray) -> np.ndarray | None:
     """Where each run of one index starts, if they are in order and there are many to sum."""
     if values.ndim < 2 or values.shape[-1:] != index.shape or values.size < 4 * _LONG:
         return None
+    if np.diff(index[:: 1 + len(index) // _LONG]).min(initial=0) < 0:
+        return None
     steps = np.diff(index, prepend=-1)
     short = 4 * np.count_nonzero(steps) > len(index) >= _LONG
     return None if short or index[0] < 0 or steps.min() < 0 else np.flatnonzero(steps)
@@ -188,11 +190,13 @@ def qr(A: np.ndarray) -> np.ndarray:
 
 @_nan_on_failure
 def solve_upper(R: np.ndarray, B: np.ndarray) -> np.ndarray:
-    if R.shape[-1] < _SMALL_SOLVE or max(R.ndim, B.ndim) > 2:
+    """By halves. SciPy's solver has a BLAS of its own, whose threads compete with NumPy's."""
+    if R.shape[-1] < _SMALL_SOLVE:
         return np.linalg.solve(np.where(_upper(*R.shape[-2:]), R, 0), B)
-    from scipy.linalg import solve_triangular
-
-    return solve_triangular(R, B, check_finite=False)
+    n = R.shape[-1] // 2
+    last = solve_upper(R[..., n:, n:], B[..., n:, :])
+    first = solve_upper(R[..., :n, :n], B[..., :n, :] - R[..., :n, n:] @ last)
+    return np.concatenate([first, last], -2)
 
 
 def eigh(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

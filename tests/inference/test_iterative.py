@@ -106,13 +106,12 @@ def assert_agree(ours, theirs):
 )
 def test_both_solvers_and_any_seed_agree(formula, data, options, solver):
     solver("dense")
-    # More draws of the variances leave less of their own noise in the summary.
-    exact, sure = (sv.fit(formula, data, draws=draws, **options) for draws in (None, 2**15))
+    exact = sv.fit(formula, data, **options)
     solver("iterative")
     fit, other = (sv.fit(formula, data, seed=seed, **options) for seed in (0, 1))
     assert (exact.elbo_error, fit.converged) == (0, True)
     assert 0 < abs(fit.elbo - exact.elbo) < 4 * fit.elbo_error + 1e-3
-    assert_agree(found := results(fit, data), [sure.summary(), *results(exact, data)[1:]])
+    assert_agree(found := results(fit, data), results(exact, data))
     assert fit.elbo != other.elbo
     assert_agree(results(other, data), found)
 
@@ -138,6 +137,17 @@ def test_a_fit_says_that_its_elbo_is_estimated_and_loads_without_its_solves(
     assert_allclose(
         loaded[0].random_effects("book")["sd"], fit.random_effects("book")["sd"], rtol=1e-6
     )
+
+
+def test_the_order_of_the_cells_changes_neither_a_fit_nor_its_file(solver, monkeypatch):
+    solver("iterative")
+    formula, data = "y ~ x + (1 | town/reader) + (1 | book)", D[:1500]
+    whole = sv.fit(formula, data, intervals="mean-field")
+    saved = pickle.dumps(whole)
+    monkeypatch.setattr(cells, "_BAND", 7)
+    for fit in (sv.fit(formula, data, intervals="mean-field"), pickle.loads(saved)):
+        assert_allclose(fit.summary(), whole.summary(), rtol=1e-6)
+        assert_allclose(fit.predict(data[:50]), whole.predict(data[:50]), rtol=1e-6)
 
 
 def test_a_failure_of_conjugate_gradients_is_named(solver, monkeypatch):
@@ -205,6 +215,19 @@ def test_compiled_fits_and_their_draws_match_the_dense_ones(solver):
     )
     assert np.abs(theirs - np.eye(len(theirs))).max() > 0.35
     assert np.abs(ours - theirs).max() < 0.1
+
+
+@pytest.mark.slow
+def test_single_precision_gives_the_same_fit(solver):
+    solver("iterative")
+    some, X, one, groups = arrays()
+    single = sv.mfvb(some.y, X, (one, one, one), groups)
+    with jax.enable_x64(True):
+        double = sv.mfvb(some.y, X, (one, one, one), groups)
+    assert single.converged and single.beta.mean.dtype == np.float32
+    for ours, theirs in zip(single.effects, double.effects, strict=True):
+        sd = np.sqrt(np.asarray(theirs.cov)[:, 0])
+        assert_allclose(np.asarray(ours.mean) / sd, np.asarray(theirs.mean) / sd, atol=0.02)
 
 
 @pytest.mark.slow

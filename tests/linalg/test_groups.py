@@ -14,7 +14,11 @@ from streamvi.linalg import coding, layout
 
 
 @given(
-    st.lists(st.integers(-100, 100) | st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=80),
+    st.lists(
+        st.integers(-100, 100) | st.integers(-(2**40), 2**40) | st.integers(-(2**63), 2**63 - 1),
+        min_size=1,
+        max_size=80,
+    ),
     st.sampled_from([np.int8, np.int32, np.int64, np.uint8]),
 )
 def test_encode_agrees_with_unique(labels, dtype):

@@ -12,6 +12,8 @@ from tests.helpers import public, slow
 HERE = Path(__file__).parent
 CASES = pd.read_csv(HERE / "cases.csv", index_col="name")
 QUICK = ["toenail", "bacteria", "cbpp", "Mmmec-dispersed", "sleepstudy"]
+ROUGH_ROWS = {"Dyestuff2": 0.3, "bacteria-slopes": 0.4}
+"""The two cases whose predictions docs/families.md reports as missing the usual bound."""
 ENDS = ["lower", "median", "upper"]
 
 
@@ -38,8 +40,7 @@ def test_the_default_agrees_with_nuts(name):
     data, family, formula = CASES.loc[name]
     fit = sv.fit(formula, public(data), family=family)
     assert np.less(gaps(fit, name, ["summary", *fit.n_groups]), [0.15, 0.25]).all()
-    # A prediction leaves out the skewness that the uncertain variances give it.
-    assert np.less(gaps(fit, name, ["rows"]), [0.15, 0.5]).all()
+    assert np.less(gaps(fit, name, ["rows"]), [0.15, ROUGH_ROWS.get(name, 0.25)]).all()
 
 
 def test_quadrature_alone_mends_the_toenail_data():

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from streamvi.linalg import lapack
-from streamvi.runtime import Module, at, field, jnp, jvp, lax, linearize, vmap
+from streamvi.runtime import Module, at, field, host, jnp, jvp, lax, linearize, tabulated, vmap
 from streamvi.runtime.mode import running_at_once
+from streamvi.runtime.threads import own_cores
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -132,14 +134,33 @@ def test_the_source_never_changes_an_array_in_place():
     assert checked > 30
 
 
+def test_a_table_stands_in_only_for_small_whole_numbers():
+    lengths = []
+    for counts in np.arange(40.0) % 3, np.arange(40.0) % 3 - 1, np.arange(40) % 3 / 2:
+        with host():
+            assert_allclose(tabulated(lambda y: lengths.append(len(y)) or y**2, counts), counts**2)
+    assert lengths == [3, 40, 40]
+
+
+def test_blas_gets_its_threads_back():
+    def limits():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    with threadpool_limits(2):
+        before = limits()
+        with own_cores(), own_cores():
+            assert 1 in limits()
+        assert limits() == before
+
+
 class Pair(Module):
     first: float
-    second: tuple = field(converter=tuple)
+    second: tuple
     name: str = field(static=True, default="pair")
 
 
 def test_a_pytree_is_a_frozen_record_that_jax_can_map():
-    pair = Pair(1.0, [2.0, 3.0])
+    pair = Pair(1.0, (2.0, 3.0))
     assert jax.tree.map(lambda x: 2 * x, pair) == Pair(2.0, (4.0, 6.0))
     assert pair != dataclasses.replace(pair, name="other")
     assert {pair: 1}[pickle.loads(pickle.dumps(pair))] == 1

@@ -18,6 +18,7 @@ from streamvi.inference.variance import VarianceBlocks
 
 _DRAWS = 2**12
 EXACT_DRAWS = 2**14
+_MANY_CROSSED = 100  # effects
 _NARROW = 0.2  # the relative sd of the variances, within which their likelihood is quadratic
 _TRUSTED = 0.15  # the largest discrepancy, in posterior sds, that is let stand
 _TESTS = {2**16: 32, 2**19: 16, np.inf: 8}
@@ -87,8 +88,9 @@ class Weigher:
         That makes no pass over the groups. It also returns the proposal that suited it.
         """
         assert self.about.curvature is not None
-        # Beside an iterative solver's sweeps, more draws cost little, and many variances need them.
-        more = 8 if self.about.model.probes and len(self.blocks.basis) > 4 else 1
+        # Beside the sweeps of many crossed effects, more draws cost little.
+        crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
+        more = 8 if crossed > _MANY_CROSSED else 1
         normal = importance.normal_points(len(self.blocks.basis), n or more * _DRAWS, self.seed)
         start = _laplace(self.blocks, self.response, self.about.curvature.observed)
         sample = importance.adapt(self._approximate, start, normal, rounds=6)

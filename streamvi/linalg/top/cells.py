@@ -5,6 +5,7 @@ the shape (q, effects, width, tiles): q rows of the nested group, on the crossed
 The top block's columns run by crossed factor, then by effect, and then by group.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,10 +17,11 @@ from jaxtyping import Bool, Float, Int, PyTree, Shaped
 from streamvi.linalg import coding, kernels
 from streamvi.linalg.layout import placed, round_up
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Module, field, jnp, lax
+from streamvi.runtime import Array, Module, Scalar, field, jnp, lax
 
 _DENSE = 8  # keep every pair of groups, if there are at most so many for each row
 _CHUNK = 2**18  # pairs of cells multiplied at once
+_BAND = 2**16  # nested groups, whose values for a few vectors fit in cache
 _LARGE = 2**23  # numbers
 
 MAX_DENSE = 6_000
@@ -108,6 +110,12 @@ class Cells(Module):
         columns = self.members + (column + self.size * effects[:, None, None])
         return values, rows, columns
 
+    def in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the host: the lane and the tile of each cell, sorted by owner and then by member."""
+        tile, lane = self.filled.T.nonzero()
+        order = (self.owner[tile].astype(np.int64) * self.size + self.members[lane, tile]).argsort()
+        return lane[order], tile[order]
+
     def sum_into(self, parent: "Cells", values: Array) -> Array:
         """Add up the values that belong to each of the level above's cells."""
         sums = _sum(values, cast(Array, self.above), parent.members.size)
@@ -183,33 +191,26 @@ class CellTable(Module):
     def within(self, values: Sequence[Array], top: Float[Array, "top top"]) -> list[Array]:
         """G times a symmetric matrix, at the cells alone."""
         spans = spans_of([(G.shape[1], c.size) for G, c in zip(values, self.cells, strict=True)])
-        terms: list[list[Array]] = [[] for _ in values]
-        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
+
+        def part(a: int, b: int) -> Array:
+            """What factor a gives to the cells of factor b, where either is dense."""
+            cells, block = self.cells[a], top[spans[a], spans[b]]
+            if cells.dense and not self.cells[b].dense:
+                by_member = block.reshape(len(block), -1, self.cells[b].size)
+                return self.cells[b].sampled(_flat(values[a]).swapaxes(0, 1), by_member)
+            pushed = cells.times(values[a], block.T.reshape(block.shape[1], -1, cells.size))
+            return pushed.swapaxes(0, 1).reshape(values[b].shape)
+
+        totals: list[Scalar] = [0.0 for _ in values]
+        for a, b in itertools.product(range(len(values)), repeat=2):
             if (a, b) in self.pairs:
                 block = top[spans[a], spans[b]]
-                to_a, to_b = self._within_pairs(a, b, values[a], values[b], block)
-            elif a == b:
-                by_member = top[spans[a], spans[a]].reshape(-1, *values[a].shape[1:3])
-                to_a = to_b = (
-                    self.cells[a]
-                    .times(values[a], by_member)
-                    .swapaxes(0, 1)
-                    .reshape(values[a].shape)
-                )
-            else:
-                a, b = (a, b) if self.cells[a].dense else (b, a)
-                to_a, to_b = self._within_dense(b, values[a], values[b], top[spans[a], spans[b]])
-            terms[a].append((to_a + to_b) / 2 if a == b and to_a is not to_b else to_a)
-            if a != b:
-                terms[b].append(to_b)
-        return list(map(kernels.add, terms))
-
-    def _within_dense(self, b: int, left: Array, right: Array, block: Array) -> tuple[Array, Array]:
-        """What a dense factor and factor b give to each other's cells, through their block."""
-        cells, rows = self.cells[b], _flat(left).swapaxes(0, 1)
-        by_member = block.reshape(len(rows), -1, cells.size)
-        to_left = cells.times(right, by_member).swapaxes(0, 1).reshape(left.shape)
-        return to_left, cells.sampled(rows, by_member)
+                pair = self._within_pairs(a, b, values[a], values[b], block)
+                for k, term in zip((a, b), pair, strict=True):
+                    totals[k] = totals[k] + term / (1 + (a == b))
+            elif (b, a) not in self.pairs:
+                totals[b] = totals[b] + part(a, b)
+        return cast(list[Array], totals)
 
     def _within_pairs(
         self, a: int, b: int, left: Array, right: Array, block: Array
@@ -263,15 +264,31 @@ def plan_cells(
         found = [Cells(every, members[None].astype(np.int32), filled, None, n, size, size == 1)]
         place: Array = every
         for parent, count in zip(parents[::-1], slots[::-1], strict=False):
-            keys, which = coding.encode(owners.astype(np.int64) * size + members)
-            owners, members = divmod(keys, size)
+            owners, members, which = _distinct(owners, members, size, 1 if dense else _BAND)
             cells, new = _tiled(owners, members, count, size, n * dense)
             found[0] = replace(found[0], above=placed(new[which], place, found[0].members.shape))
             found, place, owners = [cells, *found], new, parent[owners]
         by_factor.append(found)
     tables = zip(*by_factor, strict=True)
-    *levels, rows = (_table(cells) if dense else CellTable(cells, {}) for cells in tables)
+    *nested, own = tables
+    # Every row meets each factor once, so all the rows' tables of pairs are alike.
+    alike = functools.cache(lambda: _pairs(own[0], own[0], same=True))
+    rows = _table(own, lambda *_: alike()) if dense else CellTable(own, {})
+    levels = (_table(cells, _pairs) if dense else CellTable(cells, {}) for cells in nested)
     return CellLayout(tuple(levels), rows, None if dense else Probes())
+
+
+def _distinct(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> list[np.ndarray]:
+    """The owners and members of the distinct cells, and which of them each given pair is.
+
+    They are sorted by bands of owners, and within a band by member. A product then runs through
+    the members in order, while the band's own values stay in cache.
+    """
+    outer, inner = divmod(owners, band := min(band, int(owners.max()) + 1))
+    keys, which = coding.encode((outer.astype(np.int64) * size + members) * band + inner)
+    rest, inner = divmod(keys, band)
+    outer, members = divmod(rest, size)
+    return [outer * band + inner, members, which]
 
 
 def _suits_dense(leaves: np.ndarray, crossed: Sequence[np.ndarray], widths: Sequence[int]) -> bool:
@@ -294,27 +311,29 @@ def _tiled(
     """The layout of sorted cells, and the place of each. `paired` counts the rows whose cells
     will be multiplied in pairs. With none, there is no padding."""
     if dense := size == 1 or slots * size <= _DENSE * paired:
-        place, (every, owner) = members * slots + owners, np.indices((size, slots), np.int32)
-        owner = owner[0]
+        place, owner = members * slots + owners, np.arange(slots, dtype=np.int32)
+        every = np.broadcast_to(np.arange(size, dtype=np.int32)[:, None], (size, slots))
     else:
-        counts = np.bincount(owners)
-        width = min(
-            (2**k for k in range(6 if paired else 1)),
-            key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3),
-        )
-        lanes = _ranks(counts) % width
+        counts, width = np.bincount(owners), 1
+        if paired:
+            widths = (2**k for k in range(6))
+            width = min(widths, key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3))
+        lanes = _ranks(counts) % width if paired else np.zeros(len(owners), np.int8)
         tile = np.cumsum(lanes == 0) - 1
         tiles = round_up(int(tile[-1]) + 1)
-        place = lanes * tiles + tile
+        place = lanes * np.int64(tiles) + tile
         owner, every = placed(owners, tile, (tiles,)), placed(members, place, (width, tiles))
-    filled = placed(np.ones_like(place), place, every.shape) > 0
+    filled = np.zeros(every.shape, bool)
+    filled.reshape(-1)[place] = True
     return Cells(owner, every, filled, None, slots, size, bool(dense)), place
 
 
-def _table(cells: tuple[Cells, ...]) -> CellTable:
+def _table(
+    cells: tuple[Cells, ...], paired: Callable[[Cells, Cells, bool], np.ndarray]
+) -> CellTable:
     sparse = [k for k, factor in enumerate(cells) if not factor.dense]
     pairs = itertools.combinations_with_replacement(sparse, 2)
-    return CellTable(cells, {(a, b): _pairs(cells[a], cells[b], a == b) for a, b in pairs})
+    return CellTable(cells, {(a, b): paired(cells[a], cells[b], a == b) for a, b in pairs})
 
 
 def _pairs(first: Cells, second: Cells, same: bool) -> np.ndarray:

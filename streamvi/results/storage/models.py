@@ -48,7 +48,7 @@ def _encode_crossed(crossed: CrossedSolver, groups: GroupIndex) -> Document:
     cells = []
     innermost = crossed.tables[-1].cells if crossed.tables else ()
     for own, values in zip(innermost, crossed.grouped, strict=True):
-        tile, lane = own.filled.T.nonzero()
+        lane, tile = own.in_order()
         cells.append([own.owner[tile], own.members[lane, tile], values[:, :, lane, tile]])
     saved = {"cells": cells, "pooled": crossed.pooled, "own": None, "iterative": None}
     if isinstance(crossed, DenseSolver):
@@ -151,7 +151,7 @@ def _crossed(
 ) -> TopSolver:
     tables, grouped = layout.levels, []
     for k, cells in enumerate(tables[-1].cells if tables else ()):
-        (tile, lane), (owners, members, values) = cells.filled.T.nonzero(), saved["cells"][k]
+        (lane, tile), (owners, members, values) = cells.in_order(), saved["cells"][k]
         planned = [cells.owner[tile], cells.members[lane, tile]]
         require(np.array_equal([owners, members], planned), "cells")
         grouped.append(np.zeros((stored[0], shapes[k][0], *cells.filled.shape)))
