@@ -224,7 +224,8 @@ def test_single_precision_gives_the_same_fit(solver):
     single = sv.mfvb(some.y, X, (one, one, one), groups)
     with jax.enable_x64(True):
         double = sv.mfvb(some.y, X, (one, one, one), groups)
-    assert single.converged and single.beta.mean.dtype == np.float32
+    assert single.converged
+    assert single.beta.mean.dtype == np.float32
     for ours, theirs in zip(single.effects, double.effects, strict=True):
         sd = np.sqrt(np.asarray(theirs.cov)[:, 0])
         assert_allclose(np.asarray(ours.mean) / sd, np.asarray(theirs.mean) / sd, atol=0.02)
