@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any, ClassVar, dataclass_transform
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+@dataclass_transform(field_specifiers=(dataclasses.field,))
 class Frozen:
     """Each subclass is a dataclass whose fields cannot be changed."""
 

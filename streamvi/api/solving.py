@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -12,8 +11,8 @@ import numpy as np
 from streamvi import progress
 from streamvi.data.design import Design
 from streamvi.errors import ConvergenceWarning, InputError, choose, warn, whole_number
-from streamvi.inference import conditional, loop, newton
-from streamvi.inference.ascent import Result, ascend, ascend_frugally
+from streamvi.inference import conditional, loop
+from streamvi.inference.ascent import PRECISE, Result, ascend_in_stages
 from streamvi.inference.gibbs import Plan, sample_model
 from streamvi.inference.intervals.curvature import of_sweep
 from streamvi.inference.intervals.draws import Expansion, VarianceDraws
@@ -22,7 +21,7 @@ from streamvi.inference.intervals.refinement import refine
 from streamvi.inference.intervals.weighing import EXACT_DRAWS, Weigher
 from streamvi.inference.posterior import precision_root
 from streamvi.inference.sites import MANY_ROWS
-from streamvi.inference.sweeps import LinearModel, Point
+from streamvi.inference.sweeps import LinearModel
 from streamvi.likelihoods import families
 from streamvi.linalg.top.krylov import Probes
 from streamvi.results import convergence, priors, remarks
@@ -31,9 +30,8 @@ from streamvi.runtime import devices, host
 from streamvi.runtime.threads import own_cores
 
 _LOOSE = 1e-3  # the tolerance of the probes, where no derivative is taken
-_PRECISE = 0.015  # the standard error, in posterior sds, that estimated traces may give a variance
 _WIDE = 100  # fixed effects
-_FIRST_PROBES, _MOST_PROBES = 8, 512
+_FIRST_PROBES = 8
 _UNSOLVED = " Or the crossed factors are so weakly connected that conjugate gradients failed."
 
 
@@ -105,17 +103,23 @@ def solve(design: Design, options: Options) -> Record:
 
 def _solve(design: Design, options: Options) -> Record:
     progress.report("fitting")
-    if design.model.probes:
-        probes = Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE)
-        design = replace(design, model=design.model.with_probes(probes))
+    model, (tol, max_iter) = design.model, options.limits
+    if model.probes:
+        model = model.with_probes(Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE))
+        if options.tol is None:
+            tol = min(_LOOSE, PRECISE * float(np.sqrt(2 / model.blocks.dof.max())))
     if options.by_messages:
-        result, outcome = _pass_messages(design, *options.limits)
+        result, outcome = _pass_messages(design, tol, max_iter)
     else:
-        design, result, outcome = _ascend(design, options)
+        model, result, outcome = ascend_in_stages(model, tol, options.accelerate, max_iter)
+    # The result's model may lie on the devices, and the record keeps the one on the host.
+    design, linear = (
+        replace(design, model=model),
+        model if isinstance(model, LinearModel) else result.working,
+    )
     if not np.isfinite(outcome.elbo):
         raise InputError(loop.NOT_FINITE + _UNSOLVED * bool(design.model.probes))
     point = conditional.fixed_point(result.sweep, outcome)
-    linear = result.working or design.model.linearised(None)
     if linear.noisy and point.scale[0, 0] / linear.blocks.xi[0] < 1e-24:
         name = design.encoding.response
         raise InputError(f"The fixed and random effects fit {name} exactly, leaving no noise.")
@@ -152,38 +156,14 @@ def _solve(design: Design, options: Options) -> Record:
     return replace(record, warnings=tuple(warnings), notes=tuple(notes))
 
 
-def _ascend(design: Design, options: Options) -> tuple[Design, Result, loop.Outcome]:
-    """If traces are estimated, go on with more probes until their error no longer matters."""
-    model, (tol, max_iter) = design.model, options.limits
-    if model.probes and options.tol is None:
-        tol = min(_LOOSE, _PRECISE * float(np.sqrt(2 / model.blocks.dof.max())))
-    result, outcome = ascend_frugally(model, tol, options.accelerate, max_iter)
-    while (probes := model.probes) and outcome.converged and probes.count < _MOST_PROBES:
-        error = newton.estimation_error(result.working or model.linearised(None), result.sweep)
-        if error <= _PRECISE or (left := max_iter - int(outcome.iterations)) < 2:
-            break
-        count = min(
-            probes.count * 2 ** math.ceil(2 * math.log2(error / _PRECISE) + 0.5), _MOST_PROBES
-        )
-        model, start = (
-            model.with_probes(replace(probes, count=count)),
-            Point(result.sweep.root, result.sites),
-        )
-        result, then = ascend(model.placed(), tol, options.accelerate, left, start)
-        outcome = loop.continued(outcome, then)
-    return replace(design, model=model), result, outcome
-
-
 def _intervals(design: Design, result: Result, options: Options) -> tuple[VarianceDraws, float]:
     """Weighted draws of the variances, and how many posterior sds their intervals may be out."""
     model, swept, evidence, doubt = design.model, result.sweep, None, 0.0
     if isinstance(model, LinearModel):
         about = Expansion(model, swept.root, swept.beta, of_sweep(model, swept))
     else:
-        refined = refine(model, result)
-        evidence = functools.cache(functools.partial(Evidence.of, model, refined))
-        swept, doubt = refined.sweep, refined.doubt
-        about = Expansion(refined.model, swept.root, swept.beta, refined.curvature, refined.third)
+        about, sites, doubt = refine(model, result)
+        evidence = functools.cache(functools.partial(Evidence.of, model, sites, about))
     weigher = Weigher(about, design.units.beta, options.seed, evidence)
     if options.intervals == "exact":
         n = options.draws or EXACT_DRAWS
@@ -201,4 +181,4 @@ def _pass_messages(design: Design, tol: float, max_iter: int) -> tuple[Result, l
         raise InputError(f"method='vmp' cannot fit {what}. Use 'mfvb'.")
     q = fit_model(model := design.model.linearised(None).placed(), design.groups, tol, max_iter)
     outcome = loop.Outcome(q.elbo_history, q.iterations, q.distance, q.status)
-    return Result(conditional.one_sweep(model, precision_root(q))), outcome
+    return Result(conditional.one_sweep(model, precision_root(q)), model), outcome

@@ -6,28 +6,23 @@ that always raises the ELBO. Otherwise it does once it is short enough.
 """
 
 import functools
+import math
 from dataclasses import replace
 from typing import TypeAlias
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from streamvi.inference import newton
-from streamvi.inference.extrapolation import (
-    History,
-    Move,
-    carry_on,
-    empty_history,
-    extrapolate,
-    select,
-)
+from streamvi.inference.extrapolation import History, Move, empty_history, move_sites, select
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.loop import Outcome, Status, continued, iterate
+from streamvi.inference.loop import Outcome, Status, iterate
 from streamvi.inference.sites import MANY_ROWS, Sites
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
+from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Flag, Module, Scalar, jnp, lax
 
 Model: TypeAlias = LinearModel | GeneralisedModel
@@ -36,6 +31,8 @@ Model: TypeAlias = LinearModel | GeneralisedModel
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0  # of a Newton step, which adapts to how well it does
 SITES_RADIUS = 2.0  # of one that the sites have yet to follow
 _FRUGAL = 25  # sweeps
+PRECISE = 0.015  # the standard error, in posterior sds, that estimated traces may give a variance
+_MOST_PROBES = 512
 
 
 class Best(Module):
@@ -61,12 +58,12 @@ class State(Module):
 
 
 class Result(Module):
-    """What the last step found. A conjugate model has only the sweep."""
+    """What the last step found."""
 
     sweep: Sweep
+    working: LinearModel
+    """The Gaussian model that was swept, which is that of the `sites` if there are any."""
     sites: Sites | None = None
-    working: LinearModel | None = None
-    """The Gaussian model of those sites."""
 
 
 def _safe_point(best: Best, share: Array) -> Point:
@@ -78,7 +75,7 @@ def _safe_point(best: Best, share: Array) -> Point:
 
 def step(
     model: Model, accelerate: Array, state: State, remaining: Array
-) -> tuple[State, Result, Array, Array]:
+) -> tuple[State, PyTree, Array, Array]:
     """Assess a point, keep it unless it lowers the ELBO, and choose the next."""
     point, best, conjugate = state.point, state.best, state.point.sites is None
     working, eps = model.linearised(point.sites), float(jnp.finfo(point.root.dtype).eps)
@@ -89,15 +86,9 @@ def step(
         point = Point(jnp.where(state.bold, root, point.root), point.sites)
     at = model.assess(point, working)
     root, far = newton.propose(working, at.sweep, state.radius if conjugate else SITES_RADIUS)
-    move, result = Move(Point(root), far), Result(at.sweep)
+    move = Move(Point(root), far)
     if isinstance(model, GeneralisedModel) and at.sites and at.variance is not None:
-        given = model, point, at.sites, at.variance, move
-        move = (
-            extrapolate(*given, state.history)
-            if state.history
-            else carry_on(*given, best.point.sites)
-        )
-        result = Result(at.sweep, point.sites, working)
+        move = move_sites(model, point, at.sites, at.variance, move, state.history or best.point)
     distance = jnp.maximum(move.distance, lag / 10)
 
     # The gain from a very short step is certain, but is lost in the rounding of the ELBO.
@@ -119,7 +110,9 @@ def step(
     safe = functools.partial(_safe_point, best, jnp.where(conjugate | (remaining > 1), share, 0))
     history = move.history and move.history.cleared(~bold)
     state = State(lax.cond(bold, lambda: move.point, safe), bold, best, radius, share, history)
-    return state, result, best.elbo, jnp.where(kept, distance, jnp.inf)
+    # A conjugate model is its own working one, which the loop need not carry.
+    found = at.sweep, None if conjugate else working, point.sites
+    return state, found, best.elbo, jnp.where(kept, distance, jnp.inf)
 
 
 def ascend(
@@ -131,13 +124,12 @@ def ascend(
     mixing: bool = True,
 ) -> tuple[Result, Outcome]:
     """Iterate to the fixed point. With `mixing`, any sites are damped and mixed with their past."""
-    advance, usual = (
-        Partial(step, model, jnp.asarray(accelerate)),
-        10 if isinstance(model, GeneralisedModel) else 5,
-    )
-    _, result, outcome = iterate(
+    advance = Partial(step, model, jnp.asarray(accelerate))
+    usual = 10 if isinstance(model, GeneralisedModel) else 5
+    _, (swept, working, sites), outcome = iterate(
         advance, _first_state(start or model.first_point(accelerate), mixing), tol, max_iter, usual
     )
+    result = Result(swept, working or model.linearised(None), sites)
     return result, replace(outcome, elbo_history=outcome.elbo_history + model.constant())
 
 
@@ -148,17 +140,38 @@ def _first_state(start: Point, mixing: bool) -> State:
     return State(start, jnp.array(False), best, _FIRST_RADIUS * one, one, history)
 
 
-def ascend_frugally(
+def ascend_in_stages(
     model: Model, tol: float, accelerate: bool, max_iter: int
-) -> tuple[Result, Outcome]:
-    """Fit from the host. Mixing holds 25 numbers a row, so many rows first try without it."""
-    many = isinstance(model, GeneralisedModel) and len(model.slots) > MANY_ROWS
-    frugal = min(max_iter, _FRUGAL) if many and accelerate else max_iter
-    mixing = not (many and accelerate)
-    result, first = ascend(model.placed(), tol, accelerate, frugal, mixing=mixing)
-    if first.status != Status.OUT_OF_SWEEPS or frugal == max_iter:
-        history = np.pad(first.elbo_history, (0, max_iter - frugal), "edge")
-        return result, replace(first, elbo_history=history)
-    start = Point(result.sweep.root, result.sites)
-    result, then = ascend(model.placed(), tol, accelerate, max_iter - frugal, start)
-    return result, continued(first, then)
+) -> tuple[Model, Result, Outcome]:
+    """Fit from the host, cheaply at first. It also returns the model with its final probes.
+
+    Mixing holds 25 numbers a row, so many rows first try without it. If traces are estimated, the
+    fit goes on with more probes until their error no longer matters.
+    """
+    mixing = not (
+        accelerate and isinstance(model, GeneralisedModel) and len(model.slots) > MANY_ROWS
+    )
+    start, elbos = None, np.zeros(0)
+    while True:
+        left = max_iter - len(elbos)
+        steps = left if mixing else min(left, _FRUGAL)
+        result, outcome = ascend(model.placed(), tol, accelerate, steps, start, mixing)
+        elbos = np.append(elbos, outcome.elbo_history[: outcome.iterations])
+        if outcome.converged and max_iter - len(elbos) > 1 and (more := _more_probes(result)):
+            model = model.with_probes(more)
+        elif outcome.status != Status.OUT_OF_SWEEPS or len(elbos) == max_iter:
+            history = np.pad(elbos, (0, max_iter - len(elbos)), "edge")
+            return (
+                model,
+                result,
+                replace(outcome, elbo_history=history, iterations=np.array(len(elbos), np.int32)),
+            )
+        start, mixing = Point(result.sweep.root, result.sites), True
+
+
+def _more_probes(result: Result) -> Probes | None:
+    probes, error = result.working.probes, newton.estimation_error(result.working, result.sweep)
+    if not (probes and probes.count < _MOST_PROBES and error > PRECISE):
+        return None
+    count = probes.count * 2 ** math.ceil(2 * math.log2(error / PRECISE) + 0.5)
+    return replace(probes, count=min(count, _MOST_PROBES))

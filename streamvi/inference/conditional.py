@@ -89,20 +89,15 @@ def _in_batches(
 def _gaussians(model: LinearModel, draws: tuple[Array, Array, Array]) -> Blocks:
     def given(draw: tuple[Array, Array, Array]) -> Blocks:
         root, mean, number = draw
-        solved = _solve(_for_draw(model, number), root, mean)
+        solved = _solve(with_count(model, None, number), root, mean)
         return inverse.moments_by_slot(*solved, model.tree, model.noise(root))
 
     return map_draws(given, draws, model.work)
 
 
-def _for_draw(model: LinearModel, number: Array | int) -> LinearModel:
-    """Each draw has probes of its own, so that their errors average out."""
-    return model.with_probes(model.probes and model.probes.varied(model.probes.count, number))
-
-
-def with_count(model: LinearModel, count: int) -> LinearModel:
-    """The model with so many probes, if it has any."""
-    return model.with_probes(model.probes and model.probes.varied(count))
+def with_count(model: LinearModel, count: int | None, draw: Array | int = 0) -> LinearModel:
+    """The model with so many probes, if it has any. Each draw's differ, so errors average out."""
+    return model.with_probes(model.probes and model.probes.varied(count, draw))
 
 
 def probes_needed(model: LinearModel, root: Array) -> int:
@@ -198,7 +193,11 @@ class GaussianMixture:
         """The linear predictor under each Gaussian in turn."""
         if self.groups.cells:
             for k, mean in enumerate(self.means):
-                yield through_top(_for_draw(self.model, k), self.groups, self.roots[..., k], mean)
+                yield through_top(
+                    with_count(self.model, None, k),
+                    self.groups,
+                    CrossedMoments(self.roots[..., k], [mean[:, None, None]], []),
+                )
             return
         for stack in self._stacks():
             by_group = self._in_label_order(stack.levels)
@@ -236,34 +235,25 @@ class CrossedMoments(NamedTuple):
 
     root: Float[Array, "size size"]
     means: Sequence[Float[Array, "_ draws _"]]
-    """Each Gaussian's, for β and each level, in the shape (q, draws, groups)."""
+    """Each Gaussian's, in the shape (q, draws, groups): β's, and with several each level's."""
     estimate: Sequence[Array]
     """What an iterative solver's probes found of that covariance."""
 
-    def predictor(self, model: LinearModel, groups: GroupIndex) -> RowMoments:
-        return through_top(with_count(model, 0), groups, self.root, self.means[0][:, 0, 0], self)
 
-
-def through_top(
-    model: LinearModel,
-    groups: GroupIndex,
-    root: Array,
-    mean: Array,
-    mixture: CrossedMoments | None = None,
-) -> RowMoments:
-    """The linear predictor under one Gaussian that has crossed effects, or under a `mixture`."""
+def through_top(model: LinearModel, groups: GroupIndex, mixture: CrossedMoments) -> RowMoments:
+    """The linear predictor under a mixture that has crossed effects. It may be of one Gaussian."""
     from streamvi.linalg.top.new_rows import NewRows
 
-    beta, by_slot, crossed = effects(model.placed(), root, mean)
-    if mixture and model.probes:
-        crossed = cast("Estimate", crossed).with_kept(mixture.estimate, model.probes)
-    spreads, own = [[beta[:, :-1, None]]], [beta[:, -1:, None]]
-    for k, (u, spread) in enumerate(jax.tree.map(lambda a: a[0], by_slot)):
-        # `NewRows` accounts for a crossed group's own noise.
-        spreads.append(spread[k >= groups.depth :])
-        own.append(u.vector[:, None])
-    loadings = []
-    for spread, each in zip(spreads, mixture.means if mixture else own, strict=True):
+    root, means, estimate = mixture
+    bare = with_count(model, 0) if estimate else model
+    beta, by_slot, crossed = effects(bare.placed(), root, means[0][:, 0, 0])
+    if estimate and model.probes:
+        crossed = cast("Estimate", crossed).with_kept(estimate, model.probes)
+    levels, loadings = jax.tree.map(lambda a: a[0], by_slot), []
+    # `NewRows` accounts for a crossed group's own noise.
+    spreads = [[beta[:, :-1, None]], *(a[k >= groups.depth :] for k, (_, a) in enumerate(levels))]
+    own = [*means, *(u.vector[:, None] for u, _ in levels[len(means) - 1 :])]
+    for spread, each in zip(spreads, own, strict=True):
         centre = each.mean(1, keepdims=True)
         loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))
     top = NewRows(crossed, model.noise(root), [a.shape[::2] for a in loadings[1:]])

@@ -11,7 +11,7 @@ import jax
 from jaxtyping import Float, Int, PyTree
 
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.sites import Sites, message_units, row_units
+from streamvi.inference.sites import Sites
 from streamvi.inference.sweeps import Point
 from streamvi.linalg import kernels, lapack
 from streamvi.runtime import Array, Flag, Module, at, fused, jnp, lax
@@ -112,24 +112,26 @@ def _change(old: Sites, new: Sites, units: Sites) -> PyTree:
     return jax.tree.map(lambda a, b, unit: (b - a) * unit, old.moving, new.moving, units.moving)
 
 
-def carry_on(
+def move_sites(
     model: GeneralisedModel,
     point: Point,
     target: Sites,
     variance: Array,
     newton: Move,
-    before: Sites | None,
+    past: History | Point,
 ) -> Move:
-    """Move the sites to their `target`, with the `newton` step of the variances. It keeps no
-    history, and so needs a fraction of the memory of `extrapolate`.
+    """Add a move of the sites towards their `target` to the `newton` step of the variances.
 
+    Given only the point before this one, it needs a fraction of the memory of a whole history.
     A row's mean and variance answer each other in turn, so their errors alternate in sign. Going a
-    little farther from the sites `before` these ones halves the errors.
+    little farther from the sites before these ones halves the errors.
     """
+    if isinstance(past, History):
+        return _mixed_move(model, point, target, variance, newton, past)
 
     def some(old: Sites, new: Sites, before: Sites, variance: Array, weights: Array) -> PyTree:
         old, before = old.about(new.centre), before.about(new.centre)
-        units = row_units(jnp.maximum(old.precision, new.precision), variance, weights)
+        units = new.units(jnp.maximum(old.precision, new.precision), variance, weights, point.root)
         change = _change(old, new, units)
         sums = jnp.stack([inner(change, change), (weights * old.precision * variance).sum()])
         precision, slope = (
@@ -138,20 +140,19 @@ def carry_on(
         return sums[:, None], jnp.maximum(precision, new.precision / 2), slope
 
     momentum = jnp.where(newton.distance < _NEAR, _MOMENTUM, 0)
-    every = (cast(Sites, sites).of_rows for sites in (point.sites, target, before))
+    every = (cast(Sites, sites).of_rows for sites in (point.sites, target, past.sites))
     sums, precision, slope = fused(some, *every, variance, model.likelihood.weights)
     squares, effects = sums.sum(1)
-    messages = cast(Sites, point.sites).dispersion, target.dispersion
-    change = jax.tree.map(
-        lambda a, b, unit: (b - a) * unit, *messages, message_units(point.root, messages[1])
-    )
-    squares = squares if change is None else squares + inner(change, change)
+    if (old := cast(Sites, point.sites).dispersion) is not None and target.dispersion is not None:
+        squares = (
+            squares + (((target.dispersion - old) * target.message_units(point.root)) ** 2).sum()
+        )
     distance = jnp.maximum(jnp.sqrt(squares / (1 + effects)), newton.distance)
     onward = replace(target, precision=precision, slope=slope)
     return Move(Point(newton.point.root, onward), distance, onward)
 
 
-def extrapolate(
+def _mixed_move(
     model: GeneralisedModel,
     point: Point,
     target: Sites,
@@ -159,13 +160,10 @@ def extrapolate(
     newton: Move,
     history: History,
 ) -> Move:
-    """Add a damped and mixed move of the sites to the `newton` step of the variances."""
+    """The same move, damped and mixed with the history."""
     sites, root = cast(Sites, point.sites).about(target.centre), newton.point.root
     precision, weights = jnp.maximum(sites.precision, target.precision), model.likelihood.weights
-    units = replace(
-        row_units(precision, variance, weights),
-        dispersion=message_units(point.root, target.dispersion),
-    )
+    units = target.units(precision, variance, weights, point.root)
 
     def change(root: Array, there: Sites) -> PyTree:
         relative = kernels.matmul(root - point.root, lapack.invert_upper(point.root))

@@ -7,7 +7,6 @@ linear system with two unknowns a row. One pass from there gives everything else
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
@@ -19,7 +18,7 @@ from streamvi.inference.extrapolation import History
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.loop import Outcome, iterate
 from streamvi.inference.posterior import FixedPoint, Posterior, precision_root
-from streamvi.inference.sites import Sites, message_units, row_units
+from streamvi.inference.sites import Sites
 from streamvi.inference.sweeps import LinearModel, Point, factor_for, sweep
 from streamvi.inference.variance import unwhiten
 from streamvi.linalg import lapack
@@ -111,8 +110,7 @@ def _settled_jvp(primals: PyTree, tangents: PyTree) -> tuple[Sites, Sites]:
     _, push, at = jvp(lambda m: _update(m, now, *fixed), (model,), tangents[:1], has_aux=True)
     respond = linearize(lambda moving: _update(model, moving, *fixed), now, has_aux=True)[1]
     # In these units the equations are nearly symmetric, so one solver suits their transpose too.
-    scales = row_units(sites.precision, at.variance, model.likelihood.weights)
-    scales = replace(scales, dispersion=message_units(root, sites.dispersion))
+    scales = sites.units(sites.precision, at.variance, model.likelihood.weights, root)
     units, unravel = ravel_pytree(lax.stop_gradient(scales).moving)
     inverse = jnp.where(units > 0, 1 / units, 0)
 

@@ -123,12 +123,6 @@ def _advance(
 _stretch = program(_advance, donated=[1])
 
 
-def continued(first: Outcome, then: Outcome) -> Outcome:
-    """On the host, the outcome of an iteration that went on for the steps that `first` had left."""
-    history = np.append(first.elbo_history[: first.iterations], then.elbo_history)
-    return replace(then, elbo_history=history, iterations=first.iterations + then.iterations)
-
-
 def limits(
     tol: Scalar | None,
     max_iter: int | None,

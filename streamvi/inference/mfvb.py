@@ -67,6 +67,6 @@ def _mfvb(inputs: arrays.Inputs, tol: Scalar, accelerate: Flag, *, max_iter: int
     model, groups = arrays.build_model(inputs), inputs.arrays.groups
     fixed, tol = lax.stop_gradient((model, tol))
     found, outcome = ascend(fixed, tol, accelerate, max_iter)
-    working, point = found.working or fixed.linearised(None), fixed_point(found.sweep, outcome)
+    working, point = found.working, fixed_point(found.sweep, outcome)
     posterior = posterior_at(working, groups, point, factor_for(working, point.root))
     return at_fixed_point(model, groups, posterior, found.sites, tol)

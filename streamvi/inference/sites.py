@@ -7,7 +7,7 @@ That is a natural-gradient step on the ELBO, so the sites that reproduce themsel
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jaxtyping import Float, PyTree
 
@@ -53,22 +53,19 @@ class Sites(Module):
         """The working response, which with `precision` makes the Gaussian likelihood."""
         return self.centre + self.slope / self.precision
 
+    def units(self, precision: Array, variance: Array, weights: Array, root: Array) -> "Sites":
+        """Factors that turn changes of the sites into about the change that they make in q.
 
-def row_units(precision: Array, variance: Array, weights: Array) -> Sites:
-    """Factors that turn changes of the rows' sites into about the change that they make in q.
+        That change is relative for q's variances, and in standard deviations for its means.
+        """
+        slope = jnp.sqrt(weights / (precision + jnp.finfo(precision.dtype).eps ** 0.75))
+        message = None if self.dispersion is None else self.message_units(root)
+        return Sites(slope * jnp.sqrt(variance.clip(0) / 2), slope, slope, message)
 
-    That change is relative for q's variances, and in standard deviations for its means.
-    """
-    slope = jnp.sqrt(weights / (precision + jnp.finfo(precision.dtype).eps ** 0.75))
-    return Sites(slope * jnp.sqrt(variance.clip(0) / 2), slope, slope, None)
-
-
-def message_units(root: Array, message: Array | None) -> Array | None:
-    """The same factors for any message to 1/θ."""
-    if message is None:
-        return None
-    theta = root[0, 0] ** 2
-    return jnp.stack([1, theta]) / jnp.sqrt(1 + message[0] + message[1] * theta)
+    def message_units(self, root: Array) -> Array:
+        """Those of the message to 1/θ."""
+        theta, (count, squares) = root[0, 0] ** 2, cast(Array, self.dispersion)
+        return jnp.stack([1, theta]) / jnp.sqrt(1 + count + squares * theta)
 
 
 class Likelihood(QuickerAtOnce):

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from scipy import special
 
 from streamvi.errors import InputError
@@ -129,9 +129,11 @@ class Family(Module):
 
         return in_chunks(chunk, self, jnp.asarray(mean), jnp.asarray(variance))
 
-    def with_theta(self, kernel: Averaged, mean: Array, theta: Array) -> tuple[Kernels, Array]:
-        """`kernel(theta)`, and the slopes of its values in log θ. `mean` is the average of η."""
-        found, slopes = jvp(kernel, (theta,), (theta,))
+    def with_theta(self, kernel: Averaged, mean: Array, theta: Array) -> tuple[Kernels, PyTree]:
+        """`kernel(theta)`, and any slopes of its values in log θ. `mean` is the average of η."""
+        found, slopes = (
+            jvp(kernel, (theta,), (theta,)) if self.parameter else (kernel(theta), [None])
+        )
         return found, slopes[0]
 
     @classmethod

@@ -90,8 +90,8 @@ def cross_products(
 
     def level(k: int) -> LevelBlocks:
         def summed(other: Array) -> Array:
-            products = weighted(Z[k])[:, :, None] * other[:, None]
-            return kernels.segment_sum(products, codes[k], sizes[k])
+            products = weighted(Z[k]).T[:, None] * other.T
+            return jnp.moveaxis(kernels.sum_by(products, codes[k], sizes[k]), -1, 0)
 
         ancestors = tuple(map(summed, Z[:k]))
         return LevelBlocks(summed(y[:, None])[..., 0], summed(Z[k]), summed(X), ancestors)

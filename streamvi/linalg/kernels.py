@@ -106,11 +106,6 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
     return lax.map(scatter, values)
 
 
-def segment_sum(values: Float[Array, "n ..."], owner: Int[Array, " n"], groups: int) -> Array:
-    """Sum the first axis within groups."""
-    return at(jnp.zeros((groups, *values.shape[1:]), values.dtype))[owner].add(values)
-
-
 def log_pivots(R: Triangles, occupied: Flag = True) -> Float[Array, ""]:
     """The sum of log |det R| over the leading triangles of the occupied slots."""
     if len(R) > FEW_EFFECTS:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from streamvi.linalg.kernels import matmul
-from streamvi.runtime import Array, at_once, custom_jvp, jnp, lax, vmap
+from streamvi.runtime import Array, custom_jvp, jnp, lax, vmap
 from streamvi.runtime.mode import either
 
 _HALVED = 400  # rows
@@ -48,21 +48,6 @@ eigh = _unbatched(lambda A: tuple(lax.linalg.eigh(A, symmetrize_input=False)))
 
 solve_upper = custom_jvp(_unbatched(lambda R, B: lax.linalg.triangular_solve(R, B, left_side=True)))
 """R⁻¹B for an upper triangular R."""
-
-
-def each_qr(pieces: Float[Array, "m columns n rows"]) -> Float[Array, "m*n columns columns"]:
-    """The `qr` of m by n tall matrices: one at a time if compiled for a CPU, else together."""
-    m, width, n, _ = pieces.shape
-
-    def in_turn(pieces: Array) -> Array:
-        return lax.map(lambda k: qr(pieces[k // n, :, k % n].T), jnp.arange(m * n, dtype="uint32"))
-
-    def together(pieces: Array) -> Array:
-        return jnp.linalg.qr(jnp.moveaxis(pieces, 1, -1).reshape(m * n, -1, width), mode="r")
-
-    if at_once():
-        return together(pieces)
-    return lax.platform_dependent(pieces, cpu=in_turn, default=together)
 
 
 def invert_upper(R: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -39,7 +39,10 @@ def _pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns 
         least = -(-width * groups // _PIECE)
         count = min(range(least, 2 * least), key=lambda count: -groups % count > 0)
         rows = jnp.pad(rows, ((0, 0), (0, 0), (0, -groups % count)))
-        return triangle(lapack.each_qr(rows.reshape(height, width, count, -1)).reshape(-1, width))
+        pieces = jnp.moveaxis(rows.reshape(height, width, count, -1), 1, -1)
+        return triangle(
+            vmap(lapack.qr)(pieces.reshape(height * count, -1, width)).reshape(-1, width)
+        )
     R = lapack.qr(rows.swapaxes(1, 2).reshape(-1, width))
     return jnp.pad(R, ((0, width - len(R)), (0, 0)))
 

@@ -70,9 +70,9 @@ def _solve_matrix(blocks: Blocks, groups: GroupIndex) -> Solved:
     symmetric = Blocks(blocks.vector, (blocks.own + blocks.own.mT) / 2, levels)
     factor = factorise_blocks(symmetric, tree := groups.ordered_tree())
     solution, log_det = inverse.solution(factor, tree), factor.log_det
-    eps = jnp.finfo(log_det.dtype).eps
-    ok = _well_posed(solution, log_det, [_diagonal(A) for A in _diagonal_blocks(blocks)], 10 * eps)
-    for A in _diagonal_blocks(blocks):
+    eps, own = jnp.finfo(log_det.dtype).eps, [blocks.own, *(level.own for level in blocks.levels)]
+    ok = _well_posed(solution, log_det, list(map(_diagonal, own)), 10 * eps)
+    for A in own:
         sizes = _diagonal(A)[..., None] * _diagonal(A)[..., None, :]
         ok = ok & ((A - A.mT) ** 2 <= eps * sizes).all()
     return Solved(solution, log_det, ok)
@@ -86,13 +86,11 @@ def _solve_least_squares(b: Array, B: Array, Z: tuple[Array, ...], groups: Group
     factor = factorise(rows, tree, none, jnp.zeros((0, B.shape[1] + 1), b.dtype))
     solution, log_det = inverse.solution(factor, tree, groups.places), factor.log_det
     squares = [(B**2).sum(0)]
-    squares.extend(map(kernels.segment_sum, (z**2 for z in Z), groups.codes(), groups.sizes))
+    squares.extend(
+        a.T for a in map(kernels.sum_by, (z.T**2 for z in Z), groups.codes(), groups.sizes)
+    )
     tiny = (100 * np.finfo(b.dtype).eps) ** 2
     return Solved(solution, log_det, _well_posed(solution, log_det, squares, tiny))
-
-
-def _diagonal_blocks(blocks: Blocks) -> list[Array]:
-    return [blocks.own, *(level.own for level in blocks.levels)]
 
 
 def _diagonal(A: Array) -> Array:
@@ -102,8 +100,10 @@ def _diagonal(A: Array) -> Array:
 def _well_posed(solution: Blocks, log_det: Array, diagonals: list[Array], tiny: Scalar) -> Array:
     """Whether all is finite, and more than a `tiny` share of each column is its own."""
     ok = jnp.isfinite(log_det) & jnp.isfinite(solution.vector).all()
-    for block, diagonal in zip(_diagonal_blocks(solution), diagonals, strict=True):
-        ok = ok & (_diagonal(block) * diagonal * tiny < 1).all()
+    for own, diagonal in zip(
+        [solution.own, *(u.own for u in solution.levels)], diagonals, strict=True
+    ):
+        ok = ok & (_diagonal(own) * diagonal * tiny < 1).all()
     return ok & jnp.isfinite(solution.levels[-1].vector).all()
 
 

@@ -156,5 +156,7 @@ def crossed_moments(record: Record) -> CrossedMoments:
 def predictor(record: Record) -> RowMoments:
     """The posterior mean and variance of any rows' linear predictor."""
     if record.groups.cells:
-        return crossed_moments(record).predictor(_gaussian_model(record), record.groups)
+        return conditional.through_top(
+            _gaussian_model(record), record.groups, crossed_moments(record)
+        )
     return Predictor.of(nested_moments(record).effects)

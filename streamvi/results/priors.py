@@ -58,7 +58,7 @@ def from_data_alone(record: Record, model: Model, result: Result) -> tuple[Linea
         blocks = replace(blocks, df=blocks.df.clip(max=2), scale=blocks.scale.clip(SCALE))
         model = replace(model, beta_rows=np.eye(*rows.shape) / sd, blocks=blocks).placed()
         result = ascend(model, 1e-2, True, 30)[0]
-    return result.working or model.linearised(None), result.sweep
+    return result.working, result.sweep
 
 
 def _sds(swept: Sweep) -> np.ndarray:

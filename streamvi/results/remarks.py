@@ -171,7 +171,7 @@ def _thin_groups(observed: Family, weights: Array, level: Level, codes: Array) -
 def overdispersion(design: Design, result: Result) -> Iterator[str]:
     """Note counts whose Pearson statistic is far above its degrees of freedom."""
     model, sites = design.model, result.sites
-    if not (isinstance(model, GeneralisedModel) and sites and result.working) or model.blocks.first:
+    if not (isinstance(model, GeneralisedModel) and sites) or model.blocks.first:
         return
     observed, weights = model.likelihood.family, model.likelihood.weights
     left = weights.sum() - result.working.dimension + np.trace(result.sweep.spread)

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from streamvi import progress
-from streamvi.frozen import Frozen
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.intervals.adaptive import Bins, Plan
 from streamvi.inference.intervals.coordinates import Matrices
-from streamvi.inference.intervals.refinement import Refined, planned
+from streamvi.inference.intervals.draws import Expansion
+from streamvi.inference.intervals.refinement import planned
 from streamvi.inference.sites import Likelihood, Sites
 from streamvi.inference.sweeps import LinearModel, factor_for
 from streamvi.inference.variance import first_entry
@@ -30,7 +30,9 @@ _BATCH = 2**22  # numbers that one call works on
 _MOST_DRAWS = 256  # in one call
 
 
-class _Target(Module):
+class Evidence(Module):
+    """A function of draws of the variances and of β's noise."""
+
     model: GeneralisedModel
     working: LinearModel
     sites: Sites
@@ -38,26 +40,19 @@ class _Target(Module):
     codes: tuple[Int[Array, " rows"], ...]
     """Each row's group at each nested level."""
 
-
-class Evidence(Frozen):
-    """A function of draws of the variances and of β's noise."""
-
-    target: _Target
-
     @classmethod
-    def of(cls, model: GeneralisedModel, refined: Refined) -> "Evidence":
-        sites, working, groups = refined.sites, refined.model, model.groups
-        plan = planned(
-            placed := model.placed(), sites, working, refined.sweep.root, for_draws=True
-        ).plan
+    def of(cls, model: GeneralisedModel, sites: Sites, about: Expansion) -> "Evidence":
+        placed, groups = model.placed(), model.groups
+        plan = planned(placed, sites, about.model, about.root, for_draws=True).plan
         padding = 0, len(model.slots) - groups.n_rows
         codes = tuple(np.pad(level, padding) for level in groups.codes()[: groups.depth])
-        return cls(_Target(placed, working, *devices.resident((sites, plan, codes))))
+        return cls(placed, about.model, *devices.resident((sites, plan, codes)))
 
     @property
     def work(self) -> int:
         """About how many numbers each draw works on."""
-        return _work(self.target)
+        by_row = len(self.sites.slope) * (2 + sum(self.model.blocks.widths))
+        return by_row + self.working.work + sum(bins.work for bins in self.plan.bins)
 
     def __call__(
         self,
@@ -72,7 +67,7 @@ class Evidence(Frozen):
         β is its mean plus its loadings times that noise. With `common`, all share one draw of the
         effects, so that they differ smoothly.
         """
-        model, n, found = self.target.model, roots.shape[-1], []
+        model, n, found = self.model, roots.shape[-1], []
         shapes = list(zip(model.blocks.widths, model.groups.sizes, strict=True))
         step = min(2 ** max(_BATCH // self.work, 1).bit_length() // 2, _MOST_DRAWS, n)
         for start in range(0, n, step):
@@ -84,16 +79,9 @@ class Evidence(Frozen):
             effects = [rng.standard_normal((1 if common else step, *shape)) for shape in shapes]
             effects = [np.broadcast_to(a, (step, *a.shape[1:])) for a in effects]
             draws = np.moveaxis(roots, -1, 0)[chosen], means.T[chosen], noise.T[chosen], effects
-            found.append(
-                devices.on_host(_evidence.run(self.target, draws, to_come=(n - start) / step))
-            )
+            found.append(devices.on_host(_evidence.run(self, draws, to_come=(n - start) / step)))
         logs, beta = (np.concatenate(part)[:n] for part in zip(*found, strict=True))
         return logs - len(noise) * math.log(2 * math.pi) / 2, beta.T
-
-
-def _work(target: _Target) -> int:
-    by_row = len(target.sites.slope) * (2 + sum(target.model.blocks.widths))
-    return by_row + target.working.work + sum(bins.work for bins in target.plan.bins)
 
 
 def _beyond(likelihood: Likelihood, sites: Sites, eta: Array, theta: Array) -> Array:
@@ -111,7 +99,7 @@ def _bin(theta: Array, mean: Array, loadings: Array, everything: PyTree, bins: B
 
 
 @program
-def _evidence(target: _Target, draws: PyTree) -> tuple[Array, Array]:
+def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
     model, working, depth = target.model, target.working, len(target.codes)
     likelihood, terms = model.likelihood, model.terms(model.columns, model.slots)
     sites = target.sites.of_rows
@@ -146,4 +134,4 @@ def _evidence(target: _Target, draws: PyTree) -> tuple[Array, Array]:
         gaussian = logs + working.log_beta_root() - (factor.log_det + squares) / 2
         return gaussian + kernels.add(parts), beta[:, 0]
 
-    return map_draws(given, draws, _work(target) // 2)
+    return map_draws(given, draws, target.work // 2)

@@ -8,7 +8,7 @@ group also its variance. Everything that follows can therefore treat it like any
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -16,27 +16,19 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from streamvi import progress
-from streamvi.frozen import Frozen
 from streamvi.inference import conditional, newton
 from streamvi.inference.ascent import SITES_RADIUS, Result
-from streamvi.inference.extrapolation import (
-    History,
-    Move,
-    carry_on,
-    empty_history,
-    extrapolate,
-    select,
-)
+from streamvi.inference.extrapolation import History, Move, empty_history, move_sites, select
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.intervals import adaptive
 from streamvi.inference.intervals.adaptive import Bins, Plan
 from streamvi.inference.intervals.curvature import Curvature, of_sweep
+from streamvi.inference.intervals.draws import Expansion
 from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
 from streamvi.inference.sites import MANY_ROWS, Sites, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
 from streamvi.inference.variance import first_entry, rebase
-from streamvi.likelihoods.family import Averaged, Family, Kernels
 from streamvi.likelihoods.quadrature import gauss_hermite
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import in_label_order
@@ -62,20 +54,6 @@ class Quadrature(Module):
     """Whether the plan has every row."""
     single: bool = field(static=True)
     """Whether single precision will do. On many rows of small counts it halves the time."""
-
-
-class Refined(Frozen):
-    """The mode of the variances' posterior, and the Gaussian model that stands in for it there."""
-
-    sites: Sites
-    model: LinearModel
-    sweep: Sweep
-    curvature: Curvature
-    third: Float[np.ndarray, "groups q q q"] | None
-    """The third central moments of the innermost groups' effects, if they were integrated."""
-    doubt: float
-    """About how many posterior sds the variances may be out. It is infinite if the sites failed
-    to settle."""
 
 
 @program
@@ -116,12 +94,6 @@ def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
     return (loadings[: len(chosen)] ** 2 * chosen[:, None]).sum(0)
 
 
-def _with_theta(
-    family: Family, kernel: Averaged, mean: Array, theta: Array
-) -> tuple[Kernels, Array | None]:
-    return family.with_theta(kernel, mean, theta) if family.parameter else (kernel(theta), None)
-
-
 def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins: Bins) -> PyTree:
     """For one bin's rows: the precision, the slope at the old mean, and the slope in log θ. Also
     returns the third moments of its groups' noise."""
@@ -141,7 +113,7 @@ def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins:
         kernel = (family.kernel(eta + node * rest, theta) for node in nodes)
         return jax.tree.map(lambda *a: kernels.add(map(jnp.multiply, shares, a)), *kernel)
 
-    (values, scores), by_theta = _with_theta(family, blurred, eta, theta)
+    (values, scores), by_theta = family.with_theta(blurred, eta, theta)
     beyond = values - deviation * (old.slope - old.precision / 2 * deviation)
     probability = bins.integrate(beyond * (likelihood.weights * bins.filled))[1]
     flat = probability.reshape(-1, len(rest))
@@ -182,7 +154,7 @@ def _target(
     if rows is None or not quadrature.complete:
         eta, variance = likelihood.moments(mean, variance)
         gaussian = functools.partial(likelihood.family.expected, eta, variance)
-        (_, slope, precision), by_theta = _with_theta(likelihood.family, gaussian, eta, theta)
+        (_, slope, precision), by_theta = likelihood.family.with_theta(gaussian, eta, theta)
         others = precision, slope, by_theta
         rows = select(places >= 0, rows or others, others)
     precision, slope, by_theta = rows
@@ -207,8 +179,7 @@ def _step(
     target, third = _target(quadrature, point, moments, bend)
     root, far = newton.propose(working, swept, SITES_RADIUS)
     towards = Move(Point(jnp.where(free, root, point.root)), jnp.where(free, far, 0))
-    given = model, point, target, moments[1], towards
-    move = extrapolate(*given, history) if history else carry_on(*given, target)
+    move = move_sites(model, point, target, moments[1], towards, history or Point(root, target))
     return (move.point, move.history), third, 0 * move.distance, move.distance
 
 
@@ -264,11 +235,15 @@ def _steps(
     return quadrature, free, held
 
 
-def refine(model: GeneralisedModel, fitted: Result) -> Refined:
-    """Move from the mean-field fit to the mode of the variances, and find the curvature there."""
+def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, float]:
+    """Move from the mean-field fit to the mode of the variances, and find the curvature there.
+
+    It also returns the sites, and about how many posterior sds the variances may be out. That is
+    infinite if the sites failed to settle.
+    """
     progress.report("calibrating the intervals")
     start, many = Point(fitted.sweep.root, fitted.sites), len(model.slots) > MANY_ROWS
-    quadrature, free, held = _steps(model, start, cast(LinearModel, fitted.working))
+    quadrature, free, held = _steps(model, start, fitted.working)
     point: Point | None
     (moved, _), moments, first = iterate(free, (start, None), 0.0, 1, usual=1)
     point = moved
@@ -286,20 +261,15 @@ def refine(model: GeneralisedModel, fitted: Result) -> Refined:
             weights @ shares**2 / 2,
             weights @ shares / 2,
         )
-    response = None
+    about, followed = Expansion(working, swept.root, swept.beta, curvature, third), None
     if point and many and model.groups.depth and not model.crossed:
-        response = _sampled_response(model, point, curvature)
-    if point and not response:
-        response = _response(held, quadrature.model, point)
-    if not response:
-        return Refined(sites, working, swept, curvature, third, np.inf)
-    tilts, p = response.tilts.copy(), len(swept.beta)
-    tilts[:, :p, p] = tilts[:, p, :p] = np.linalg.solve(swept.beta[:, :p], tilts[:, :p, p].T).T
-    followed = replace(
-        curvature, observed=curvature.observed + response.observed, tilts=curvature.tilts + tilts
-    )
-    curvature = _as_expected(followed, curvature.observed, working, swept)
-    return Refined(sites, working, swept, curvature, third, _crossed_bias(model, sites, swept.root))
+        followed = _followed_in_sample(model, point, about)
+    if point and not followed:
+        followed = _followed(held, quadrature.model, point, about)
+    if not followed:
+        return about, sites, np.inf
+    about = replace(about, curvature=_as_expected(followed, curvature.observed, working, swept))
+    return about, sites, _crossed_bias(model, sites, swept.root)
 
 
 def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
@@ -316,16 +286,13 @@ def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
     return max(found)
 
 
-class _Response(NamedTuple):
-    """What the sites add to a `Curvature` by following the variances."""
+def _followed(
+    held: Partial, model: GeneralisedModel, base: Point, about: Expansion, share: float = 1
+) -> Curvature | None:
+    """The expansion's curvature if the sites follow the variances, from a `share` of its groups.
 
-    observed: Float[np.ndarray, "k k"]
-    tilts: Float[np.ndarray, "k width width"]
-    """Their last columns are the changes in β's mean, which have yet to be whitened."""
-
-
-def _response(held: Partial, model: GeneralisedModel, base: Point) -> _Response | None:
-    """Move each variance in turn, and compare sites that follow it with sites that do not."""
+    It moves each variance in turn, and compares sites that follow it with sites that do not.
+    """
     (working, swept), p = _linearised(model, base), len(model.beta_rows)
     found, tilts = [], np.zeros((len(model.blocks.basis), p + 1, p + 1))
     for direction, tilt in zip(model.blocks.basis, tilts, strict=True):
@@ -336,16 +303,17 @@ def _response(held: Partial, model: GeneralisedModel, base: Point) -> _Response 
         moving, fixed = (newton.likelihood_derivatives(*pair)[0] for pair in pairs)
         found.append(moving - fixed)
         new, old = (np.linalg.solve(swept.beta[:, :p], there.beta[:, :p]) for _, there in pairs)
-        tilt[:p, :p], tilt[:p, p] = (
-            new @ new.T - old @ old.T,
-            (pairs[0][1].beta - pairs[1][1].beta)[:, p],
-        )
-    slopes = np.reshape(found, (len(tilts), len(tilts)))
-    return _Response(-(slopes + slopes.T) / (2 * _STEP), tilts / _STEP)
+        tilt[:p, :p], shift = new @ new.T - old @ old.T, pairs[0][1].beta - pairs[1][1].beta
+        tilt[:p, p] = tilt[p, :p] = np.linalg.solve(about.beta[:, :p], shift[:, p])
+    slopes, before = np.reshape(found, (len(tilts), len(tilts))), cast(Curvature, about.curvature)
+    observed = before.observed - (slopes + slopes.T) / (2 * _STEP * share)
+    return replace(before, observed=observed, tilts=before.tilts + tilts / _STEP)
 
 
-def _sampled_response(model: GeneralisedModel, point: Point, fixed: Curvature) -> _Response | None:
-    """The response of a sample of the outermost groups, scaled up, unless that is too rough."""
+def _followed_in_sample(
+    model: GeneralisedModel, point: Point, about: Expansion
+) -> Curvature | None:
+    """The same from a sample of the outermost groups, unless that is too rough."""
     codes, sizes = model.groups.codes(), model.groups.sizes
     count = max(_SAMPLE_GROUPS, sizes[0] * _SAMPLE_ROWS // model.groups.n_rows)
     chosen = np.random.default_rng(0).permutation(sizes[0]) < count
@@ -359,12 +327,11 @@ def _sampled_response(model: GeneralisedModel, point: Point, fixed: Curvature) -
     )
     held = _steps(sample, start, _linearised(sample, start)[0])[2]
     base = _follow(held, start, 2e-3)[0]
-    if not (response := base and _response(held, sample, base)):
+    if not (followed := base and _followed(held, sample, base, about, count / sizes[0])):
         return None
-    inverse, observed = power(fixed.observed, -0.5), response.observed * sizes[0] / count
+    inverse = power(cast(Curvature, about.curvature).observed, -0.5)
     # Where it cancels most of the curvature, an error in it would be most of what is left.
-    rough = np.linalg.eigvalsh(inverse @ observed @ inverse)[0] < -0.6
-    return None if rough else _Response(observed, response.tilts)
+    return None if np.linalg.eigvalsh(inverse @ followed.observed @ inverse)[0] < 0.4 else followed
 
 
 def _as_expected(

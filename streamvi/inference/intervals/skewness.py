@@ -46,4 +46,4 @@ class Skewness(Frozen):
         lost = np.einsum("kaacg,nkcg->nkg", third, D[:, None] @ mean)
         factor = (1 - lost / np.einsum("nkaag->nkg", own).clip(1e-300)).clip(_LEAST, _MOST)
         levels[k] = replace(levels[k], vector=mean - shift, own=own * factor[:, :, None, None])
-        return replace(stack, levels=levels)
+        return replace(stack, levels=tuple(levels))

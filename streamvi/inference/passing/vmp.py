@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
 from jaxtyping import ArrayLike
 
 from streamvi.errors import InputError
@@ -29,6 +28,7 @@ from streamvi.inference.variance import VarianceBlocks, rebase, unwhiten
 from streamvi.likelihoods import families
 from streamvi.linalg import inverse, kernels, lapack
 from streamvi.linalg.blocks import LevelBlocks
+from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex, Groups, groups_of
 from streamvi.linalg.kernels import block_diag, matmul
 from streamvi.linalg.passes import beta_loadings
@@ -126,16 +126,14 @@ def _nodes(blocks: VarianceBlocks) -> list[dict[str, slice]]:
 
 def _cross_products(model: LinearModel, groups: GroupIndex) -> tuple[GaussianMessage, Array]:
     """Sum the innermost groups' cross-products up the tree. Also returns the response's own."""
-    widths = model.blocks.widths[::-1]
-    products = model.rows.cross_products(sum(widths))
-    (leaves,) = inverse.in_label_order([products.grouped], groups.places[-1:])
-    edges, lineage = np.cumsum(widths), groups.lineages()[-1]
-    levels = []
-    for k, level in enumerate(jnp.split(leaves, edges[:-1], axis=1)[::-1]):
-        if k < len(lineage):
-            level = jnp.asarray(kernels.segment_sum(level, lineage[k], groups.sizes[k]))
-        *Z, X = jnp.split(level[..., :-1], edges, axis=2)
-        levels.append(LevelBlocks(level[..., -1], Z[::-1][k], X, tuple(Z[::-1][:k])))
+    widths = model.blocks.widths
+    products, levels = model.rows.cross_products(sum(widths)), []
+    leaves = inverse.in_label_order([products.grouped], groups.places[-1:])[0].transpose(1, 2, 0)
+    for k, own in enumerate(by_level(leaves, widths)[0]):
+        if k < groups.depth - 1:
+            own = kernels.sum_by(own, groups.lineages()[-1][k], groups.sizes[k])
+        Z, rest = by_level(own.swapaxes(0, 1), widths)
+        levels.append(LevelBlocks(rest[-1].T, Z[k].T, rest[:-1].T, tuple(z.T for z in Z[:k])))
     fixed = products.fixed
     return GaussianMessage(fixed[:-1, -1], fixed[:-1, :-1], tuple(levels)), fixed[-1, -1]
 

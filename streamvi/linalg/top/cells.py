@@ -110,7 +110,7 @@ class Cells(Module):
         columns = self.members + (column + self.size * effects[:, None, None])
         return values, rows, columns
 
-    def in_order(self) -> tuple[np.ndarray, np.ndarray]:
+    def in_order(self) -> tuple[Array, Array]:
         """On the host: the lane and the tile of each cell, sorted by owner and then by member."""
         tile, lane = self.filled.T.nonzero()
         order = (self.owner[tile].astype(np.int64) * self.size + self.members[lane, tile]).argsort()

@@ -38,4 +38,4 @@ def top_solver(
         and sum(len(w) * a.size for a, w in zip(rows.cells, W, strict=True)) <= MAX_DENSE
     ):
         return DenseSolver(*shared, rows.gram(values))
-    return IterativeSolver.of(*shared, rows, values, cells.probes or Probes())
+    return IterativeSolver(*shared, rows, values, cells.probes or Probes())

@@ -17,7 +17,7 @@ from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, beta_loadings
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top import krylov, moments
-from streamvi.linalg.top.cells import CellTable, positions, spans_of
+from streamvi.linalg.top.cells import Cells, CellTable, positions, spans_of
 from streamvi.linalg.top.crossed import CrossedSolver, Values
 from streamvi.linalg.top.estimate import Estimate, Precision, Scaled, block_diagonal
 from streamvi.linalg.top.krylov import Probes, Vectors
@@ -30,22 +30,12 @@ _FEW = 48  # effects of small factors that are eliminated exactly, each at the c
 class IterativeSolver(CrossedSolver):
     rows: CellTable
     W: Sequence[Float[Array, "1 _ 1 rows"]]
-    own: Sequence[Float[Array, "_ _ _"]]
-    """Each group's block of WᵀW."""
     probing: Probes
+    own: Sequence[Float[Array, "_ _ _"]] = ()
+    """Each group's block of WᵀW."""
 
-    @classmethod
-    def of(
-        cls,
-        tables: tuple[CellTable, ...],
-        grouped: tuple[Array, ...],
-        pooled: tuple[Array, ...],
-        rows: CellTable,
-        W: Sequence[Array],
-        probes: Probes,
-    ) -> "IterativeSolver":
-        own = [cells.member_gram(w) for cells, w in zip(rows.cells, W, strict=True)]
-        return cls(tables, grouped, pooled, rows, W, own, probes)
+    def __post_init__(self) -> None:
+        vars(self)["own"] = self.own or list(map(Cells.member_gram, self.rows.cells, self.W))
 
     @property
     def probes(self) -> Probes:

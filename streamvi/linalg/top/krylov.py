@@ -34,9 +34,11 @@ class Probes(QuickerAtOnce):
     tolerance: Scalar = 1e-9
     """The relative residual of their solves. That of the means is a fiftieth of it."""
 
-    def varied(self, count: int, variant: Int[Array, ""] | int = 0) -> "Probes":
-        """So many probes, and other ones for each `variant`."""
-        return Probes(count, self.seed + 7919 * variant, self.tolerance)
+    def varied(self, count: int | None, variant: Int[Array, ""] | int = 0) -> "Probes":
+        """So many probes, or as many as before, and other ones for each `variant`."""
+        return Probes(
+            self.count if count is None else count, self.seed + 7919 * variant, self.tolerance
+        )
 
     def signs(self, size: int, count: int, stream: int = 0) -> Int[Array, "size count"]:
         """Each is a bit of MurmurHash3's mix of its place, which NumPy and JAX compute alike."""

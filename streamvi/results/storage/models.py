@@ -167,7 +167,7 @@ def _crossed(
         probes = Probes(
             whole_number(count, "probes", 1, 4096), typed(seed, int), typed(tolerance, float)
         )
-        return IterativeSolver.of(tables, tuple(grouped), pooled, layout.rows, W, probes)
+        return IterativeSolver(tables, tuple(grouped), pooled, layout.rows, W, probes)
     require((size := sum(effects * n for effects, n in shapes)) <= MAX_DENSE, "crossed effects")
     own, (i, j, values) = np.zeros((size, size)), saved["own"]
     i, j = (checked(index, len(values), kind="i") for index in (i, j))
