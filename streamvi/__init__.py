@@ -17,9 +17,11 @@ from streamvi.linalg.groups import Groups
 
 if TYPE_CHECKING:
     from streamvi import fragments, sparse
+    from streamvi.api.arrays import design
     from streamvi.api.comparison import compare
     from streamvi.api.facade import Fit, load
     from streamvi.api.fitting import fit
+    from streamvi.api.many import fit_many
     from streamvi.data.files.file import File
     from streamvi.inference.gibbs import gibbs
     from streamvi.inference.marginal import MarginalLikelihood, log_marginal
@@ -34,6 +36,8 @@ __version__ = "0.1.0"
 _MODULES = {
     "fit": "api.fitting",
     **dict.fromkeys(("Fit", "load"), "api.facade"),
+    "design": "api.arrays",
+    "fit_many": "api.many",
     "File": "data.files.file",
     "compare": "api.comparison",
     **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),

@@ -9,6 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 import pandas as pd
 
 from streamvi import progress
+from streamvi.api.tracers import refuse_tracers
 from streamvi.data.levels import group_sizes
 from streamvi.data.sources import Data, Weights
 from streamvi.errors import whole_number
@@ -118,6 +119,7 @@ class Fit(Fitted):
             weights: of new observations, or a binomial's numbers of trials. The default is the
                 column that weighted the fit, if any.
         """
+        refuse_tracers("predict", "fit.posterior.predict(X, Z, codes)", data, weights)
         record = record_of(self)
         return prediction.predict(record, data, kind, scale, groups, through, weights, level)
 
@@ -143,6 +145,7 @@ class Fit(Fitted):
         `weights` is a dict such as `{"f[T.b]": 1, "f[T.c]": -1}`, a dict of those by name, or a
         vector or matrix with a column for each fixed effect.
         """
+        refuse_tracers("contrast", "fit.posterior.beta.mean and .cov", weights)
         return summary.contrasts(record_of(self), weights, level)
 
     @_working()
@@ -185,6 +188,7 @@ class Fit(Fitted):
         """
         from streamvi.api.updating import update
 
+        refuse_tracers("update", "streamvi.mfvb with start=fit.posterior", data, weights)
         return Fit(update(record_of(self), data, weights, options))
 
     @_working()

@@ -4,6 +4,7 @@ from dataclasses import fields
 
 from streamvi.api.facade import Fit
 from streamvi.api.solving import Options, solve
+from streamvi.api.tracers import refuse_tracers
 from streamvi.data.design import standardise
 from streamvi.data.formula import Formula
 from streamvi.data.reading import RowSource
@@ -82,6 +83,7 @@ def fit(
             be poor.
     """
     given = locals()
+    refuse_tracers("fit", "streamvi.mfvb, on the arrays of streamvi.design", data, weights, prior)
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     with options.running():
         source = _row_source(*with_formula(formula, data), weights, stream, options)

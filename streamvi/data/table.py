@@ -1,5 +1,6 @@
 """The columns that a model needs, as pandas Series, and where their rows came from."""
 
+import collections
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import field, replace
@@ -128,9 +129,11 @@ def folded(name: object) -> str:
 
 def find(names: Sequence[str], available: Sequence[Any]) -> list[Any]:
     """The key of each name among a table's columns. Failing an exact one, case does not matter."""
-    keys = []
+    keys, by_name = [], collections.defaultdict(list)
+    for key in available:
+        by_name[str(key).strip()].append(key)
     for name in names:
-        found = [key for key in available if str(key).strip() == name.strip()]
+        found = by_name.get(name.strip())
         # A column that another name has taken cannot stand in for this one.
         near = (key for key in available if folded(key) == folded(name) and key not in names)
         if not (found := found or list(near)):

@@ -99,9 +99,8 @@ def _headings(table: Table) -> list[re.Match]:
 def _towers(table: Table) -> bool:
     """Whether a number in the last row is far beyond a sample of those above it."""
     step = 1 + len(table) // 1000
-    numeric = (column for column in table.columns.values() if column.dtype.kind in "iuf")
-    samples = (np.abs(c.iloc[::-step].to_numpy(float, na_value=np.nan)) for c in numeric)
-    return any(len(a) > _FEWEST and a[0] / 2 > np.nan_to_num(a[1:]).max() for a in samples)
+    samples = (np.abs(a[::-step], dtype=float) for a in _numbers(table, as_text=False).values())
+    return any(len(a) > _FEWEST and a[0] / 2 > np.fmax.reduce(a[1:], initial=0) for a in samples)
 
 
 def _numbers(table: Table, as_text: bool) -> dict[str, np.ndarray]:

@@ -1,16 +1,17 @@
 """From a caller's arrays and prior to a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from streamvi.errors import InputError
 from streamvi.inference import priors
 from streamvi.inference.ascent import Model
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.priors import Prior, VarianceTerm
+from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior, VarianceTerm
 from streamvi.inference.sites import Likelihood
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
@@ -20,7 +21,19 @@ from streamvi.linalg import columns
 from streamvi.linalg.groups import Groups
 from streamvi.linalg.reduction import reduce_differentiably
 from streamvi.linalg.top.choice import top_solver
-from streamvi.runtime import Array, Module, field, jnp
+from streamvi.runtime import Array, Module, field, jnp, lax
+
+
+class ModelArrays(Module):
+    """All the arrays of a model, which any array function takes in place of its first four."""
+
+    y: Float[Array, " rows"] | Float[Array, "rows 2"]
+    X: Float[Array, "rows p"]
+    Z: tuple[Float[Array, "rows _"], ...]
+    groups: Groups
+    offset: Float[Array, " rows"] | None
+    weights: Float[Array, " rows"] | None
+    family: str = field(static=True)
 
 
 class Inputs(Module):
@@ -33,18 +46,43 @@ class Inputs(Module):
     family: type[Family] = field(static=True)
 
     def likelihood(self) -> Likelihood:
-        y, *_, weights, offset = self.arrays
+        y, weights, offset = self.arrays.y, self.arrays.weights, self.arrays.offset
         ones = jnp.ones_like(y)
         observed = self.family(y, ones if self.failures is None else y + self.failures)
-        offset = 0 * ones if offset is None else offset
+        offset = jnp.zeros_like(y) if offset is None else offset
         return Likelihood(observed, offset, ones if weights is None else weights)
+
+    def cleaned(self) -> "Inputs":
+        """Where each row of no weight is a copy of another, so that nothing in it can matter."""
+        if (weights := self.arrays.weights) is None:
+            return self
+        (y, X, Z, _, _, offset), other = self.arrays, (weights > 0).argmax()
+        y, X, Z, offset, failures = jax.tree.map(
+            lambda a: jnp.where(weights > 0, a.T, lax.stop_gradient(a)[other][..., None]).T,
+            (y, X, Z, offset, self.failures),
+        )
+        return replace(
+            self, arrays=replace(self.arrays, y=y, X=X, Z=Z, offset=offset), failures=failures
+        )
+
+    def filled(self) -> list[Bool[Array, " _"]]:
+        """For each level, which groups have a row that counts. It is empty if they all must."""
+        groups = self.arrays.groups
+        if self.arrays.weights is None and self.failures is None and not groups.given:
+            return []
+        rows = self.likelihood()
+        return groups.filled((rows.weights > 0) & (rows.family.trials != 0))
+
+    def without_empty(self, filled: Sequence[Array]) -> "Inputs":
+        groups = self.arrays.groups.without_empty(filled)
+        return replace(self, arrays=replace(self.arrays, groups=groups))
 
 
 def checked(
-    y: ArrayLike,
-    X: ArrayLike,
-    Z: Sequence[ArrayLike],
-    groups: Groups,
+    y: ArrayLike | ModelArrays,
+    X: ArrayLike | None,
+    Z: Sequence[ArrayLike] | None,
+    groups: Groups | None,
     prior: Prior | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
@@ -52,6 +90,16 @@ def checked(
     crossed: bool = False,
 ) -> Inputs:
     """Check shapes, and values unless they are traced. `crossed` allows crossed factors."""
+    if isinstance(design := y, ModelArrays):
+        if not (X is None and Z is None and groups is None):
+            raise InputError("A design has its own X, Z and groups. Give any others by keyword.")
+        if family not in ("gaussian", design.family):
+            raise InputError(f"The design is of the family {design.family!r}, not {family!r}.")
+        y, X, Z, groups, family = design.y, design.X, design.Z, design.groups, design.family
+        weights = design.weights if weights is None else weights
+        offset = design.offset if offset is None else offset
+    if X is None or Z is None or groups is None:
+        raise InputError("Give y, X, Z and groups, or in their place a streamvi.design.")
     kind, given = families.named(family), y if isinstance(y, jax.core.Tracer) else np.asarray(y)
     paired, found = kind.has_trials and given.shape[1:] == (2,), []
     for part in (given[:, 0], given[:, 1]) if paired else (given,):
@@ -67,6 +115,7 @@ def build_model(inputs: Inputs) -> Model:
 
 def linear_model(inputs: Inputs) -> LinearModel:
     """Reduce the rows, and scale the default priors to the response."""
+    inputs = inputs.cleaned()
     (_, X, Z, groups, weights, _), y = inputs.arrays, inputs.arrays.response
     weights = jnp.ones_like(y) if weights is None else weights
     used = weights > 0
@@ -86,6 +135,7 @@ def linear_model(inputs: Inputs) -> LinearModel:
 
 def _generalised_model(inputs: Inputs) -> GeneralisedModel:
     """The default priors are on the scale of the link function, which has no units."""
+    inputs = inputs.cleaned()
     (y, X, Z, groups, *_), likelihood = inputs.arrays, inputs.likelihood()
     weights, one = likelihood.weights * likelihood.family.trials, jnp.ones((), y.dtype)
     blocks = _variance_blocks(inputs, weights, one, one, weights.sum())
@@ -107,26 +157,42 @@ def _variance_blocks(
     """`spread` is the typical size of the linear predictor, and `noise` that of the noise."""
     first = priors.first_block(inputs.prior, bool(inputs.family.parameter))
     levels = [[VarianceTerm("The noise", prior, noise[None], n_rows) for prior in first]]
-    Z = inputs.arrays.Z
+    Z, groups = inputs.arrays.Z, inputs.arrays.groups
     for k, given in enumerate(priors.by_level(inputs.prior, len(Z))):
-        listed = given if isinstance(given, Sequence) else [given]
-        blocks = [block or priors.HuangWand() for block in listed]
-        name, terms = f"Z[{k}]", []
-        edges = np.cumsum(_widths(blocks, Z[k].shape[1], name), dtype=int)[:-1]
-        for prior, sizes in zip(blocks, jnp.split(_size(Z[k], weights), edges), strict=True):
-            if (copies := getattr(prior, "shared", 1)) > 1:
-                sizes = jnp.sqrt((sizes**2).sum(keepdims=True))
-            terms.append(
-                VarianceTerm(name, prior, spread / sizes, inputs.arrays.groups.sizes[k], copies)
-            )
+        name, terms, sizes = f"Z[{k}]", [], _size(Z[k], weights)
+        known = groups.blocks[k] if groups.blocks else ()
+        for prior, size, copies in _blocks(given, known, len(sizes), name):
+            own, sizes = sizes[: size * copies], sizes[size * copies :]
+            own = jnp.sqrt((own**2).sum(keepdims=True)) if copies > 1 else own
+            terms.append(VarianceTerm(name, prior, spread / own, groups.count(k), copies))
         levels.append(terms)
     return priors.variance_blocks(levels)
 
 
-def _widths(blocks: Sequence[priors.BlockPrior], total: int, where: str) -> list[int]:
+def _blocks(
+    given: LevelPrior, known: Sequence[tuple[int, int]], total: int, where: str
+) -> list[tuple[BlockPrior, int, int]]:
+    """The prior, size and copies of each block of a level that has a `total` of columns.
+
+    The blocks that are `known` from a formula hold, unless the priors describe others.
+    """
+    listed = list(given) if isinstance(given, Sequence) else [given]
+    for_all = len(listed) == 1 and not np.ndim(getattr(listed[0], "scale", 0))
+    alike = listed * len(known) if for_all else listed
+    plain = all(getattr(prior, "shared", 1) == 1 for prior in listed)
+    if plain and len(alike) == len(known) and sum(a * b for a, b in known) == total:
+        pairs = zip(alike, known, strict=True)
+        return [(a or (HalfT() if n > 1 else HuangWand()), size, n) for a, (size, n) in pairs]
+    blocks = [prior or HuangWand() for prior in listed]
+    copies = [getattr(prior, "shared", 1) for prior in blocks]
+    sizes = np.floor_divide(_widths(blocks, total, where), copies).tolist()
+    return list(zip(blocks, sizes, copies, strict=True))
+
+
+def _widths(blocks: Sequence[BlockPrior], total: int, where: str) -> list[int]:
     """The lengths of the scales give the blocks' sizes. One without any takes what is left."""
-    widths = [b.shared if isinstance(b, priors.HalfT) else int(np.size(b.scale)) for b in blocks]
-    unsized = (isinstance(b, priors.HuangWand) and not np.ndim(b.scale) for b in blocks)
+    widths = [b.shared if isinstance(b, HalfT) else int(np.size(b.scale)) for b in blocks]
+    unsized = (isinstance(b, HuangWand) and not np.ndim(b.scale) for b in blocks)
     loose = np.flatnonzero(list(unsized))
     if len(blocks) == 1 and getattr(blocks[0], "shared", 1) == 1:
         return [total]

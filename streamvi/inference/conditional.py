@@ -49,8 +49,11 @@ def fixed_point(swept: Sweep, outcome: Outcome) -> FixedPoint:
 def posterior_at(
     model: LinearModel, groups: GroupIndex, point: FixedPoint, factor: Factor
 ) -> Posterior:
-    """The whole mean-field posterior, by a pass down the factor of a fixed point."""
-    by_slot = inverse.by_slot(factor, point.beta, model.tree, model.noise(point.root))
+    """The whole mean-field posterior, by a pass down the factor of a fixed point.
+
+    The model may leave out empty groups. Here they are back, with the effects of their prior.
+    """
+    by_slot = inverse.by_slot(factor, point.beta, groups.layout.tree, model.noise(point.root))
     levels = inverse.in_label_order(by_slot, groups.places)
     return assemble(point, model.blocks, levels, groups.lineages(), factor.crossed)
 

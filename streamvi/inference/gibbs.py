@@ -6,8 +6,9 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, PyTree
 
-from streamvi.errors import whole_number
+from streamvi.errors import InputError, whole_number
 from streamvi.inference import arrays
+from streamvi.inference.arrays import ModelArrays
 from streamvi.inference.ascent import ascend
 from streamvi.inference.loop import iterate
 from streamvi.inference.posterior import Draws
@@ -55,10 +56,10 @@ class Plan(Module):
 
 
 def gibbs(
-    y: ArrayLike,
-    X: ArrayLike,
-    Z: Sequence[ArrayLike],
-    groups: Groups,
+    y: ArrayLike | ModelArrays,
+    X: ArrayLike | None = None,
+    Z: Sequence[ArrayLike] | None = None,
+    groups: Groups | None = None,
     prior: Prior | None = None,
     *,
     key: PRNGKeyArray,
@@ -75,6 +76,8 @@ def gibbs(
     effects are only summed, so memory does not grow with draws times groups, unless `keep_effects`.
     """
     inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, crossed=True)
+    if not inputs.family.conjugate:
+        raise InputError(f"Gibbs sampling needs the Gaussian family, not {inputs.family.title}.")
     return _gibbs(inputs, key, Plan.checked(chains, draws, warmup, keep_effects))
 
 

@@ -14,7 +14,17 @@ from numpy.typing import DTypeLike
 
 from streamvi import progress
 from streamvi.errors import ConvergenceWarning, InputError, warn, whole_number
-from streamvi.runtime import Array, Module, Scalar, at_once, devices, jnp, lax, program
+from streamvi.runtime import (
+    Array,
+    Module,
+    Scalar,
+    at_once,
+    devices,
+    is_transformed,
+    jnp,
+    lax,
+    program,
+)
 from streamvi.runtime.programs import stretches
 
 State = TypeVar("State")
@@ -30,6 +40,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     OUT_OF_SWEEPS = 1
     NOT_FINITE = 2
+    BAD_CODES = 3
 
 
 class Outcome(Module):
@@ -41,7 +52,8 @@ class Outcome(Module):
     distance: Float[Array, ""]
     """The estimated relative distance of the variances from the fixed point."""
     status: Int[Array, ""]
-    """0 if converged, 1 if `max_iter` was reached first, 2 if the ELBO was not finite."""
+    """0 if converged, 1 if `max_iter` was reached first, 2 if the ELBO was not finite, and 3 if
+    the codes of a row named no group."""
 
     @property
     def elbo(self) -> Float[Array, ""]:
@@ -75,7 +87,7 @@ def iterate(
     dtype = next(a.dtype for a in jax.tree.leaves(state) if a.dtype.kind == "f")
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
     outcome = Outcome(jnp.zeros(max_iter, dtype), zero, infinity, zero + Status.OUT_OF_SWEEPS.value)
-    if not at_once():
+    if not at_once() or is_transformed(state):
         state, result, outcome = _advance(step, state, outcome, tol, max_iter)
     else:
         step, done, to_come = devices.resident(step), 0, float(usual)
@@ -89,7 +101,9 @@ def iterate(
             known = np.isfinite(outcome.distance)
             progress.detail(f"{noun} {stop:,}{left if known else f' of {max_iter:,}'}")
         state, result = devices.on_host((state, result))
-    history = outcome.elbo_history[jnp.minimum(jnp.arange(max_iter), outcome.iterations - 1)]
+    beyond = jnp.arange(max_iter) - (outcome.iterations - 1)
+    last = jnp.where(beyond == 0, outcome.elbo_history, 0).sum()
+    history = jnp.where(beyond > 0, last, outcome.elbo_history)
     return state, result, replace(outcome, elbo_history=history)
 
 
@@ -132,7 +146,7 @@ def limits(
 ) -> tuple[Scalar, int]:
     """Check `tol` and `max_iter`, and fill in their defaults."""
     if tol is None:
-        tol = 1e-6 if dtype == np.float64 else 1e-3
+        tol = 1e-6 if dtype == np.float64 else 1e-5
     elif not isinstance(tol, jax.core.Tracer) and not (
         isinstance(tol, numbers.Real | jax.Array) and 0 <= float(tol) < np.inf
     ):
@@ -144,6 +158,11 @@ def limits(
 
 def complaint(outcome: Outcome) -> str | None:
     """What to tell a user about a fit that did not converge."""
+    if int(outcome.status) == Status.BAD_CODES:
+        return (
+            "There is no fit: a row has a code outside its level's size, or a group has two "
+            "parents. Number each level's groups from zero, across all their parents."
+        )
     if int(outcome.status) == Status.NOT_FINITE:
         return NOT_FINITE
     if int(outcome.status) == Status.OUT_OF_SWEEPS:

@@ -1,72 +1,101 @@
-"""The exact marginal likelihood of the variances, with β and u integrated out."""
+"""The marginal likelihood of the variances, with β and u integrated out."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jax.tree_util import Partial
+from jaxtyping import ArrayLike, Float, PyTree
 
 from streamvi.errors import InputError
 from streamvi.inference import arrays, priors
+from streamvi.inference.arrays import ModelArrays
+from streamvi.inference.ascent import Model
+from streamvi.inference.extrapolation import History, Move, empty_history, move_sites
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.loop import iterate
 from streamvi.inference.priors import Prior
-from streamvi.inference.sweeps import LinearModel, factor_for, log_kernel
-from streamvi.linalg import lapack
+from streamvi.inference.sites import Sites, usable
+from streamvi.inference.sweeps import LinearModel, Point, factor_for, log_kernel
+from streamvi.inference.variance import VarianceBlocks, rebase
+from streamvi.linalg import kernels, lapack
+from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import Groups
 from streamvi.linalg.kernels import block_diag
+from streamvi.linalg.passes import beta_loadings
 from streamvi.runtime import Array, Module, field, jnp, lax, program
+
+_MOST_STEPS = 200
 
 
 class MarginalLikelihood(Module):
-    """`log_marginal` as a function of `(sigma, covariances)`, with the rows reduced once.
+    """`log_marginal` as a function of `(sigma, covariances)`. It is a pytree.
 
-    It is a pytree, and each call costs O(groups). The arguments are those of `log_marginal`.
+    In the Gaussian family the rows are reduced once, and each call costs O(groups). The arguments
+    are those of `log_marginal`.
     """
 
-    _model: LinearModel
+    _model: Model
     _flat_beta: bool = field(static=True)
+    _copies: tuple[tuple[int, ...], ...] = field(static=True, default=())
+    """For each level, how many effects share each row of a `Posterior`'s covariances."""
 
     def __init__(
         self,
-        y: ArrayLike,
-        X: ArrayLike,
-        Z: Sequence[ArrayLike],
-        groups: Groups,
+        y: ArrayLike | ModelArrays,
+        X: ArrayLike | None = None,
+        Z: Sequence[ArrayLike] | None = None,
+        groups: Groups | None = None,
         prior: Prior | None = None,
         *,
+        family: str = "gaussian",
         offset: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         flat_beta: bool = False,
     ):
-        inputs = arrays.checked(y, X, Z, groups, prior, weights, offset)
-        prior = inputs.prior
+        inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family, crossed=True)
+        prior, index = inputs.prior, inputs.arrays.groups
         if flat_beta and not (prior.beta_mean is None and prior.beta_cov is None):
             raise InputError("flat_beta=True contradicts the prior's beta_mean and beta_cov.")
+        # Each level becomes one block, since any covariance may be given for it.
+        whole = replace(inputs.arrays, groups=replace(index, blocks=()))
         of_beta = Prior(beta_mean=prior.beta_mean, beta_cov=prior.beta_cov)
-        model = _linear_model(replace(inputs, prior=of_beta))
+        model = _build_model(replace(inputs, arrays=whole, prior=of_beta))
         self._model = replace(model, beta_rows=0 * model.beta_rows) if flat_beta else model
         self._flat_beta = bool(flat_beta)
+        self._copies = tuple(
+            tuple(n for size, n in level for _ in range(size)) for level in index.blocks
+        )
 
-    def __call__(self, sigma: ArrayLike, covariances: Sequence[ArrayLike]) -> Float[Array, ""]:
-        widths = self._model.blocks.widths
+    def __call__(
+        self, sigma: ArrayLike | None, covariances: Sequence[ArrayLike]
+    ) -> Float[Array, ""]:
+        widths, dtype = self._model.blocks.widths, self._model.beta_rows.dtype
         if not isinstance(covariances, list | tuple) or len(covariances) != len(widths):
             raise InputError(
                 f"covariances must be a tuple of one matrix for each of {len(widths)} levels."
             )
-        dtype = self._model.beta_rows.dtype
-        matrices = [
-            jnp.asarray(_covariance(given, q, level), dtype)
-            for level, (given, q) in enumerate(zip(covariances, widths, strict=True))
-        ]
-        sigma = priors.numbers(sigma, "sigma", ndim=0, positive=True)
+        if (sigma is None) == bool(self._model.blocks.first):
+            raise InputError(
+                "sigma must be None if the family has no σ or θ, and otherwise a number."
+            )
+        levels = zip(covariances, widths, self._copies or [()] * len(widths), strict=True)
+        matrices = [jnp.asarray(_covariance(k, *level), dtype) for k, level in enumerate(levels)]
+        sigma = priors.numbers(1.0 if sigma is None else sigma, "sigma", ndim=0, positive=True)
         return _evaluate(self, jnp.asarray(sigma, dtype), matrices)
 
 
-_linear_model = program(arrays.linear_model)
+_build_model = program(arrays.build_model)
 
 
-def _covariance(given: ArrayLike, q: int, level: int) -> Array:
+def _covariance(level: int, given: ArrayLike, q: int, copies: Sequence[int]) -> Array:
+    """A matrix with a row for each effect, from one that may have a row for each variance."""
     name = f"covariances[{level}]"
     matrix = priors.numbers(given, name, ndim=2)
+    if q != len(copies) and sum(copies) == q and np.shape(matrix) == (len(copies),) * 2:
+        index = np.arange(len(copies)).repeat(copies)
+        matrix = matrix[index[:, None], index] * ((index[:, None] != index) | np.eye(q, dtype=bool))
     if np.shape(matrix) != (q, q):
         raise InputError(f"{name} has shape {np.shape(matrix)}, but should have {(q, q)}.")
     if isinstance(matrix, np.ndarray) and priors.least_eigenvalue(matrix) < -1e-6:
@@ -74,45 +103,122 @@ def _covariance(given: ArrayLike, q: int, level: int) -> Array:
     return matrix
 
 
+def _root(covariance: Array, squares: Array, sigma: Array) -> Array:
+    """The lower triangular root of a covariance that may be singular, for columns with such sums of
+    `squares`. It adds so little variance that this is lost in rounding."""
+    least = 4 * len(covariance) * jnp.diagonal(covariance) + sigma**2 / jnp.where(
+        squares > 0, squares, 1
+    )
+    return lapack.cholesky(
+        covariance + jnp.diag(lax.stop_gradient(jnp.finfo(sigma.dtype).eps * least))
+    )
+
+
 @program
 def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Array]) -> Array:
-    """The root of each Σ moves into Z, so that Σ may be singular."""
-    model, covariance = likelihood._model, block_diag(*covariances[::-1])
-    random, eps = len(covariance), jnp.finfo(sigma.dtype).eps
-    # Cholesky needs a positive definite matrix. This much more variance is lost in rounding.
-    squares = (model.rows.pooled[:, :random] ** 2).sum(0)
-    least = 4 * random * jnp.diagonal(covariance) + sigma**2 / jnp.where(squares > 0, squares, 1)
-    lower = lapack.cholesky(covariance + jnp.diag(lax.stop_gradient(eps * least)))
-    matrix = block_diag(lower, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype))
-    model = replace(model, rows=model.rows.transformed(matrix))
-    root = jnp.diag(jnp.append(1 / sigma, jnp.ones(random, sigma.dtype)))
+    """The root of each nested Σ moves into Z, so that Σ may be singular."""
+    model = likelihood._model
+    if isinstance(model, GeneralisedModel):
+        return _bound(model, sigma**-2, covariances, likelihood._flat_beta)
+    depth, pooled = len(covariances) - len(model.solver.shapes), model.rows.pooled
+    squares = (
+        by_level((pooled**2).sum(0), model.blocks.widths[:depth])[0] + model.solver.column_squares()
+    )
+    roots = [_root(*pair, sigma) for pair in zip(covariances, squares, strict=True)]
+    if depth:
+        matrix = block_diag(
+            *roots[:depth][::-1], jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype)
+        )
+        model = replace(model, rows=model.rows.transformed(matrix))
+    nested = (jnp.eye(len(L), dtype=sigma.dtype) for L in roots[:depth])
+    crossed = (
+        rebase(jnp.eye(len(L), dtype=sigma.dtype), kernels.matmul(L, L.T)) for L in roots[depth:]
+    )
+    root = block_diag(1 / sigma, *nested, *crossed)
     constant = model.log_constant(likelihood._flat_beta)
     return log_kernel(model, root, factor_for(model, root)) + constant
 
 
+def _bound(
+    model: GeneralisedModel, theta: Array, covariances: list[Array], flat_beta: bool
+) -> Array:
+    """The ELBO of the best Gaussian q(β, u). At its maximum, the sites may be held constant."""
+    depth, stored, blocks = model.groups.depth, model.columns, model.blocks
+    Z = [*by_level(stored, blocks.widths[:depth])[0], *model.crossed]
+    roots = [_root(S, (z**2).sum(1), 0 * theta + 1) for S, z in zip(covariances, Z, strict=True)]
+    matrix = block_diag(*roots[:depth][::-1], jnp.eye(len(model.beta_rows), dtype=theta.dtype))
+    crossed = tuple(
+        kernels.matmul(L.T, w) for L, w in zip(roots[depth:], model.crossed, strict=True)
+    )
+    # θ is known, so it has no block.
+    df, scale, count = (a[blocks.first :] for a in (blocks.df, blocks.scale, blocks.count))
+    blocks = VarianceBlocks(
+        df, scale, count, ((), *blocks.sizes[1:]), blocks.copies[blocks.first :]
+    )
+    model = replace(model, columns=kernels.matmul(matrix.T, stored), crossed=crossed, blocks=blocks)
+    root, first = jnp.eye(len(blocks.df), dtype=theta.dtype), model.likelihood.first_sites().of_rows
+    start = lax.stop_gradient((Point(root, first), empty_history(root, first)))
+    advance = Partial(_step, *lax.stop_gradient((model, theta)))
+    point = iterate(advance, start, jnp.finfo(theta.dtype).eps ** 0.6, _MOST_STEPS, usual=10)[0][0]
+    working = model.linearised(point.sites, differentiable=True)
+    beta = len(model.beta_rows) * np.log(2 * np.pi) / 2 if flat_beta else working.log_beta_root()
+    return _assessed(model, working, point, theta)[0] + beta
+
+
+def _assessed(
+    model: GeneralisedModel, working: LinearModel, point: Point, theta: Array
+) -> tuple[Array, Sites, Array]:
+    """The sites' own evidence plus what the likelihood adds to them, with the next sites and the
+    rows' variances."""
+    sites, rows, factor = (
+        cast(Sites, point.sites),
+        model.likelihood,
+        factor_for(working, point.root),
+    )
+    mean, variance = model.linear_predictor(factor, beta_loadings(factor))
+    values, slope, precision = rows.family.expected(*rows.moments(mean, variance), theta)
+    beyond = values + sites.precision * ((mean - sites.response) ** 2 + variance) / 2
+    elbo = rows.total(beyond + rows.family.constant(theta)) - (factor.log_det + factor.residual) / 2
+    return elbo, Sites(usable(precision, slope), slope, mean, None), variance
+
+
+def _step(
+    model: GeneralisedModel, theta: Array, state: tuple[Point, History], _: Array
+) -> tuple[PyTree, None, Array, Array]:
+    point, history = state
+    elbo, target, variance = _assessed(model, model.linearised(point.sites), point, theta)
+    move = move_sites(model, point, target, variance, Move(point, 0 * elbo), history)
+    return (replace(move.point, root=point.root), move.history), None, elbo, move.distance
+
+
 def log_marginal(
-    y: ArrayLike,
-    X: ArrayLike,
-    Z: Sequence[ArrayLike],
-    groups: Groups,
-    sigma: ArrayLike,
-    covariances: Sequence[ArrayLike],
+    y: ArrayLike | ModelArrays,
+    X: ArrayLike | None = None,
+    Z: Sequence[ArrayLike] | None = None,
+    groups: Groups | None = None,
+    sigma: ArrayLike | None = None,
+    covariances: Sequence[ArrayLike] = (),
     prior: Prior | None = None,
     *,
+    family: str = "gaussian",
     offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     flat_beta: bool = False,
 ) -> Float[Array, ""]:
-    """The exact log p(y | σ, Σ), with β and u integrated out. It is differentiable in all it takes.
+    """log p(y | σ, Σ), with β and u integrated out. It is differentiable in all that it takes.
+
+    In the Gaussian family it is exact, unless large crossed factors make it an estimate. In other
+    families it is the lower bound of the best Gaussian q(β, u), and has first derivatives only.
 
     Args:
-        y, X, Z, groups, offset, weights: as for `streamvi.mfvb`.
-        sigma: the residual standard deviation.
-        covariances: each level's Σ, outermost first, of shape (q, q). It may be singular.
+        y, X, Z, groups, family, offset, weights: as for `streamvi.mfvb`.
+        sigma: the residual standard deviation, or the negative binomial's 1/√θ, or else None.
+        covariances: each level's Σ, outermost first, of shape (q, q). It may be singular. With the
+            groups of a `streamvi.design`, a smooth's effects may have one row between them.
         prior: only its part for β matters. The default is that of `streamvi.mfvb`.
         flat_beta: give β the density 1. Minus twice the result is then lme4's REML criterion.
     """
     likelihood = MarginalLikelihood(
-        y, X, Z, groups, prior, offset=offset, weights=weights, flat_beta=flat_beta
+        y, X, Z, groups, prior, family=family, offset=offset, weights=weights, flat_beta=flat_beta
     )
     return likelihood(sigma, covariances)

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from streamvi.errors import whole_number
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.loop import Outcome
 from streamvi.inference.variance import VarianceBlocks, rebase
-from streamvi.linalg import kernels
+from streamvi.linalg import columns, kernels
+from streamvi.linalg.any_rows import Level, of_any_rows
 from streamvi.linalg.blocks import LevelBlocks
 from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.top.cells import joined
-from streamvi.runtime import Array, Module, Scalar, host, jnp, program, vmap
+from streamvi.runtime import Array, Module, Scalar, field, host, jnp, program, vmap
 
 if TYPE_CHECKING:
     from streamvi.linalg.passes import TopFactor
@@ -45,6 +46,13 @@ class Effects(Module):
     _loadings: tuple[Float[Array, "groups q _"], ...]
     """Its loadings on the noise of β, of each ancestor from the outermost in, and of itself."""
     _ancestors: tuple[Int[Array, " groups"], ...]
+
+
+class LinearPredictor(Module):
+    """The moments of some rows' linear predictors, without any offset."""
+
+    mean: Float[Array, " rows"]
+    variance: Float[Array, " rows"]
 
 
 class Draws(Module):
@@ -82,6 +90,10 @@ class Posterior(Outcome):
     A variance that several effects share is a block of size one."""
     _crossed: "TopFactor | None" = None
     """How the noise of any crossed effects is correlated, and shifts that of the nested ones."""
+    rounding: Scalar = 0.0
+    """For a fit of arrays, about the relative error that rounding leaves in it."""
+    _copies: tuple[tuple[int, ...], ...] = field(static=True, default=())
+    """For each block of each level, how many times over its covariance serves."""
 
     @property
     def elbo_error(self) -> Scalar:
@@ -90,13 +102,59 @@ class Posterior(Outcome):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Draws:
         """n exact joint draws from q, each in O(groups). A NumPy posterior gives NumPy draws."""
-        in_numpy = isinstance(self.beta.mean, np.ndarray) and not isinstance(key, jax.core.Tracer)
-        with host() if in_numpy else contextlib.nullcontext():
+        with _in_numpy(self.beta.mean, key):
             return _sample(self, key, n=whole_number(n, "n"))
+
+    def predict(
+        self, X: ArrayLike, Z: Sequence[ArrayLike], codes: Sequence[ArrayLike]
+    ) -> LinearPredictor:
+        """The mean and variance of Xβ + Σₗ Zₗuₗ under q. It works under `jit`, `vmap` and `grad`.
+
+        `Z` and `codes` have an item for each level. The code -1 is a new group, whose effects have
+        the mean zero and the variance E[Σ]. Any other code out of range, or a group under another
+        parent than its own, gives NaN in that row.
+        """
+        widths = [len(self.beta.mean), *(level.mean.shape[1] for level in self.effects)]
+        rows = columns.checked_rows(X, Z, codes, widths)
+        with _in_numpy(self.beta.mean, rows):
+            return _predict(self, *rows)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Earlier releases pickled the last field under another name."""
         vars(self).update({k.replace("_coupling", "_crossed"): value for k, value in state.items()})
+
+
+def _in_numpy(mean: Array, given: object) -> contextlib.AbstractContextManager:
+    """A posterior of NumPy arrays gives NumPy results, unless what it is `given` is traced."""
+    traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(given))
+    return host() if isinstance(mean, np.ndarray) and not traced else contextlib.nullcontext()
+
+
+@program
+def _predict(
+    posterior: Posterior, X: Array, Z: Sequence[Array], codes: Sequence[Array]
+) -> LinearPredictor:
+    beta, crossed = posterior.beta, posterior._crossed
+    levels = [Level(u.mean, u._loadings[::-1], u._ancestors) for u in posterior.effects]
+    top = jnp.concatenate([beta._loadings, beta.mean[:, None]], axis=1)
+    mean, variance = of_any_rows(top, levels, crossed, X, Z, codes)
+    for k, (z, code) in enumerate(zip(Z, codes, strict=True)):
+        unseen = (kernels.matmul(z, _population(posterior, k)) * z).sum(1)
+        variance = variance + jnp.where(code < 0, unseen, 0)
+    return LinearPredictor(mean, variance)
+
+
+def _population(posterior: Posterior, level: int) -> Float[Array, "q q"]:
+    """E[Σ], with a row for each effect. Where q has no mean, its harmonic mean stands in."""
+    blocks, parts = blocks_of(posterior.covariances[level]), list[Array]()
+    for block, copies in zip(
+        blocks, posterior._copies[level] if posterior._copies else [1] * len(blocks), strict=True
+    ):
+        excess = block.xi - 2 * (q := len(block.scale))
+        parts = parts + [block.scale / jnp.where(excess > 0, excess, excess + q + 1)] * copies
+    mean, q = block_diag(*parts), posterior.effects[level].mean.shape[1]
+    # An old pickle does not say which variances are shared.
+    return mean if len(mean) == q else jnp.full((q, q), np.nan, mean.dtype)
 
 
 @program
@@ -170,5 +228,14 @@ def assemble(
     noise = InverseChiSquared(blocks.xi[0], point.scale[0, 0]) if blocks.first else None
     beta = Gaussian(point.beta[:, -1], point.beta[:, :-1])
     crossed = crossed if crossed and crossed.shapes else None
-    parts: tuple = beta, effects, noise, tuple(covariances), crossed
+    copies = tuple(tuple(blocks.copies[k.start] for k in spans) for spans in blocks.spans()[1:])
+    parts: tuple = (
+        beta,
+        effects,
+        noise,
+        tuple(covariances),
+        crossed,
+        jnp.zeros((), point.beta.dtype),
+        copies,
+    )
     return Posterior(*vars(point.outcome).values(), *parts)

@@ -1,20 +1,21 @@
 """The columns of a caller's arrays: checked, set side by side, and cut apart again."""
 
 import itertools
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PyTree
 
 from streamvi.errors import InputError
+from streamvi.linalg import codes
+from streamvi.linalg.codes import Codes
 from streamvi.linalg.groups import GroupIndex, Groups, index_of
 from streamvi.linalg.top.cells import MAX_DENSE
-from streamvi.runtime import Array, jnp
+from streamvi.runtime import Array, Flag, Module, jnp, program
 
 
-class Arrays(NamedTuple):
+class Arrays(Module):
     """A caller's arrays, once they have been checked and given one floating type."""
 
     y: Float[Array, " rows"]
@@ -23,6 +24,11 @@ class Arrays(NamedTuple):
     groups: GroupIndex
     weights: Float[Array, " rows"] | None
     offset: Float[Array, " rows"] | None
+    lost: Flag = False
+    """Whether a row's codes name no group. Its response is then NaN."""
+
+    def __iter__(self) -> Iterator[PyTree]:
+        return iter((self.y, self.X, self.Z, self.groups, self.weights, self.offset))
 
     @property
     def response(self) -> Float[Array, " rows"]:
@@ -65,7 +71,34 @@ def checked(
             raise InputError(
                 f"Z[{level}] is crossed and has {width:,} columns, but the limit is {MAX_DENSE:,}."
             )
-    return Arrays(y, X, tuple(levels), index, found.get("weights"), found.get("offset"))
+    weights, offset = found.get("weights"), found.get("offset")
+    if not index.given:
+        return Arrays(y, X, tuple(levels), index, weights, offset)
+    index, lost = index.for_rows(True if weights is None else weights > 0)
+    return Arrays(_spoilt(y, lost), X, tuple(levels), index, weights, offset, lost.any())
+
+
+_spoilt = program(lambda y, lost: jnp.where(lost, np.nan, y))
+
+
+def checked_rows(
+    X: ArrayLike, Z: Sequence[ArrayLike], given: Sequence[ArrayLike], widths: Sequence[int]
+) -> tuple[Array, tuple[Array, ...], Codes]:
+    """Check the shapes of new rows, for a fit whose X and Zs had these `widths`."""
+    for name, levels in (("Z", Z), ("codes", given)):
+        if not isinstance(levels, list | tuple) or len(levels) != len(widths) - 1:
+            raise InputError(
+                f"{name} must be a tuple of one item for each of {len(widths) - 1} levels."
+            )
+    found = codes.integers(given)
+    X, *levels = (a if isinstance(a, jax.Array) else np.asarray(a, float) for a in (X, *Z))
+    for k, (matrix, width) in enumerate(zip((X, *levels), widths, strict=True)):
+        if matrix.shape != (wanted := (*(found[0] if found else X).shape[:1], width)):
+            name = f"Z[{k - 1}]" if k else "X"
+            raise InputError(
+                f"{name} has shape {matrix.shape}, but the fit and the codes call for {wanted}."
+            )
+    return X, tuple(levels), found
 
 
 def _array(name: str, value: ArrayLike, ndim: int, n_rows: int) -> Array:

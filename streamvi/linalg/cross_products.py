@@ -44,6 +44,9 @@ def products_of(columns: Array, layout: Layout, known: CrossProducts) -> CrossPr
 def _products_jvp(primals: PyTree, tangents: PyTree) -> tuple[CrossProducts, CrossProducts]:
     (columns, layout, known), change = primals, tangents[0]
     (blocks, q, width, slots), owner = known.grouped.shape, layout.row_slots(columns.shape[1])
+    if not q:
+        half = kernels.matmul(change, columns.T)
+        return products_of(*primals), CrossProducts(jnp.zeros_like(known.grouped), half + half.T)
     total = functools.partial(kernels.sum_by, owner=owner, groups=blocks * slots)
     *random, fixed = jnp.split(change, [*range(1, q + 1)])
     # Each sum has a shape that reverse mode can turn into one fused pass over the rows.
@@ -92,7 +95,8 @@ def factor_change(
         part: tuple[Sequence[kernels.Triangles], Array], tree: Tree, penalties: Sequence[Array]
     ) -> tuple[tuple[kernels.Triangles, ...], Array, Array]:
         levels, change = part
-        moved, logs, shared = [], [], []
+        moved, logs = [], [jnp.zeros((), top.dtype)]
+        shared = [jnp.zeros_like(data.fixed)]
         for level, penalty in reversed(list(enumerate(penalties))):
             padding = [(0, size - len(penalty)) for size in change.shape[:2]]
             change = change + jnp.pad(penalty, padding)[..., None]

@@ -1,17 +1,19 @@
 """Groups, as users give them and as the passes index them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from numpy.typing import ArrayLike
 
 from streamvi.errors import InputError
-from streamvi.linalg import coding
+from streamvi.linalg import codes, coding, kernels
+from streamvi.linalg.codes import Codes
 from streamvi.linalg.layout import Layout, Tree, plan_rows, plan_tree
 from streamvi.linalg.top.cells import CellLayout, plan_cells
-from streamvi.runtime import Array, Module, at, devices, field, host, jnp
+from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, host, jnp
 
 _PIECES = 16  # with no nested level, rows are still reduced in a few groups, which have no effects
 
@@ -28,11 +30,38 @@ class GroupIndex(Module):
     """Where any crossed factors meet the nested groups."""
     n_rows: int = field(static=True)
     sizes: tuple[int, ...] = field(static=True)
+    given: Codes = ()
+    """The caller's own codes, if it gave those. Which of them count depends on the weights."""
+    blocks: tuple[tuple[tuple[int, int], ...], ...] = field(static=True, default=())
+    """If a formula made these groups: for each block of each level's Σ, its size and copies."""
 
     @property
     def depth(self) -> int:
         """The number of nested levels."""
         return len(self.places)
+
+    def for_rows(self, used: Flag) -> tuple["GroupIndex", Bool[Array, " rows"]]:
+        """The index of the `given` codes if only some rows count, and those that it cannot hold."""
+        layout, cells, lost = codes.arranged(self.given, used, sizes=self.sizes, depth=self.depth)
+        return replace(self, layout=layout, cells=cells), lost
+
+    def filled(self, used: Bool[Array, " rows"]) -> list[Bool[Array, " _"]]:
+        """For each level, which groups have a row that is used."""
+        pairs = zip(self.codes(), self.sizes, strict=True)
+        return [kernels.sum_by(used.astype(np.int32), code, size) > 0 for code, size in pairs]
+
+    def without_empty(self, filled: Sequence[Array]) -> "GroupIndex":
+        """The same index, in which nested groups that are not `filled` count as padding."""
+        tree, masks = self.layout.tree, []
+        for flags, place, slots in zip(filled, self.places, tree.slots, strict=False):
+            empty = jnp.zeros(len(tree.counts[0]) * slots, bool)
+            masks.append(at(empty)[place].set(flags).reshape(-1, slots))
+        return replace(self, layout=replace(self.layout, tree=replace(tree, filled=tuple(masks))))
+
+    def count(self, level: int) -> Scalar:
+        """The number of a level's groups, less any that count as padding."""
+        filled = self.layout.tree.filled
+        return filled[level].sum() if level < len(filled) else self.sizes[level]
 
     def require_nested(self) -> None:
         if self.cells is not None:
@@ -100,20 +129,20 @@ def plan_groups(
     labels, parents, outer = [], [], None
     for level, column in enumerate(columns):
         column = column if starts is None else column[starts]
-        distinct, codes = _encode(column, level)
-        if outer is not None and coding.strays(codes, outer).any():
-            codes = coding.encode_pairs(outer, codes)
-            distinct = coding.one_per_group(column, codes)
+        distinct, inner = _encode(column, level)
+        if outer is not None and coding.strays(inner, outer).any():
+            inner = coding.encode_pairs(outer, inner)
+            distinct = coding.one_per_group(column, inner)
         labels.append(distinct)
         roots = np.zeros(len(distinct), int)
-        parents.append(roots if outer is None else coding.one_per_group(outer, codes))
-        outer = codes
+        parents.append(roots if outer is None else coding.one_per_group(outer, inner))
+        outer = inner
     tree, places = plan_tree(parents, mesh, whole=bool(crossed))
-    layout = plan_rows(tree, places[-1].take(codes, mode="clip"), starts, n_rows)
+    layout = plan_rows(tree, places[-1].take(inner, mode="clip"), starts, n_rows)
     others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
     labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
     if others:
-        leaves, members = np.asarray(layout.row_slots(n_rows)), [codes for _, codes in others]
+        leaves, members = np.asarray(layout.row_slots(n_rows)), [code for _, code in others]
         cells = plan_cells(leaves, parents[:depth], tree.slots, members, widths, dense)
     index = GroupIndex(layout, tuple(places[:depth]), cells, n_rows, tuple(map(len, labels)))
     return index, tuple(labels), tuple(parents[:depth])
@@ -122,8 +151,8 @@ def plan_groups(
 class Groups:
     """Nested groups, from one array of labels a level, outermost first.
 
-    Build it once, outside `jit`. Rows may come in any order. A label that recurs under two
-    parents names two groups, as in lme4's `school/class`.
+    Build it once, outside `jit`, or else see `from_codes`. Rows may come in any order. A label
+    that recurs under two parents names two groups, as in lme4's `school/class`.
 
     `crossed` lists the labels of further factors, which need not nest. Their effects join the
     dense top block, and their levels come last in `Z`, in priors and in results. A smooth is such
@@ -142,7 +171,7 @@ class Groups:
     """
 
     labels: Labels
-    parents: Labels
+    parents: tuple[Array, ...]
 
     def __init__(
         self, *levels: ArrayLike, crossed: Sequence[ArrayLike] = (), device: devices.Devices = None
@@ -152,6 +181,36 @@ class Groups:
         if not isinstance(crossed, list | tuple):
             raise InputError("crossed must be a list with one array of labels for each factor.")
         self._index, self.labels, self.parents = plan_groups(levels, crossed, device)
+
+    @staticmethod
+    def from_codes(
+        *levels: ArrayLike, sizes: Sequence[int], crossed: Sequence[ArrayLike] = ()
+    ) -> "Groups":
+        """Groups from integer codes, which may be traced, so that one trace serves every batch.
+
+        Args:
+            levels: for each nested level, outermost first, every row's group, counted from zero
+                across the whole level. Rows may come in any order, and groups may be empty.
+            sizes: the static number of groups at each level, the crossed ones last.
+            crossed: the codes of factors that need not nest. Their cost grows as their sizes times
+                that of the innermost nested level.
+
+        A code out of range, or a group with two parents, gives a fit of NaN with the status 3,
+        unless its row has no weight.
+        """
+        nested = levels[0] if len(levels) == 1 and isinstance(levels[0], tuple) else levels
+        if not nested or not isinstance(crossed, list | tuple):
+            raise InputError("from_codes needs the codes of a nested level, and crossed as a list.")
+        given, depth = codes.integers([*nested, *crossed]), len(nested)
+        if not len(given[0]):
+            raise InputError("There are no rows.")
+        sizes = codes.checked_sizes(sizes, len(given), depth)
+        layout, cells, _ = codes.arranged(given, True, sizes=sizes, depth=depth)
+        labels = tuple(np.arange(size, dtype=np.int32) for size in sizes)
+        groups = groups_of(GroupIndex(layout, labels[:depth], cells, len(given[0]), sizes, given))
+        parents = (above[-1][0] for above in layout.tree.ancestors[1:])
+        groups.labels, groups.parents = labels, (0 * labels[0], *parents)
+        return groups
 
     @property
     def n_rows(self) -> int:
@@ -191,7 +250,10 @@ jax.tree_util.register_pytree_node(
 
 def _label_columns(levels: tuple[ArrayLike, ...]) -> list[np.ndarray]:
     if any(isinstance(level, jax.core.Tracer) for level in levels):
-        raise InputError("Build Groups outside jit, vmap and grad, and pass it in.")
+        raise InputError(
+            "Build Groups outside jit, vmap and grad, and pass it in. For traced codes, use "
+            "Groups.from_codes."
+        )
     columns = [np.asarray(level) for level in levels]
     shapes = [column.shape for column in columns]
     if len(set(shapes)) > 1 or len(shapes[0]) != 1:

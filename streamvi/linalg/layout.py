@@ -27,6 +27,8 @@ class Tree(Module):
     slots: tuple[int, ...] = field(static=True)
     mesh: Mesh | None = field(static=True, default=None)
     """The devices among which the blocks are shared out."""
+    filled: tuple[Bool[Array, "blocks slots"], ...] = ()
+    """If given, which of each level's slots have a row. The others then count as padding."""
 
     def map(self, block: Callable[..., PyTree], blocked: PyTree, *common: PyTree) -> PyTree:
         """`block(part, tree, *common)` for each block of some arrays, on the device that has it."""
@@ -38,6 +40,8 @@ class Tree(Module):
 
     def occupied(self, level: int) -> Bool[Array, " slots"]:
         """Which of one block's slots hold a group."""
+        if self.filled:
+            return self.filled[level]
         return lax.iota(jnp.int32, self.slots[level]) < self.counts[level]
 
 
@@ -83,12 +87,13 @@ def block_size(mesh: Mesh | None) -> int:
     return 2**13 if devices.platform(mesh) == "cpu" else 2**20
 
 
-def lineages(parents: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
+def lineages(parents: Sequence[Array]) -> list[list[np.ndarray]]:
     """For each level, the index of every group's ancestor at each outer level, and last its own."""
-    lines: list[list[np.ndarray]] = []
+    lines: list[list] = []
     for parent in parents:
         above = lines[-1] if lines else []
-        lines.append([index[parent] for index in above] + [np.arange(len(parent))])
+        inherited = [index[parent] for index in above[:-1]] + [parent] * bool(above)
+        lines.append([*inherited, np.arange(len(parent))])
     return lines
 
 
@@ -170,6 +175,17 @@ def plan_rows(tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: i
         for a in (starts[run] + skipped, np.minimum(lengths[run] - skipped, height))
     )
     return Layout(tree, Tiles(start, length, height), owner)
+
+
+def plan_codes(parents: Sequence[Array], leaves: Array) -> Layout:
+    """As `plan_tree` and `plan_rows`, from values that may be traced. There is one block, in which
+    a group's slot is its index, and each row is a tile."""
+    slots, n = tuple(map(len, parents)), len(leaves)
+    counts = tuple(np.full(1, size, np.int32) for size in slots)
+    ancestors = tuple(tuple(index[None] for index in line[:-1]) for line in lineages(parents))
+    chunks = -(-n // max(2 * slots[-1], 8 * block_size(None)))
+    owner = jnp.pad(leaves, (0, -n % chunks)).reshape(chunks, -1)
+    return Layout(Tree(counts, ancestors, slots), None, owner)
 
 
 def placed(values: Array, place: Array | slice, shape: tuple[int, ...]) -> np.ndarray:

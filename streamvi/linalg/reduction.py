@@ -72,6 +72,9 @@ def reduce_groups(columns: Float[Array, "columns rows"], layout: Layout, q: int)
     Columns may be padded with zeros beyond the last row. The result's `pooled` is zero.
     """
     width, (blocks,), slots = len(columns), layout.tree.counts[0].shape, layout.tree.slots[-1]
+    if not q:
+        none = jnp.zeros((blocks, 1, width, slots), columns.dtype)
+        return ReducedRows(none, qr.triangle(columns.T), jnp.zeros((width, width), columns.dtype))
     rows, leftovers = columns, []
     if layout.tiles is not None:
         rows, leftover = _reduce_tiles(columns, layout.tiles, q)

@@ -53,9 +53,9 @@ def solve_least_squares(
     cross-product of all the columns. Works under `jit`, `vmap` and `grad`. Derivatives go through
     A, so they square the condition number, which the values do not.
     """
-    checked = columns.checked(b, B, Z, groups, names=("b", "B"))
+    *checked, _, _ = columns.checked(b, B, Z, groups, names=("b", "B"))
     problem = "The columns are linearly dependent, within a group or overall."
-    return _raise_unless_ok(_solve_least_squares(*checked[:4]), problem)
+    return _raise_unless_ok(_solve_least_squares(*checked), problem)
 
 
 def _raise_unless_ok(solved: Solved, problem: str) -> Solved:

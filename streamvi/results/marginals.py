@@ -7,9 +7,10 @@ from jaxtyping import Float
 from scipy import special
 
 from streamvi.errors import InputError
-from streamvi.runtime import Array
+from streamvi.runtime import Array, Scalar
 
 COLUMNS = ["mean", "sd", "lower", "median", "upper"]
+_MOST_SKEW, _MOST_EXCESS = 0.4, 0.5
 
 
 def probabilities(level: float) -> np.ndarray:
@@ -47,6 +48,29 @@ def weighted(draws: np.ndarray, weights: np.ndarray, at: np.ndarray) -> np.ndarr
         quantiles = np.interp(at, weights[order].cumsum() - weights[order] / 2, values[order])
         rows.append([mean, np.sqrt((values - mean) ** 2 @ weights), *quantiles])
     return np.array(rows)
+
+
+def by_moments(
+    means: np.ndarray, variances: Scalar, weights: np.ndarray, at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Summarise normal mixtures, along their last axis, by Cornish and Fisher's expansion.
+
+    Their moments need far fewer draws than their quantiles. It also says which are so nearly normal
+    that the expansion holds.
+    """
+
+    def average(values: np.ndarray) -> np.ndarray:
+        return np.einsum("...n,...n->...", values, weights)[..., None]
+
+    gaps = means - (mean := average(means))
+    squares = gaps * gaps
+    sd = np.sqrt(average(total := squares + variances))
+    skew = average(gaps * (squares + 3 * variances)) / sd**3
+    excess = average(3 * total * total - 2 * squares * squares) / sd**4 - 3
+    z = special.ndtri(at)
+    z = z + skew * (z**2 - 1) / 6 + excess * (z**3 - 3 * z) / 24 - skew**2 * (2 * z**3 - 5 * z) / 36
+    nearly_normal = (np.abs(skew) < _MOST_SKEW) & (np.abs(excess) < _MOST_EXCESS)
+    return np.concatenate([mean, sd, mean + sd * z], -1), nearly_normal[..., 0]
 
 
 def mixture(

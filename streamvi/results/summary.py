@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from streamvi.data.design import Design
 from streamvi.data.levels import find_level, group_sizes
 from streamvi.errors import InputError, suggestion
 from streamvi.inference.gibbs import Chains
@@ -18,12 +19,12 @@ from streamvi.results.record import Record, remembered
 from streamvi.runtime import Array
 
 
-def parameter_names(record: Record) -> list[str]:
+def parameter_names(record: Design) -> list[str]:
     variances = (name for level in record.levels for name in level.parameter_names())
     return [*record.fixed, *variances, *family_names(record)]
 
 
-def family_names(record: Record) -> list[str]:
+def family_names(record: Design) -> list[str]:
     """The name of the family's own parameter, if it has one."""
     if not (own := record.family.parameter):
         return []
@@ -31,7 +32,7 @@ def family_names(record: Record) -> list[str]:
 
 
 def variance_parameters(
-    record: Record, levels: Sequence[Array], first: Array | None
+    record: Design, levels: Sequence[Array], first: Array | None
 ) -> list[Array]:
     """The parameters after the fixed effects, for draws of each Σ and of σ² or 1/θ."""
     pairs, own = zip(record.levels, levels, strict=True), record.family.parameter

@@ -8,7 +8,7 @@ Arrays are then NumPy's own, so that code keeps two rules. It writes `at(x)[i]` 
 `x = x + y` for `x += y`, which would change x in place.
 """
 
-from streamvi.runtime.arrays import Array, Flag, Scalar
+from streamvi.runtime.arrays import Array, Flag, Scalar, is_transformed
 from streamvi.runtime.control import fused, map_draws, map_long, map_parts, tabulated, where_needed
 from streamvi.runtime.derivatives import custom_jvp
 from streamvi.runtime.mode import at_once

@@ -56,9 +56,9 @@ class Operation:
 ELEMENTWISE = {
     name: Operation(getattr(np, name), elementwise=True)
     for name in (
-        "abs add arcsinh bitwise_and bitwise_or divide equal exp expm1 greater greater_equal "
-        "invert isfinite isnan less less_equal log log1p maximum minimum multiply negative "
-        "not_equal sign sinh sqrt subtract"
+        "abs add arcsinh bitwise_and bitwise_or cosh divide equal exp expm1 greater greater_equal "
+        "invert isfinite isnan less less_equal log log1p logaddexp maximum minimum multiply "
+        "nan_to_num negative not_equal sign sinh sqrt subtract tanh"
     ).split()
 } | {"where": Operation(evaluation.where, elementwise=True)}
 lgamma, digamma, erfc = (
@@ -142,6 +142,16 @@ class Indexer:
         return scatter(x, values, index=index, rank=x.ndim, add=add)
 
 
+def matmul(A: Value, B: Value) -> Value:
+    """A @ B, where either may be a vector or a stack of matrices."""
+    a, b = (
+        lead[len(lead) - X.ndim :] if X.ndim > 1 else "k"
+        for X, lead in ((A, "lmnik"), (B, "lmnkj"))
+    )
+    result = "".join(axis for axis in "lmnij" if axis in a + b)
+    return einsum(A, B, subscripts=f"...{a},...{b}->...{result}")
+
+
 def _operator(name: str, reflected: bool = False) -> Callable[..., Value]:
     operation = ELEMENTWISE[name]
     return lambda *operands: operation(*(operands[::-1] if reflected else operands))
@@ -149,6 +159,11 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., Value]:
 
 TRANSFORMED: set[type] = set()
 """The subclasses of `Transformed`. Every operation looks for them, and a set is quickest."""
+
+
+def is_transformed(tree: object) -> bool:
+    """Whether any of its arrays is under the stand-in for `vmap` or `jvp`."""
+    return not TRANSFORMED.isdisjoint(map(type, jax.tree.leaves(tree)))
 
 
 class Transformed:
@@ -187,6 +202,11 @@ class Transformed:
     __lt__, __le__ = _operator("less"), _operator("less_equal")
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
     __eq__, __ne__ = _operator("equal"), _operator("not_equal")
+
+    __matmul__ = matmul
+
+    def __rmatmul__(self, other: Value) -> Value:
+        return matmul(other, self)
 
     def __pow__(self, exponent: float) -> Value:
         return power(self, exponent=exponent)

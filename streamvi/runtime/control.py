@@ -213,12 +213,24 @@ def scan(
 def while_loop(
     unfinished: Callable[[Carry], Flag], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    while unfinished(carry):
-        carry = step(carry)
+    while _any(flag := unfinished(carry)):
+        new = step(carry)
+        carry = _chosen(flag, new, carry) if isinstance(flag, Batched) else new
     return carry
 
 
 def cond(
     flag: Flag, if_true: Callable[..., PyTree], if_false: Callable[..., PyTree], *rest: PyTree
 ) -> PyTree:
+    if isinstance(flag, Batched):
+        return _chosen(flag, if_true(*rest), if_false(*rest))
     return (if_true if flag else if_false)(*rest)
+
+
+def _any(flag: Value) -> bool:
+    return _any(flag.data) if isinstance(flag, Batched) else flag.any() if np.ndim(flag) else flag
+
+
+def _chosen(flag: Value, first: PyTree, second: PyTree) -> PyTree:
+    """As in JAX, a batch takes both ways, and each of its members keeps one."""
+    return jax.tree.map(lambda a, b: arrays.ELEMENTWISE["where"](flag, a, b), first, second)

@@ -199,8 +199,8 @@ def solve_upper(R: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.concatenate([first, last], -2)
 
 
-def eigh(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvectors and eigenvalues. They are NaN for a matrix that is not finite."""
+def eigh(A: np.ndarray) -> np.ndarray:
+    """The eigenvectors, above a row of eigenvalues. All are NaN for a matrix that is not finite."""
     finite = np.isfinite(A).all((-2, -1), keepdims=True)
     values, vectors = np.linalg.eigh(np.where(finite, A, 0))
-    return np.where(finite, vectors, np.nan), np.where(finite[..., 0], values, np.nan)
+    return np.where(finite, np.concatenate([vectors, values[..., None, :]], -2), np.nan)

@@ -108,9 +108,15 @@ def _explicit(subscripts: str, *ranks: int) -> str:
 
 
 def matmul(A: Value, B: Value, precision: object = None) -> Value:
-    if isinstance(A, Transformed) or isinstance(B, Transformed):
-        return einsum("...ik,...kj->...ij", A, B)
     return A @ B
+
+
+def clip(x: Value, low: Value, high: Value) -> Value:
+    return ELEMENTWISE["minimum"](ELEMENTWISE["maximum"](x, low), high)
+
+
+def diag(x: Value) -> Value:
+    return diagonal(x) if x.ndim == 2 else ELEMENTWISE["where"](np.eye(len(x), dtype=bool), x, 0)
 
 
 def dynamic_slice_in_dim(x: Value, start: Value, size: int, axis: int) -> Value:
@@ -120,4 +126,7 @@ def dynamic_slice_in_dim(x: Value, start: Value, size: int, axis: int) -> Value:
 
 def dynamic_update_index_in_dim(x: Value, update: Value, index: Value, axis: int) -> Value:
     supported(axis == 0)
+    if isinstance(index, Transformed):
+        places = np.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
+        return ELEMENTWISE["where"](places == index, update, x)
     return arrays.Indexer(x)[int(index)].set(update)

@@ -25,17 +25,22 @@ def _routine(evaluate: Callable[..., Value], **known: object) -> Callable[..., V
     return stand_in
 
 
+def _eigh(A: Value, **options: object) -> tuple[Value, Value]:
+    both = _routine(evaluation.eigh, symmetrize_input=False)(A, **options)
+    return both[..., :-1, :], both[..., -1, :]
+
+
 # In float64, NumPy's function of each of these names means the same as JAX's.
 _THE_SAME = (
-    "arange array clip column_stack diag eye finfo full hstack nan_to_num ones outer "
+    "arange array column_stack eye finfo full hstack lexsort ones outer "
     "promote_types ravel reshape result_type roll zeros"
 )
 
 NUMPY: dict[str, object] = {
     **ELEMENTWISE,
     **{name: getattr(np, name) for name in _THE_SAME.split()},
-    **_composed("append asarray block broadcast_arrays concatenate diagonal einsum matmul"),
-    **_composed("ones_like pad repeat split stack trace triu zeros_like"),
+    **_composed("append asarray block broadcast_arrays clip concatenate diag diagonal einsum"),
+    **_composed("matmul ones_like pad repeat split stack trace triu zeros_like"),
     "broadcast_to": arrays.broadcast_to,
     "moveaxis": control.moveaxis,
     "shape": arrays.shape_of,
@@ -45,6 +50,7 @@ LAX: dict[str, object] = {
     **_composed("dynamic_slice_in_dim dynamic_update_index_in_dim"),
     **{name: getattr(control, name) for name in ("cond", "scan", "while_loop")},
     **{name: getattr(arrays, name) for name in ("digamma", "erfc", "lgamma")},
+    "cummax": np.maximum.accumulate,
     "map": control.map_items,
     "iota": lambda dtype, size: np.arange(size, dtype=dtype),
     "rsqrt": lambda x: 1 / ELEMENTWISE["sqrt"](x),
@@ -52,7 +58,7 @@ LAX: dict[str, object] = {
     "stop_gradient": derivatives.stop_gradient,
     "linalg": {
         "cholesky": _routine(evaluation.cholesky, symmetrize_input=False),
-        "eigh": _routine(evaluation.eigh, symmetrize_input=False),
+        "eigh": _eigh,
         "triangular_solve": _routine(evaluation.solve_upper, left_side=True),
     },
 }

@@ -6,25 +6,28 @@ from jaxtyping import Float
 from streamvi.frozen import Frozen
 from streamvi.inference import newton
 from streamvi.inference.sweeps import LinearModel, Sweep
+from streamvi.linalg import kernels
+from streamvi.runtime import Array, jnp
 
 
 class Curvature(Frozen):
     """The derivatives of log p(y | σ², Σ), for the relative changes x of `newton.derivatives`."""
 
-    gradient: Float[np.ndarray, " k"]
-    expected: Float[np.ndarray, "k k"]
-    observed: Float[np.ndarray, "k k"]
-    volume: Float[np.ndarray, " k"]
+    gradient: Float[Array, " k"]
+    expected: Float[Array, "k k"]
+    observed: Float[Array, "k k"]
+    volume: Float[Array, " k"]
     """The gradient of half the log determinant of the data's covariance."""
-    tilts: Float[np.ndarray, "k width width"]
+    tilts: Float[Array, "k width width"]
     """Each x multiplies the density of β by the exponential of half this form in its (ε, 1)."""
-    responsive: Float[np.ndarray, " k"]
+    responsive: Float[Array, " k"]
     """From 0 to 1, how much of the response to each x comes from sites that follow it."""
 
 
 def of_sweep(model: LinearModel, swept: Sweep) -> Curvature:
     gradient, (expected, observed) = newton.likelihood_derivatives(model, swept)
-    tilts = np.tensordot(newton.square_entries(model), swept.moments.forms, 1)
-    tilts[: model.noisy, :-1, :-1] += model.noisy * np.eye(len(swept.beta))
-    volume = np.tensordot(model.blocks.basis, np.diag(model.blocks.count) - swept.spread) / 2
-    return Curvature(np.asarray(gradient), expected, observed, volume, tilts, 0 * volume)
+    entries, basis, p = newton.square_entries(model), model.blocks.basis, len(swept.beta)
+    of_noise = model.noisy * np.eye(len(basis), 1)[..., None] * np.diag(np.arange(p + 1) < p)
+    tilts = kernels.einsum("ke,eab->kab", entries, swept.moments.forms) + of_noise
+    volume = (basis * (jnp.diag(model.blocks.count) - swept.spread)).sum((1, 2)) / 2
+    return Curvature(gradient, expected, observed, volume, tilts, np.zeros(len(basis)))

@@ -8,7 +8,9 @@ from scipy import special
 
 from streamvi.frozen import Frozen
 from streamvi.inference.intervals.coordinates import Points
+from streamvi.linalg import lapack
 from streamvi.linalg.kernels import block_diag
+from streamvi.runtime import Array, jnp
 
 Target = Callable[[Points], tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "... draws"]]]
 """The log density, and anything else that is worth keeping for each draw."""
@@ -37,11 +39,11 @@ class Proposal(Frozen):
     Each is Johnson's S_U, whose tails outlast the exponential ones of a log variance.
     """
 
-    mean: Float[np.ndarray, " k"]
-    root: Float[np.ndarray, "k k"]
-    skewness: Float[np.ndarray, " k"]
+    mean: Float[Array, " k"]
+    root: Float[Array, "k k"]
+    skewness: Float[Array, " k"]
 
-    def transform(self, normal: Points) -> tuple[Points, np.ndarray]:
+    def transform(self, normal: Points) -> tuple[Points, Array]:
         """Draws, and their log density."""
         k, n = normal.shape
         bend, stretch = 0.4 / max(k, 1) ** 0.25, 1 + 1.2 / max(k, 1) ** 0.5
@@ -49,13 +51,13 @@ class Proposal(Frozen):
         normal = normal * np.where(np.arange(n) < n / 2, stretch, 1)
         squares = (normal**2).sum(0) / 2
         wide = -squares / stretch**2 - k * np.log(stretch)
-        log_density = np.logaddexp(-squares, wide) - np.log(2)
         lean = (self.skewness[:, None] / (3 * bend)).clip(-0.7, 0.7)
-        sinh = np.sinh(bend * normal)
-        cosh = np.sqrt(1 + sinh**2)
+        sinh = jnp.sinh(bend * normal)
+        cosh = jnp.sqrt(1 + sinh**2)
         values = (sinh + lean * (cosh - np.exp(bend**2 / 2))) / bend
-        log_density -= np.log((cosh + lean * sinh) * np.sqrt(2 * np.pi)).sum(0)
-        log_density -= np.linalg.slogdet(self.root)[1]
+        slopes = jnp.log((cosh + lean * sinh) * np.sqrt(2 * np.pi)).sum(0)
+        volume = jnp.log(jnp.abs(jnp.diagonal(lapack.qr(self.root)))).sum() if k else 0.0
+        log_density = jnp.logaddexp(-squares, wide) - np.log(2) - slopes - volume
         return self.mean[:, None] + self.root @ values, log_density
 
     def widened(self, more: int) -> "Proposal":
@@ -63,15 +65,15 @@ class Proposal(Frozen):
         root = np.asarray(block_diag(self.root, np.eye(more)))
         return Proposal(np.pad(self.mean, (0, more)), root, np.pad(self.skewness, (0, more)))
 
-    def refitted(self, points: Points, weights: np.ndarray) -> "Proposal":
+    def refitted(self, points: Points, weights: Array) -> "Proposal":
         """Match the moments of weighted draws, as far as there are enough of them."""
-        k, size = len(points), effective_size(weights)
+        k, size = len(points), 1 / (weights**2).sum()
         mean = points @ weights
-        values = np.linalg.solve(self.root, points - mean[:, None])
+        values = lapack.inverse(self.root) @ (points - mean[:, None])
         trust = size / (size + k**2)
         covariance = trust * (values * weights) @ values.T + (1 - trust) * np.eye(k)
-        root = self.root @ np.linalg.cholesky(covariance)
-        values = np.linalg.solve(root, points - mean[:, None])
+        root = self.root @ lapack.cholesky(covariance)
+        values = lapack.inverse(root) @ (points - mean[:, None])
         return Proposal(mean, root, values**2 * values @ weights)
 
 

@@ -16,7 +16,8 @@ from streamvi.inference.intervals import coordinates
 from streamvi.inference.intervals.coordinates import Matrices, Points
 from streamvi.inference.intervals.curvature import Curvature
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.runtime import Array
+from streamvi.linalg import kernels, lapack
+from streamvi.runtime import Array, jnp
 
 _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 
@@ -27,17 +28,17 @@ class LinearResponse(Frozen):
     root: Float[Array, "size size"]
     loadings: Float[Array, "p p+1"]
     """Those of β at the fixed point."""
-    basis: Float[np.ndarray, "k size size"]
-    to_strata: Float[np.ndarray, "k k"]
+    basis: Float[Array, "k size size"]
+    to_strata: Float[Array, "k k"]
     """The matrix that takes x to w."""
-    from_strata: Float[np.ndarray, "k k"]
-    dof: Float[np.ndarray, " size"]
-    squares: Float[np.ndarray, " k"]
+    from_strata: Float[Array, "k k"]
+    dof: Float[Array, " size"]
+    squares: Float[Array, " k"]
     """The strata's sums of squares."""
-    excess: Float[np.ndarray, "k k"]
+    excess: Float[Array, "k k"]
     """The part of the curvature that Wisharts with the right expected curvature leave out."""
-    tilts: Float[np.ndarray, "k width width"]
-    responsive: Float[np.ndarray, " k"]
+    tilts: Float[Array, "k width width"]
+    responsive: Float[Array, " k"]
 
     @classmethod
     def at(
@@ -45,10 +46,10 @@ class LinearResponse(Frozen):
     ) -> "LinearResponse":
         basis, gradient, expected = blocks.basis, curvature.gradient, curvature.expected
         # Move from the exponential of x to x itself.
-        observed = curvature.observed + newton.paired(basis, np.tensordot(gradient, basis, 1))
+        observed = curvature.observed + newton.paired(basis, _matrix(basis, gradient))
         row = np.triu(blocks.same_block).nonzero()[0]
         # A stratum holds the variances of its own level and of finer ones.
-        groups = blocks.count / np.array(blocks.copies)
+        groups = np.asarray(blocks.count) / np.array(blocks.copies)
         order = sorted(blocks.levels[1:], key=lambda a: groups[a.start])
         order += blocks.levels[: blocks.first]
         half = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
@@ -56,37 +57,42 @@ class LinearResponse(Frozen):
         # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
         # Together they fix its degrees of freedom.
         inverse = power(half.T @ half, -1) @ half.T
-        scaled = np.bincount(row, (curvature.volume @ inverse) ** 2)
-        dof = np.maximum(2 * blocks.same_block @ scaled / blocks.q, 1e-3)
-        to_strata = half / np.sqrt(dof[row, None] / 2)
-        from_strata = inverse * np.sqrt(dof[row] / 2)
-        squares = power(np.diag(dof) + 2 * np.tensordot(gradient @ from_strata, basis, 1), 1)
+        scaled = np.eye(len(root))[:, row] @ (curvature.volume @ inverse) ** 2
+        dof = jnp.maximum(2.0 * blocks.same_block @ scaled / blocks.q, 1e-3)
+        to_strata = half / jnp.sqrt(dof[row][:, None] / 2)
+        from_strata = inverse * jnp.sqrt(dof[row] / 2)
+        squares = power(jnp.diag(dof) + 2 * _matrix(basis, gradient @ from_strata), 1)
         excess = from_strata.T @ (observed + expected) @ from_strata - newton.paired(basis, squares)
-        parts = to_strata, from_strata, dof, np.tensordot(basis, squares), excess
+        parts = to_strata, from_strata, dof, (basis * squares).sum((1, 2)), excess
         return cls(root, loadings, basis, *parts, curvature.tilts, curvature.responsive)
 
     def change(self, factors: Matrices) -> Points:
         """The change x, for the variances whose triangular factors these are."""
-        whitened = coordinates.square(np.tensordot(self.root, factors, 1))
+        whitened = coordinates.square(kernels.einsum("ab,bcn->acn", self.root, factors))
         return self._less_identity(whitened)
 
     def _less_identity(self, matrices: Matrices) -> Points:
-        return np.tensordot(self.basis, matrices - np.eye(len(matrices))[..., None])
+        return kernels.einsum(
+            "kab,abn->kn", self.basis, matrices - np.eye(len(matrices))[..., None]
+        )
 
     def _strata(self, x: Points) -> tuple[Matrices, Points]:
         """The factor of each W, and I - W⁻¹: a form of w that is bounded as variances grow."""
-        W = np.tensordot(self.basis, self.to_strata @ x, (0, 0)) + np.eye(len(self.dof))[..., None]
+        W = (
+            kernels.einsum("kab,kn->abn", self.basis, self.to_strata @ x)
+            + np.eye(len(self.dof))[..., None]
+        )
         factor = coordinates.upper_cholesky(W)
         inverse = coordinates.square(coordinates.invert_upper(factor).swapaxes(0, 1))
         return factor, -self._less_identity(inverse)
 
-    def log_likelihood(self, factors: Matrices) -> Float[np.ndarray, " draws"]:
+    def log_likelihood(self, factors: Matrices) -> Float[Array, " draws"]:
         """The log likelihood of each draw of the variances, less that of the fixed point."""
         factor, w = self._strata(self.change(factors))
-        bounded, logs = np.tanh(w), np.log(np.diagonal(factor))
+        bounded, logs = jnp.tanh(w), jnp.log(jnp.diagonal(factor))
         return (self.squares @ w - (bounded * (self.excess @ bounded)).sum(0)) / 2 - logs @ self.dof
 
-    def beta(self, factors: Matrices, contrasts: Float[np.ndarray, "n p"]) -> np.ndarray:
+    def beta(self, factors: Matrices, contrasts: Float[Array, "n p"]) -> Array:
         """The means and variances of `contrasts @ β` given the variances: shape (2, n, draws).
 
         The variance, being linear in them, is that of the fixed point's estimator under each draw.
@@ -100,20 +106,25 @@ class LinearResponse(Frozen):
             # A Gaussian mean has a limit as the variances grow. A link's grows like their roots.
             w = w + self.responsive[:, None] * (2 * self._less_identity(factor) - w)
         shift = spread @ self.tilts[:, :-1, -1].T @ self.from_strata @ w
-        return np.stack([mean + shift, np.maximum(variance + slopes @ x, 1e-12 * variance)])
+        return jnp.stack([mean + shift, jnp.maximum(variance + slopes @ x, 1e-12 * variance)])
 
 
-def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def _matrix(basis: Array, coordinates: Float[Array, " k"]) -> Float[Array, "size size"]:
+    return (coordinates[:, None, None] * basis).sum(0)
+
+
+def power(matrix: Array, exponent: float) -> Array:
     """A power of a symmetric matrix, within the directions where it is clearly positive."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > max(_NO_INFORMATION, 1e-14 * values.max(initial=0))
-    return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
+    vectors, values = lapack.eigh(matrix)
+    kept = values > jnp.append(1e-14 * values, _NO_INFORMATION).max()
+    return vectors * jnp.where(kept, jnp.where(kept, values, 1) ** exponent, 0) @ vectors.T
 
 
-def _block_root(information: np.ndarray, levels: list[np.ndarray]) -> np.ndarray:
+def _block_root(information: Array, levels: list[np.ndarray]) -> Array:
     """R with RᵀR = information, in which each level's rows involve only it and later levels."""
-    root = np.zeros_like(information)
+    root = jnp.zeros_like(information)
     for level in levels:
-        root[level] = power(information[np.ix_(level, level)], -0.5) @ information[level]
-        information = information - root[level].T @ root[level]
+        own = np.eye(len(level))[level]
+        rows = power(own @ information @ own.T, -0.5) @ own @ information
+        root, information = root + own.T @ rows, information - rows.T @ rows
     return root

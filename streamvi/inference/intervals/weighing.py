@@ -15,6 +15,8 @@ from streamvi.inference.intervals.evidence import Evidence
 from streamvi.inference.intervals.importance import Proposal, Sample
 from streamvi.inference.intervals.response import LinearResponse
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.linalg import lapack
+from streamvi.runtime import Array, jnp
 
 _DRAWS = 2**12
 EXACT_DRAWS = 2**14
@@ -26,26 +28,24 @@ _TESTS = {2**16: 32, 2**19: 16, np.inf: 8}
 _EXACT_WORK = 2**28  # draws times the numbers that each works on
 
 
-def _variances(blocks: VarianceBlocks, points: Points) -> tuple[Matrices, Matrices, np.ndarray]:
+def with_prior(blocks: VarianceBlocks, points: Points) -> tuple[Matrices, Matrices, Array]:
     """The factors of the covariances, the roots of the precisions, and the points' log prior."""
     factors, log_jacobian = coordinates.to_factors(points, blocks.same_block)
     roots = coordinates.invert_upper(factors)
-    return factors, roots, log_jacobian + np.asarray(blocks.log_prior(roots))
+    return factors, roots, log_jacobian + blocks.log_prior(roots)
 
 
-def _laplace(blocks: VarianceBlocks, response: LinearResponse, observed: np.ndarray) -> Proposal:
+def laplace(blocks: VarianceBlocks, response: LinearResponse, observed: Array) -> Proposal:
     """The Gaussian that the collapsed objective's Hessian gives in the free coordinates."""
     free, step = blocks.same_block, 1e-6
-    centre = coordinates.from_factor(np.linalg.inv(response.root), free)
+    centre = coordinates.from_factor(lapack.inverse(response.root), free)
     near = (centre[:, None] + h * np.eye(len(centre)) for h in (step, -step))
     above, below = (response.change(coordinates.to_factors(points, free)[0]) for points in near)
-    values, vectors = np.linalg.eigh(
-        observed + newton.prior_derivatives(blocks, response.root)[1][1]
-    )
-    rows = np.sqrt(np.abs(values))[:, None] * vectors.T @ (above - below) / (2 * step)
+    vectors, values = lapack.eigh(observed + newton.prior_derivatives(blocks, response.root)[1][1])
+    rows = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T @ (above - below) / (2 * step)
     # The extra rows keep the proposal proper where the objective is flat.
-    root = np.linalg.qr(np.vstack([rows, 0.4 * np.eye(len(rows))]), mode="r")
-    return Proposal(centre, np.linalg.inv(root), np.zeros(len(centre)))
+    root = lapack.qr(jnp.concatenate([rows, 0.4 * np.eye(len(rows))]))
+    return Proposal(centre, lapack.inverse(root), np.zeros(len(centre)))
 
 
 @dataclass
@@ -62,13 +62,13 @@ class Weigher:
         self.blocks, self.response = self.about.model.blocks, self.about.response()
 
     def _approximate(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        factors, _, log_prior = _variances(self.blocks, points)
+        factors, _, log_prior = with_prior(self.blocks, points)
         return self.response.log_likelihood(factors) + log_prior, factors
 
     def _exact(self, points: Points, common: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Beyond the variances' coordinates, the points have β's noise if it is drawn."""
         points, noise = np.split(points, [len(self.blocks.basis)])
-        factors, roots, log_prior = _variances(self.blocks, points)
+        factors, roots, log_prior = with_prior(self.blocks, points)
         if not self.evidence:
             logs, beta = conditional.evidence(self.about.model, roots, self.contrasts)
             return logs + log_prior, beta
@@ -92,7 +92,7 @@ class Weigher:
         crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
         more = 8 if crossed > _MANY_CROSSED else 1
         normal = importance.normal_points(len(self.blocks.basis), n or more * _DRAWS, self.seed)
-        start = _laplace(self.blocks, self.response, self.about.curvature.observed)
+        start = laplace(self.blocks, self.response, self.about.curvature.observed)
         sample = importance.adapt(self._approximate, start, normal, rounds=6)
         weights, beta = sample.steady_weights(), self.response.beta(sample.extras, self.contrasts)
         draws = VarianceDraws(self.about, sample.points, weights, beta, sample.effective_size)

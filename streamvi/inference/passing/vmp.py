@@ -6,8 +6,8 @@ from typing import Any, cast
 
 from jaxtyping import ArrayLike
 
-from streamvi.errors import InputError
-from streamvi.inference import arrays, loop
+from streamvi.inference import arrays, ends, loop
+from streamvi.inference.arrays import ModelArrays
 from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.implicit import at_fixed_point
 from streamvi.inference.mfvb import mfvb
@@ -21,7 +21,7 @@ from streamvi.inference.passing.fragments import (
 )
 from streamvi.inference.passing.graph import Fragment
 from streamvi.inference.passing.messages import GaussianMessage, SparseGaussian, factor_of
-from streamvi.inference.posterior import FixedPoint, Posterior, assemble, blocks_of, precision_root
+from streamvi.inference.posterior import FixedPoint, Posterior, assemble
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks, rebase, unwhiten
@@ -39,10 +39,10 @@ Graph = tuple[list[Fragment], dict[str, Any]]
 
 
 def vmp(
-    y: ArrayLike,
-    X: ArrayLike,
-    Z: Sequence[ArrayLike],
-    groups: Groups,
+    y: ArrayLike | ModelArrays,
+    X: ArrayLike | None = None,
+    Z: Sequence[ArrayLike] | None = None,
+    groups: Groups | None = None,
     prior: Prior | None = None,
     *,
     family: str = "gaussian",
@@ -50,6 +50,7 @@ def vmp(
     weights: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
+    start: Posterior | None = None,
 ) -> Posterior:
     """Fit the model of `streamvi.mfvb`, with the same arguments, by variational message passing.
 
@@ -57,27 +58,34 @@ def vmp(
     cross-products, so centre predictors that lie far from zero. For other families than the
     Gaussian, both functions pass the same non-conjugate messages, with acceleration.
     """
-    if not families.named(family).conjugate:
+    if not families.named(y.family if isinstance(y, ModelArrays) else family).conjugate:
         options: dict[str, Any] = {"family": family, "offset": offset, "weights": weights}
-        return mfvb(y, X, Z, groups, prior, **options, tol=tol, max_iter=max_iter)
-    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset)
+        return mfvb(y, X, Z, groups, prior, **options, tol=tol, max_iter=max_iter, start=start)
+    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family)
     limit, most = loop.limits(tol, max_iter, False, inputs.arrays.y.dtype)
-    loop.warn_unless_converged(posterior := _vmp(inputs, limit, max_iter=most))
+    posterior = _vmp(inputs, ends.checked_start(start), limit, max_iter=most)
+    ends.warn_unless_right(posterior)
     return posterior
 
 
 @program
-def _vmp(inputs: arrays.Inputs, tol: Scalar, *, max_iter: int) -> Posterior:
+def _vmp(
+    inputs: arrays.Inputs, start: Posterior | None, tol: Scalar, *, max_iter: int
+) -> Posterior:
     model, groups = arrays.linear_model(inputs), inputs.arrays.groups
-    posterior = fit_model(lax.stop_gradient(model), groups, tol, max_iter)
-    return at_fixed_point(model, groups, posterior, None, tol)
+    fixed = lax.stop_gradient(model)
+    posterior = fit_model(
+        fixed, groups, tol, max_iter, ends.first_point(fixed, inputs, start, False).root
+    )
+    posterior = at_fixed_point(model, groups, posterior, None, tol)
+    return ends.finished(posterior, inputs, model, inputs.filled())
 
 
 def mixed_model(
-    y: ArrayLike,
-    X: ArrayLike,
-    Z: Sequence[ArrayLike],
-    groups: Groups,
+    y: ArrayLike | ModelArrays,
+    X: ArrayLike | None = None,
+    Z: Sequence[ArrayLike] | None = None,
+    groups: Groups | None = None,
     prior: Prior | None = None,
     *,
     family: str = "gaussian",
@@ -92,27 +100,19 @@ def mixed_model(
     auxiliary node, such as "noise auxiliary". With `start`, a fit of this model, the nodes begin at
     its variances. "noise" is 1/θ in the negative binomial family, and absent in the others.
     """
-    if not isinstance(start, Posterior | None):
-        raise InputError(f"start must be a streamvi.Posterior, not {type(start).__name__}.")
-    return _mixed_model(arrays.checked(y, X, Z, groups, prior, weights, offset, family), start)
+    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family)
+    return _mixed_model(inputs, ends.checked_start(start))
 
 
 @program
 def _mixed_model(inputs: arrays.Inputs, start: Posterior | None) -> Graph:
     model, (_, X, Z, groups, *_) = arrays.build_model(inputs), inputs.arrays
     first = model.first_point(False)
-    root = first.root if start is None else _root_of(start, model.blocks)
+    root = first.root if start is None else ends.root_of(start, model.blocks)
     fragments, q = _graph(model.linearised(first.sites), groups, root)
     if first.sites:
         fragments[0] = FamilyLikelihood(inputs.likelihood(), X, Z)
     return fragments, q
-
-
-def _root_of(start: Posterior, blocks: VarianceBlocks) -> Array:
-    levels = (tuple(len(b.scale) for b in blocks_of(level)) for level in start.covariances)
-    if (sizes := ((1,) * (start.noise is not None), *levels)) != blocks.sizes:
-        raise InputError(f"start has blocks of sizes {sizes}, not {blocks.sizes}.")
-    return precision_root(start).astype(blocks.df.dtype)
 
 
 def _nodes(blocks: VarianceBlocks) -> list[dict[str, slice]]:
@@ -167,14 +167,18 @@ def _graph(model: LinearModel, groups: GroupIndex, root: Array) -> Graph:
     return fragments, start | {"effects": message.density(groups_of(groups))}
 
 
-def fit_model(model: LinearModel, groups: GroupIndex, tol: Scalar, max_iter: int) -> Posterior:
-    """Pass messages on the graph of a reduced model."""
-    (fragments, start), shift = _centred_graph(model, groups)
+def fit_model(
+    model: LinearModel, groups: GroupIndex, tol: Scalar, max_iter: int, root: Array | None = None
+) -> Posterior:
+    """Pass messages on the graph of a reduced model, from any `root` of its precisions."""
+    (fragments, start), shift = _centred_graph(model, groups, root)
     return _posterior(*graph.run(fragments, start, tol, max_iter), model.blocks, groups, shift)
 
 
 @program
-def _centred_graph(model: LinearModel, groups: GroupIndex) -> tuple[Graph, Array]:
+def _centred_graph(
+    model: LinearModel, groups: GroupIndex, root: Array | None
+) -> tuple[Graph, Array]:
     """Measure β from a rough estimate, so that cross-products keep their digits. Returns it too."""
     p, pooled = len(model.beta_rows), model.rows.mapped(model.rows.pooled)
     rough = triangle(jnp.concatenate([pooled[:, -p - 1 :], model.beta_rows]))
@@ -182,7 +186,7 @@ def _centred_graph(model: LinearModel, groups: GroupIndex) -> tuple[Graph, Array
     matrix = at(jnp.eye(pooled.shape[1], dtype=rough.dtype))[-p - 1 : -1, -1].set(-shift)
     rows = replace(model.rows, products=None).transformed(matrix)
     model = replace(model, rows=rows, beta_rows=matmul(model.beta_rows, matrix[-p - 1 :, -p - 1 :]))
-    return _graph(model, groups, model.first_point(False).root), shift
+    return _graph(model, groups, model.first_point(False).root if root is None else root), shift
 
 
 @program

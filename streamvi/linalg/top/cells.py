@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree, Shaped
 from streamvi.linalg import coding, kernels
 from streamvi.linalg.layout import placed, round_up
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Module, Scalar, field, jnp, lax
+from streamvi.runtime import Array, Module, Scalar, at, field, jnp, lax
 
 _DENSE = 8  # keep every pair of groups, if there are at most so many for each row
 _CHUNK = 2**18  # pairs of cells multiplied at once
@@ -115,6 +115,17 @@ class Cells(Module):
         tile, lane = self.filled.T.nonzero()
         order = (self.owner[tile].astype(np.int64) * self.size + self.members[lane, tile]).argsort()
         return lane[order], tile[order]
+
+    def find(self, values: Array, owners: Array, members: Array) -> Float[Array, "q effects n"]:
+        """The values of n pairs of groups, which are zero where a pair is no cell."""
+        count, own = self.members.size, jnp.where(self.filled, self.owner, -1).ravel()
+        keys = jnp.concatenate([self.members.ravel(), members]), jnp.concatenate([own, owners])
+        # The sort is stable, so a pair's own cell is the last cell before it.
+        order = jnp.lexsort(keys)
+        before = lax.cummax(jnp.where(order < count, jnp.arange(len(order)), 0))
+        cell = at(jnp.zeros_like(order))[order].set(order[before])[count:]
+        same = (cell < count) & (keys[0][cell] == members) & (keys[1][cell] == owners)
+        return kernels.take(values.reshape(*values.shape[:2], -1), cell.clip(max=count - 1)) * same
 
     def sum_into(self, parent: "Cells", values: Array) -> Array:
         """Add up the values that belong to each of the level above's cells."""
@@ -269,8 +280,29 @@ def plan_cells(
             found[0] = replace(found[0], above=placed(new[which], place, found[0].members.shape))
             found, place, owners = [cells, *found], new, parent[owners]
         by_factor.append(found)
-    tables = zip(*by_factor, strict=True)
-    *nested, own = tables
+    return _layout(by_factor, dense)
+
+
+def every_cell(
+    leaves: Array, parents: Sequence[Array], crossed: Sequence[Array], sizes: Sequence[int]
+) -> CellLayout:
+    """As `plan_cells`, from codes that may be traced. Every pair of groups is then a cell."""
+    by_factor = []
+    for members, size in zip(crossed, sizes, strict=True):
+        found, every = list[Cells](), np.arange(size, dtype=np.int32)[:, None]
+        for owners in (*parents, leaves):
+            own = (
+                members[None] if owners is leaves else jnp.broadcast_to(every, (size, len(owners)))
+            )
+            above = own * found[-1].slots + owners if found else None
+            tiles, filled = np.arange(len(owners), dtype=np.int32), np.ones(own.shape, bool)
+            found.append(Cells(tiles, own, filled, above, len(owners), size, len(own) == size))
+        by_factor.append(found)
+    return _layout(by_factor, dense=True)
+
+
+def _layout(by_factor: Sequence[Sequence[Cells]], dense: bool) -> CellLayout:
+    *nested, own = zip(*by_factor, strict=True)
     # Every row meets each factor once, so all the rows' tables of pairs are alike.
     alike = functools.cache(lambda: _pairs(own[0], own[0], same=True))
     rows = _table(own, lambda *_: alike()) if dense else CellTable(own, {})

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from streamvi.linalg import kernels, lapack
 from streamvi.linalg.blocks import LevelBlocks
@@ -21,14 +21,19 @@ from streamvi.linalg.passes import BySlot, Factor, TopFactor, with_response
 from streamvi.linalg.predictor import RowTerms, by_group
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.cells import CellLayout, Cells, CellTable, by_factor, joined
+from streamvi.linalg.top.krylov import Vectors
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, Scalar, at, jnp
+from streamvi.runtime import Array, Scalar, at, jnp, lax
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Values = tuple[list[Array], ...]
 """Those of G, for each nested level and each crossed factor."""
+Terms = Sequence[tuple[Float[Array, "_ rows"], Int[Array, " rows"]]]
+"""For some levels: each row's loadings on its group's noise, and that group."""
+
+_PAIRS = 16  # of vectors that are taken through the nested groups at once
 
 
 class CrossedFactor(TopFactor):
@@ -52,6 +57,41 @@ class CrossedFactor(TopFactor):
     ) -> Float[np.ndarray, " n"]:
         """Those of n weighted sums, each of the k entries of `on_top @ δ` that `index` names."""
         raise NotImplementedError
+
+    def pairs(self) -> tuple[Vectors, Vectors]:
+        """L and R such that S⁻¹ is the symmetric part of LRᵀ, apart from any blocks of groups."""
+        raise NotImplementedError
+
+    def over_pairs(self, function: Callable[[Vectors, Vectors], PyTree], start: PyTree) -> PyTree:
+        """Add to `start` a function that sums over pairs of columns, taking a few at a time."""
+        pairs = self.pairs()
+        if not (count := pairs[0].shape[1]):
+            return start
+        width = -(-count // (parts := -(-count // _PAIRS)))
+        padded = (jnp.pad(a, ((0, 0), (0, parts * width - count))) for a in pairs)
+        stacks = [a.reshape(-1, parts, width).swapaxes(0, 1) for a in padded]
+        return lax.scan(
+            lambda total, pair: (jax.tree.map(jnp.add, total, function(*pair)), None), start, stacks
+        )[0]
+
+    def of_any_rows(
+        self, nested: Terms, crossed: Terms, lineages: Sequence[Sequence[Array]]
+    ) -> Array:
+        """The variance that δ gives to rows that have these loadings on their groups' noise.
+
+        Unlike `variances`, it can be traced. `lineages` has the nested groups' ancestors.
+        """
+
+        def sums(vectors: Vectors) -> Array:
+            delta = by_factor(vectors.T, self.shapes)
+            shifts = [
+                -table.times(G, delta) for table, G in zip(self.tables, self.rows, strict=True)
+            ]
+            levels = zip([*shifts, *delta], [*nested, *crossed], strict=True)
+            return kernels.add(by_group(noise.swapaxes(0, 1), *terms) for noise, terms in levels)
+
+        zeros = jnp.zeros_like(crossed[0][0][0])
+        return self.over_pairs(lambda a, b: kernels.sum_products(sums(a), sums(b)), zeros)
 
     def loadings(self, beta: Array) -> list[Array]:
         return by_factor(-kernels.matmul(with_response(beta).T, self.solved), self.shapes)

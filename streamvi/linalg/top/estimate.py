@@ -8,20 +8,19 @@ With K = I - A and a = A⁻¹z - z, two estimates are far less noisy than that:
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from streamvi.linalg import kernels
 from streamvi.linalg.layout import Tree
-from streamvi.linalg.predictor import RowTerms
+from streamvi.linalg.predictor import RowTerms, by_group
 from streamvi.linalg.top import krylov
 from streamvi.linalg.top.cells import CellLayout, CellTable, by_factor, positions, spans_of
-from streamvi.linalg.top.crossed import CrossedFactor, in_chunks
+from streamvi.linalg.top.crossed import CrossedFactor, Terms, in_chunks
 from streamvi.linalg.top.krylov import Probes, Vectors
 from streamvi.runtime import Array, Module, Scalar, Sparse, field, fused, jnp, lax
 
@@ -29,7 +28,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _CHUNK = 2**14  # rows
-_PAIRS = 16  # of vectors that are taken through the nested groups at once
 
 
 def block_diagonal(blocks: Sequence[Float[Array, "_ _ _"]]) -> Sparse:
@@ -153,21 +151,9 @@ class Estimate(CrossedFactor):
         parts = zip(table.cells, values, self.blocks(), strict=True)
         return [cells.by_member(G, block) for cells, G, block in parts]
 
-    def _pairs(self) -> tuple[Vectors, Vectors]:
+    def pairs(self) -> tuple[Vectors, Vectors]:
         left, right = (jnp.concatenate([a, self.exact], axis=1) for a in (self.left, self.right))
         return left, right
-
-    def _over_pairs(self, function: Callable[[Vectors, Vectors], PyTree], start: PyTree) -> PyTree:
-        """Add to `start` a function that sums over pairs of columns, taking a few at a time."""
-        count = self.left.shape[1] + self.exact.shape[1]
-        if not count:
-            return start
-        width = -(-count // (parts := -(-count // _PAIRS)))
-        padded = (jnp.pad(a, ((0, 0), (0, parts * width - count))) for a in self._pairs())
-        stacks = [a.reshape(-1, parts, width).swapaxes(0, 1) for a in padded]
-        return lax.scan(
-            lambda total, pair: (jax.tree.map(jnp.add, total, function(*pair)), None), start, stacks
-        )[0]
 
     def _lineages(self, delta: Vectors, tree: Tree) -> list[Array]:
         """For each level, its groups' shifts above those of their ancestors."""
@@ -183,7 +169,7 @@ class Estimate(CrossedFactor):
             halves = map(kernels.outer, self._lineages(left, tree), self._lineages(right, tree))
             return [(half + half.swapaxes(0, 1)) / 2 for half in halves]
 
-        return self._over_pairs(products, super().among_shifts(tree))
+        return self.over_pairs(products, super().among_shifts(tree))
 
     def row_variance(
         self, cells: CellLayout | None, tree: Tree, own: Array, rows: RowTerms
@@ -201,7 +187,35 @@ class Estimate(CrossedFactor):
             return fused(some, *terms)
 
         # An estimate that is too low must not leave a row with a negative variance.
-        return self._over_pairs(products, super().row_variance(cells, tree, own, rows)).clip(0)
+        return self.over_pairs(products, super().row_variance(cells, tree, own, rows)).clip(0)
+
+    def of_any_rows(
+        self, nested: Terms, crossed: Terms, lineages: Sequence[Sequence[Array]]
+    ) -> Array:
+        """To what the pairs give, this adds the part of `blocks`."""
+        parts = [super().of_any_rows(nested, crossed, lineages)]
+        for block, (w, members) in zip(self.blocks(), crossed, strict=True):
+            parts.append(kernels.sum_products(by_group(block, w, members), w))
+        pushed = list(map(self.within, self.tables, self.rows))
+        for table, values, (own, owners) in zip(self.tables, pushed, nested, strict=True):
+            for cells, G, (w, members) in zip(table.cells, values, crossed, strict=True):
+                parts.append(
+                    -2 * kernels.einsum("qn,qen,en->n", own, cells.find(G, owners, members), w)
+                )
+        # Two levels' shifts meet in the blocks of the inner one's group.
+        slots = [table.cells[0].slots for table in self.tables]
+        ancestors = (
+            tuple(jnp.pad(a, (0, n - len(a)))[None] for a in line)
+            for line, n in zip(lineages, slots, strict=True)
+        )
+        for k, among in enumerate(super().among_shifts(Tree((), tuple(ancestors), tuple(slots)))):
+            (own, groups), outer = nested[k], [2 * a for a, _ in nested[:k][::-1]]
+            parts.append(
+                kernels.sum_products(
+                    by_group(among[: len(own)], own, groups), jnp.concatenate([own, *outer])
+                )
+            )
+        return kernels.add(parts)
 
     def variances(self, on_top: "csr_array", index: np.ndarray, weights: np.ndarray) -> np.ndarray:
         def low_rank(sums: "csr_array", part: "csr_array") -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from streamvi.linalg import lapack
 from streamvi.linalg.top.cells import CellTable, by_factor, positions
 from streamvi.linalg.top.crossed import CrossedFactor, in_chunks
-from streamvi.runtime import Array
+from streamvi.runtime import Array, jnp
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -24,6 +24,9 @@ class SchurComplement(CrossedFactor):
     def departures(self, noise: Array) -> tuple[list[Array], list[Array]]:
         delta = by_factor(lapack.solve_upper(lapack.cholesky(self.schur).T, noise.T).T, self.shapes)
         return [-t.times(G, delta) for t, G in zip(self.tables, self.rows, strict=True)], delta
+
+    def pairs(self) -> tuple[Array, Array]:
+        return self.inverse, jnp.eye(self.size, dtype=self.inverse.dtype)
 
     def within(self, table: CellTable, values: Sequence[Array]) -> list[Array]:
         return table.within(values, self.inverse)

@@ -81,16 +81,16 @@ def _upgraded(document: Document) -> Document:
         if curvature := document["answer"].get("curvature"):
             curvature["responsive"] = 0 * curvature["gradient"]
         # A column that was a factor as it stood was listed among the factors too.
-        recipe = document["recipe"]
-        factors, recipe["header"] = dict(recipe["factors"]), None
-        bare = (name for name, _ in recipe["labels"] if str(column_node(name)) in factors)
-        recipe["readings"] = [[name, *LABELS] for name in bare]
+        old = document["recipe"]
+        factors, old["header"] = dict(old["factors"]), None
+        bare = (name for name, _ in old["labels"] if str(column_node(name)) in factors)
+        old["readings"] = [[name, *LABELS] for name in bare]
     return document
 
 
 def _record(document: Document) -> Record:
     facts, saved, answer, rows = (document[key] for key in ("fit", "model", "answer", "rows"))
-    encoding = _encoding(document["recipe"], facts["formula"])
+    encoding = recipe(document["recipe"], facts["formula"])
     fixed, levels = typed(facts["fixed"], list, str), _levels(facts, encoding)
     groups = models.decode_groups(saved, encoding.parents, [level.size for level in levels], rows)
     model = models.decode(saved, encoding, p := len(fixed), levels, groups)
@@ -158,7 +158,7 @@ def _named(pairs: object) -> dict[str, pd.Index]:
     return named
 
 
-def _encoding(saved: Document, text: str) -> Encoding:
+def recipe(saved: Document, text: str) -> Encoding:
     formula = read_formula(text, saved["header"] and typed(saved["header"], list, str))
     transforms = {typed(key, str): checked(state, None) for key, state in saved["transforms"]}
     readings = {name: Reading(*rest) for name, *rest in typed(saved["readings"], list, list, str)}

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from streamvi.data.encoding import Training
+from streamvi.data.encoding import Encoding, Training
 from streamvi.errors import InputError
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.draws import VarianceDraws
@@ -24,7 +24,7 @@ def save(record: Record, file: str | os.PathLike | IO[bytes], rows: bool) -> Non
     found, units = record.solution, record.units
     document = {
         "fit": _facts(record),
-        "recipe": _encoding(record),
+        "recipe": recipe(record.encoding),
         "model": models.encode(record, record.model),
         "units": {
             "beta": units.beta,
@@ -65,8 +65,7 @@ def _named(labels: dict[str, pd.Index]) -> list[object]:
     return [[name, indexes.encode(values)] for name, values in labels.items()]
 
 
-def _encoding(record: Record) -> Document:
-    encoding = record.encoding
+def recipe(encoding: Encoding) -> Document:
     return {
         "columns": [[c.name, sorted(c.factors), c.indicator] for c in encoding.stored],
         "shifts": encoding.shifts,

@@ -1,0 +1,131 @@
+"""The table of many responses, the design that they share, and the fit of any one of them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from streamvi.api.solving import Options, solve
+from streamvi.data.columns import INTERCEPT, build_matrix
+from streamvi.data.design import standardise
+from streamvi.data.encoding import Training
+from streamvi.data.formula import read_formula
+from streamvi.data.frame import ModelFrame
+from streamvi.data.reading import ModelMatrix, RowCounts, RowSource
+from streamvi.data.sources import Data, Weights, read_weighted, with_formula
+from streamvi.data.syntax import column_node
+from streamvi.errors import FitWarning, InputError
+from streamvi.inference.priors import Prior
+from streamvi.likelihoods import families
+from streamvi.results import convergence, summary
+
+_STAND_IN = "(response)"
+
+
+class Answer(NamedTuple):
+    parameters: Sequence[str]
+    table: np.ndarray
+    status: str
+    message: str
+    exact: bool = False
+    """Whether the fit chose exact intervals."""
+
+
+def marked(messages: Sequence[str]) -> tuple[str, str]:
+    """The status and the message of a fit that has these warnings."""
+    return "warning" if messages else "ok", " ".join(messages)
+
+
+class Responses:
+    """The design is read with a made-up Gaussian response, so no real one can spoil it."""
+
+    def __init__(
+        self,
+        text: str,
+        data: Data,
+        names: list[str],
+        weights: Weights,
+        prior: Prior | None,
+        options: Options,
+        at: np.ndarray,
+    ):
+        self.prior, self.options, self.at, self.family = (
+            prior,
+            options,
+            at,
+            families.named(options.family),
+        )
+        formula, data = with_formula(f"`{_STAND_IN}` {text}", data)
+        if formula.header:  # a dot does not stand for the responses
+            others = set(formula.header).difference(names)
+            formula = read_formula(formula.text, sorted(others, key=formula.header.index))
+        self._formula, shared = formula, [a for a in formula.needs.columns if a != _STAND_IN]
+        for name in sorted(set(names).intersection(shared)):
+            raise InputError(f"{name!r} is a response, so it cannot be in the formula too.")
+        table, self._weights = read_weighted(data, [*shared, *names], weights)
+        # Its mean is far from zero, so the design shows which columns take a response's mean.
+        made_up = pd.Series(
+            np.random.default_rng(list(_STAND_IN.encode())).normal(10, 1, len(table))
+        )
+        self.table = replace(table, columns=table.columns | {_STAND_IN: made_up})
+        self._last = self.matrix = self._source(_STAND_IN, "gaussian").read()
+        self.design = standardise(self.matrix, prior)
+        own = replace(self.design.encoding, family=options.family)
+        self.parameters = summary.parameter_names(replace(self.design, encoding=own))
+
+    def _source(self, name: str, family: str) -> RowSource:
+        formula = replace(self._formula, response=column_node(name))
+        wanted = [*formula.needs.columns, *filter(None, [self._weights])]
+        table = replace(self.table, columns={name: self.table.columns[name] for name in wanted})
+        return RowSource(formula, table, self._weights, family)
+
+    def values(self, name: str) -> np.ndarray:
+        """A numeric response in the design's rows, less any offset."""
+        rows, column = cast(Training, self.matrix.training), self.table.columns[name]
+        plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+        values = values if rows.kept is None else values[rows.kept]
+        return values if rows.offset is None else values - rows.offset
+
+    def _read(self, name: str) -> ModelMatrix:
+        """The columns and groups of the response before serve again, if it had the same rows."""
+        source, old = self._source(name, self.options.family), self._last
+        frame, rows = (
+            ModelFrame(source.data, source.formula.needs, self._weights),
+            cast(Training, old.training),
+        )
+        if old.encoding.family != source.family or not np.array_equal(
+            np.asarray(frame.kept), np.asarray(rows.kept)
+        ):
+            self._last = source.read()
+            return self._last
+        bare = replace(source, formula=replace(source.formula, fixed=(), random=())).evaluate(frame)
+        weight = None if bare.likelihood else frame.weight
+        own, shifts = build_matrix([INTERCEPT], {}, bare.response, weight, old.matrix.shape[1])
+        matrix, shifts = (
+            np.vstack([old.matrix[:-1], own[1]]),
+            np.append(old.encoding.shifts[:-1], shifts[1]),
+        )
+        encoding = replace(old.encoding, formula=source.formula, shifts=shifts)
+        training = replace(rows, matrix=matrix[:, : len(frame)], likelihood=bare.likelihood)
+        return ModelMatrix(
+            old.outline, old.groups, encoding, matrix, RowCounts.of(frame, weight), training
+        )
+
+    def alone(self, name: str) -> Answer:
+        """What `streamvi.fit` gives for one response."""
+        try:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                record = solve(standardise(self._read(name), self.prior), self.options)
+        except InputError as error:
+            return Answer(
+                self.parameters, np.full((len(self.parameters), 5), np.nan), "failed", str(error)
+            )
+        table = np.vstack(
+            [summary.contrast_rows(record, None, self.at), summary.variance_rows(record, self.at)]
+        )
+        exact = convergence.intervals(record) == "exact"
+        return Answer(summary.parameter_names(record), table, *marked(record.warnings), exact)

@@ -1,0 +1,129 @@
+"""Summaries of many Gaussian responses at once. It leaves aside any that needs a fit of its own."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from streamvi.data.design import Design
+from streamvi.data.reading import ModelMatrix
+from streamvi.inference.intervals.batch import Calibrated, SharedDesign, calibrate
+from streamvi.inference.intervals.importance import normal_points
+from streamvi.inference.intervals.response import power
+from streamvi.linalg.columns import by_level
+from streamvi.results import marginals, summary
+from streamvi.runtime import devices
+
+_NUMBERS = 2**19  # that one step of a batch works on
+_IDENTIFIED = 0.03  # three times the share of the information below which a fit warns
+_EXTREME = 1e-5, 20.0  # standardised sds, beyond which a fit may warn or fail
+_ALIKE = 1.5  # the factor within which missing rows may change the columns' mean squares
+
+
+class Batches:
+    """The default fits of other responses in the rows of a design."""
+
+    def __init__(self, read: ModelMatrix, design: Design, at: np.ndarray, seed: int):
+        self.design, self.at, self.seed, blocks = design, at, seed, design.model.blocks
+        root_weight = abs(design.pooled[0, 0]) / design.counts.n_rows**0.5
+        # The design's own response gives way to one that is already standardised.
+        self._spread, column_map = design.units.noise / root_weight, design.column_map.copy()
+        column_map[:, -1] = np.eye(len(column_map))[-1] / root_weight
+        crossed, nested = by_level(column_map.T, blocks.widths[design.groups.depth :])
+        columns = read.matrix[:-1], tuple(W @ read.matrix for W in crossed), nested.T
+        arrays = *columns, design.groups, design.units.beta / self._spread
+        priors = tuple(map(tuple, np.array([blocks.df, blocks.scale, blocks.count]).tolist()))
+        self._shared = devices.resident(
+            SharedDesign(*arrays, read.outline.n_random, priors, blocks.sizes, blocks.copies)
+        )
+        self._weights = read.matrix[0, : design.counts.n_rows] ** 2
+        k = len(blocks.basis)
+        self.size = max(
+            _NUMBERS // (design.model.linearised(None).work + read.matrix.size // 4 + 256 * k), 1
+        )
+        """How many responses to take at a time."""
+
+    def summaries(
+        self, responses: Float[np.ndarray, "responses rows"], thorough: bool
+    ) -> tuple[Float[np.ndarray, "responses parameters 5"], Bool[np.ndarray, " responses"]]:
+        """Their tables, and which can be trusted. A missing value is NaN.
+
+        Unless it is `thorough`, it takes few sweeps and draws, for well determined variances.
+        """
+        used = ~np.isnan(responses)
+        known, total = np.where(used, responses, 0), used @ self._weights
+        mean = (known @ self._weights / total)[:, None]
+        spread = np.sqrt(((known - mean) ** 2 * used) @ self._weights / total)[:, None]
+        constant = self.design.units.beta_shift != 0
+        centre = mean * constant.any()
+        padding = (0, 0), (0, self._shared.columns.shape[1] - responses.shape[1])
+        standardised = np.pad((responses - centre) / spread, padding)
+        k = len(self._shared.blocks.basis)
+        counts = (512, 512, 4096) if thorough else (2 ** (100 * k).bit_length(),)
+        normals = [normal_points(k, n, self.seed) for n in counts]
+        found = calibrate(
+            self._shared, standardised, normals, gaps=not used.all(), max_iter=40 if thorough else 6
+        )
+        table, good = self._summarised(found, thorough)
+        names = summary.parameter_names(self.design)
+        scaled = np.array(
+            [j < len(constant) or not name.startswith("cor(") for j, name in enumerate(names)]
+        )
+        table *= np.where(scaled, spread, 1)[..., None]
+        table[:, : len(constant)] += (centre * constant)[..., None] * [1, 0, 1, 1, 1]
+        ordinary = (spread > 1e-9 * np.abs(mean)) & (spread > 1e-90) & (spread < 1e90)
+        return table, good & ordinary[:, 0] & self._usual(found, used.all(1)) & np.isfinite(
+            table
+        ).all((1, 2))
+
+    def _summarised(self, found: Calibrated, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
+        blocks, weights = self._shared.blocks, np.asarray(found.weights)
+        T = np.asarray(self.design.units.of_variances(blocks)) / self._spread
+        size, n = len(T), weights.shape[1]
+        factors = (T @ np.asarray(found.factors).reshape(-1, size, size * n)).reshape(
+            -1, size, size, n
+        )
+        whole = np.moveaxis(np.einsum("rikn,rjkn->rijn", factors, factors), -1, 1)
+        levels = [whole[..., rows, rows] for rows in blocks.levels[1:]]
+        values = np.stack(summary.variance_parameters(self.design, levels, whole[..., 0, 0]), 1)
+        values, (means, variances) = (
+            np.where(weights[:, None] > 0, values, 0),
+            np.asarray(found.beta).swapaxes(0, 1),
+        )
+        even = 1 / (weights**2).sum(1) > n / (8 if thorough else 3)
+        if not thorough:
+            parts = (
+                marginals.by_moments(*pair, weights[:, None], self.at)
+                for pair in ((means, variances), (values, 0.0))
+            )
+            table, normal = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
+            return table, even & normal.all(1)
+        table = np.zeros((len(weights), means.shape[1] + values.shape[1], 5))
+        for r in np.flatnonzero(even):
+            beta = marginals.mixture(means[r], variances[r], weights[r], self.at)
+            table[r] = np.vstack([beta, marginals.weighted(values[r], weights[r], self.at)])
+        return table, even
+
+    def _usual(self, found: Calibrated, complete: np.ndarray) -> np.ndarray:
+        """Which fits have the priors that a fit of their own would, and nothing to warn of."""
+        sds = 1 / np.abs(np.diagonal(found.root, axis1=1, axis2=2))
+        usual = (
+            (sds[:, 0] > _EXTREME[0])
+            & (sds.max(1) < _EXTREME[1])
+            & (found.identified > _IDENTIFIED)
+        )
+        if not complete.all():
+            every = np.asarray(self.design.pooled)[:-1, :-1]
+            sizes = np.linalg.norm(every, axis=0).clip(1e-300)
+            unit = power((every / sizes).T @ (every / sizes), -0.5) / sizes[:, None] * every[0, 0]
+            own = np.nan_to_num(found.pooled / found.pooled[:, :1, :1]) @ unit
+            ratios = (
+                np.linalg.svd(own, compute_uv=False)[:, : np.linalg.matrix_rank(every @ unit, 1e-3)]
+                ** 2
+            )
+            # A basis that is learned from the rows, as that of poly is, would differ too.
+            alike = (
+                (ratios < _ALIKE).all(1)
+                & (ratios > 1 / _ALIKE).all(1)
+                & (not self.design.encoding.codebook.transforms)
+            )
+            usual &= complete | alike
+        return np.asarray(usual & found.converged)
