@@ -229,6 +229,30 @@ def gradients(options: argparse.Namespace) -> None:
         row(name, f"{fit:.2f} s", *(f"{seconds / fit:.1f}" for seconds in others))
 
 
+def pipelines(options: argparse.Namespace) -> None:
+    table(
+        "Many responses",
+        ["random term", "the groups' sds", "streamvi", "a loop over glmm", "times as fast"],
+    )
+    for term, least in ("(1 | g)", 0.5), ("(1 | g)", 0), ("(1 + x | g)", 0.5):
+        script = sys.executable, HERE / "timed_many.py"
+        rounds = [
+            [float(output(*script, a, term, str(least))) for a in ("streamvi", "glmm")]
+            for _ in range(options.rounds)
+        ]
+        ours, theirs = map(median, zip(*rounds, strict=True))
+        row(
+            term.replace("|", r"\|"),
+            f"{least} to 1.5",
+            f"{ours:.1f} s",
+            f"{theirs:.1f} s",
+            f"{theirs / ours:.1f}",
+        )
+    table("A training step", ["the step", "its fit alone", "ratio", "traces"])
+    step, fit, traces = map(float, output(sys.executable, HERE / "timed_step.py").split())
+    row(f"{1000 * step:.1f} ms", f"{1000 * fit:.1f} ms", f"{step / fit:.1f}", f"{traces:.0f}")
+
+
 def shapes(_: argparse.Namespace) -> None:
     table("Many shapes in one process", ["fits", "resident MB", "memory mappings"])
     for line in output(sys.executable, HERE / "many_shapes.py").splitlines():
@@ -240,7 +264,8 @@ def costs(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    every = first, other, crossed, settled, small, scaling, stream, gradients, shapes, costs
+    every = [first, other, crossed, settled, small, scaling, stream, gradients, pipelines]
+    every += [shapes, costs]
     parts, named = {part.__name__: part for part in every}, workloads.WORKLOADS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)

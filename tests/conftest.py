@@ -77,6 +77,13 @@ def each_way(request, compilations):
 
 
 @pytest.fixture(autouse=True)
+def _tests_are_no_loop(request, monkeypatch):
+    """Many tests fit one small table, which would look like a loop that repays compiling."""
+    if not {"compilations", "compiled_by_jax"} & set(request.fixturenames):
+        monkeypatch.setattr(programs, "_LOOP", 0)
+
+
+@pytest.fixture(autouse=True)
 def _nothing_falls_back(caplog):
     """A program that cannot run at once still gives the right answer, but loses the quick start."""
     caplog.set_level(logging.DEBUG, "streamvi")

@@ -10,6 +10,7 @@ from examples import (
     network_head,
     nuts_on_marginal,
     ratings,
+    stochastic_gradients,
 )
 from tests.helpers import public
 
@@ -22,9 +23,16 @@ def test_empirical_bayes_learns_the_prior():
     assert errors["learned"] < 0.85 * errors["vague"]
 
 
-def test_a_network_predicts_better_with_a_random_effects_head():
-    errors = network_head.main(n_groups=40, steps=200)
-    assert errors["with_head"] < 0.6 * errors["without_head"]
+def test_a_network_with_a_multilevel_layer_beats_either_alone(compiled_by_jax):
+    alone, linear, both = network_head.main(steps=300).values()
+    assert both < 0.99 * min(alone, linear)
+    assert len(compiled_by_jax) < 100  # none of them for each step
+
+
+def test_stochastic_gradients_reach_the_fixed_point():
+    natural, adam = stochastic_gradients.main().values()
+    assert max(natural[-1], adam[-1]) < 0.25
+    assert min(natural[0], adam[0]) > 10
 
 
 def test_three_kinds_of_ascent_reach_the_same_elbo(tmp_path):
@@ -35,11 +43,12 @@ def test_three_kinds_of_ascent_reach_the_same_elbo(tmp_path):
     assert (tmp_path / "ascent.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_nuts_on_the_marginal_agrees_with_a_fit():
-    samples = nuts_on_marginal.main(draws=300)
-    summary = sv.fit("Reaction ~ Days + (Days | Subject)", public("sleepstudy")).summary()
-    for name, draws in {"sigma": samples["sigma"], "sd(Days|Subject)": samples["sd"][:, 1]}.items():
-        assert abs(np.median(draws) - summary["median"][name]) < 0.3 * summary.sd[name]
+@pytest.mark.parametrize("name", nuts_on_marginal.MODELS)
+def test_nuts_on_the_marginal_agrees_with_a_fit(name):
+    formula, family, _ = nuts_on_marginal.MODELS[name]
+    summary = sv.fit(formula, public(name), family=family).summary()
+    for key, draws in nuts_on_marginal.main(name, draws=400).items():
+        assert abs(np.median(draws) - summary["median"][key]) < 0.3 * summary.sd[key]
 
 
 def test_one_gradient_predicts_the_effect_of_dropping_rows():

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import streamvi as sv
 from streamvi.api import cli
+from streamvi.api.arrays import ArrayDesign
 from streamvi.inference import gibbs, posterior
 from streamvi.results.plots.figures import Plots
 from tests.helpers import ROOT
 
 RETURNED = [Plots, posterior.Gaussian, posterior.Effects, posterior.Draws]
-RETURNED += [gibbs.Chains, gibbs.EffectMoments]
+RETURNED += [gibbs.Chains, gibbs.EffectMoments, posterior.LinearPredictor, ArrayDesign]
 MADE_BY_USERS = {sv.File, sv.InverseChiSquared, sv.InverseGWishart}
 MADE_BY_USERS |= {sv.sparse.Blocks, sv.sparse.LevelBlocks, sv.fragments.WishartMessage}
 MADE_BY_USERS |= {sv.fragments.InverseGWishartPrior, sv.fragments.IteratedInverseGWishart}

@@ -1,26 +1,20 @@
-"""The `streamvi` command: its arguments, and what it does with them."""
+"""The `streamvi` command: its arguments, and its exit status."""
 
 import argparse
 import io
-import json
 import os
 import sys
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
-import streamvi
-from streamvi import __version__, interrupts, progress
+from streamvi import __version__, interrupts
+from streamvi.api import commands
 from streamvi.api.cache import compilation_cache
-from streamvi.errors import FitWarning, InputError, import_extra
+from streamvi.api.commands import BAD_INPUT, say
+from streamvi.errors import InputError
 from streamvi.likelihoods import families
-from streamvi.runtime import host
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _FIT = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)"
@@ -37,6 +31,12 @@ _PREDICT = """examples:
 
 There is one row of output for each row of DATA, in order."""
 
+_MANY = """examples:
+  streamvi fit-many genes.parquet "~ treated + (1 | donor)" "gene*" > genes.csv
+  streamvi fit-many visits.csv "~ week + (1 | patient)" cough fever --family binomial
+
+There is one row of output for each parameter of each response.
+exit status: 0 unless all failed, or the input is bad, which give 2"""
 _BOTH = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)" --save model.svi
   streamvi predict model.svi new.csv"""
@@ -46,15 +46,6 @@ _STYLE: dict[str, Any] = {
     "allow_abbrev": False,
 }
 _DATA = "a data file, a folder of Parquet files, or - for standard input"
-BAD_INPUT, NOT_CONVERGED = 2, 3
-_FIT_OPTIONS = "family weights method intervals tol max_iter seed draws".split()
-_FIT_OPTIONS += "chains warmup stream device".split()
-_FACTS = (
-    "formula family method n_rows dropped_rows n_groups converged iterations elbo elbo_error "
-    "intervals k_hat log_evidence warnings notes"
-).split()
-_PREDICT_OPTIONS = "kind scale groups through weights level".split()
-_FILE_OPTIONS = "separator decimal encoding sheet missing".split()
 
 
 def parser() -> argparse.ArgumentParser:
@@ -65,6 +56,9 @@ def parser() -> argparse.ArgumentParser:
     command = top.add_subparsers(dest="command", required=True).add_parser
     _fit_arguments(
         command("fit", help="fit a formula to a file, and report", epilog=_FIT, **_STYLE)
+    )
+    _many_arguments(
+        command("fit-many", help="fit one formula to many columns", epilog=_MANY, **_STYLE)
     )
     _predict_arguments(
         command("predict", help="predict from a saved fit", epilog=_PREDICT, **_STYLE)
@@ -94,6 +88,16 @@ def _fit_arguments(command: argparse.ArgumentParser) -> None:
     add("--stream", action=argparse.BooleanOptionalAction, help="default: for large files")
     add("--device", help="such as cpu, gpu, gpu:1, gpu:0,gpu:1 or all; default: JAX's first")
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")
+
+
+def _many_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    add("formula", metavar="FORMULA", help="with no response, as in '~ x + (1 | g)'")
+    add("responses", nargs="+", metavar="RESPONSE", help="a column, or a pattern such as 'gene*'")
+    add("--family", choices=families.names(), default="gaussian", help="default: gaussian")
+    add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")
+    _shared(command, "csv")
 
 
 def _predict_arguments(command: argparse.ArgumentParser) -> None:
@@ -146,119 +150,18 @@ def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        if options.command == "predict":
-            return _predict(options)
+        if options.command != "fit":
+            return commands.RUN[options.command](options)
         with compilation_cache(not options.no_cache):
-            return _fit(options)
+            return commands.RUN["fit"](options)
     except InputError as error:
-        _say(f"error: {error}")
+        say(f"error: {error}")
         return BAD_INPUT
     except (ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        _say(f"error: {str(error) or 'out of memory'}")
+        say(f"error: {str(error) or 'out of memory'}")
         return 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
         return interrupts.INTERRUPTED
-
-
-def _say(message: str) -> None:
-    print(f"streamvi: {message}", file=sys.stderr)
-
-
-def _some(options: object, names: Sequence[str]) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names}
-
-
-def _fit(options: argparse.Namespace) -> int:
-    from streamvi.results import marginals, report
-
-    marginals.probabilities(options.level)
-    _check_outputs(options)
-    warnings.simplefilter("ignore", FitWarning)
-    with progress.shown(options.progress):
-        data = streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
-        fit = streamvi.fit(options.formula, data, **_some(options, _FIT_OPTIONS))
-        if options.save:
-            with interrupts.raised():
-                fit.save(options.save, rows=not options.no_rows)
-        if options.plot:
-            _plot(fit, options)
-        text = _output(fit, options)
-    print(text, flush=True)
-    if (options.format == "csv" or options.effects) and fit.dropped_rows:
-        _say(report.dropped_rows(fit.dropped_rows))
-    if options.format != "text" or options.effects or not sys.stdout.isatty():
-        for warning in fit.warnings:
-            _say(f"warning: {warning}")
-    return 0 if fit.converged else NOT_CONVERGED
-
-
-def _output(fit: "streamvi.Fit", options: argparse.Namespace) -> str:
-    from streamvi.results import record, report
-
-    if options.effects:
-        return report.table_as(options.format, fit.random_effects(options.effects, options.level))
-    if options.format == "text":
-        with host():
-            return report.as_text(record.record_of(fit), options.level)
-    table = fit.summary(options.level).reset_index(names="parameter")
-    if options.format == "csv":
-        return report.table_as("csv", table)
-    facts = _some(fit, _FACTS) | {"level": options.level, "summary": table.to_dict("records")}
-    return json.dumps(facts, indent=2, ensure_ascii=False)
-
-
-def _check_outputs(options: argparse.Namespace) -> None:
-    """Refuse before the fit what would fail after it, or destroy the data."""
-    taken = [Path(options.data).expanduser().resolve()]
-    for name in filter(None, (options.save, options.plot)):
-        if (path := Path(name).expanduser().resolve()) in taken:
-            raise InputError(f"Cannot write {name}: this command already uses that file.")
-        if not path.parent.is_dir():
-            raise InputError(f"Cannot write {name}: there is no folder {path.parent}.")
-        taken.append(path)
-    if options.plot:
-        import_extra("matplotlib", "plot").use("agg")
-        if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
-            raise InputError(f"The plot {options.plot} must end in .png, .pdf or .svg.")
-
-
-def _plot(fit: "streamvi.Fit", options: argparse.Namespace) -> None:
-    from streamvi.results.storage.archive import replacing
-
-    figure = fit.plot(level=options.level)
-    with interrupts.raised(), replacing(options.plot) as file:
-        figure.savefig(file, format=Path(options.plot).suffix[1:].lower(), dpi=130)
-
-
-def _predict(options: argparse.Namespace) -> int:
-    from streamvi.data import sources
-    from streamvi.results import report
-
-    with progress.shown(options.progress), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
-        fit = streamvi.load(options.model)
-        data = sources.opened(streamvi.File(options.data, **_some(options, _FILE_OPTIONS)))
-        table = fit.predict(data, **_some(options, _PREDICT_OPTIONS))
-        text = report.table_as(options.format, _with_kept(table, data, options.keep or []))
-    print(text, flush=True)
-    if missing := int(table["mean"].isna().sum()):
-        _say(f"{missing:,} of {len(table):,} rows lack a value, and have no prediction")
-    for message in (*fit.warnings[: not fit.converged], *(warning.message for warning in caught)):
-        _say(f"warning: {message}")
-    return 0
-
-
-def _with_kept(table: "pd.DataFrame", data: object, keep: list[str]) -> "pd.DataFrame":
-    """Some columns of the data, and then the predictions. Ids keep their leading zeros."""
-    from streamvi.data.sources import read_table
-
-    if not (names := list(dict.fromkeys(keep))):
-        return table
-    given = read_table(data, names)
-    kept = {f"{name} (input)" if name in table else name: given.spelt(name) for name in names}
-    if given.totals is not None:
-        kept = {name: column.mask(given.totals) for name, column in kept.items()}
-    return table.assign(**{name: column.array for name, column in kept.items()})[[*kept, *table]]

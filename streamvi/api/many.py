@@ -15,6 +15,7 @@ from streamvi.errors import InputError, warn
 from streamvi.inference.priors import Prior
 from streamvi.results import marginals
 from streamvi.results.batches import Batches
+from streamvi.runtime import host
 from streamvi.runtime.threads import own_cores, share_out
 
 _TRIALS = 3  # responses
@@ -87,6 +88,7 @@ def _side_by_side(fits: Responses, names: list[str]) -> dict[str, Answer]:
     # Batches without missing values are quicker.
     left = sorted(numeric, key=lambda name: np.isnan(fits.values(name)).any())
 
+    @host()  # JAX's precision is set for each thread
     def take(thorough: bool, size: int, number: int) -> None:
         shown.report(f"fitting response {len(answers) + 1:,} of {len(names):,}")
         some = left[number * size : (number + 1) * size]

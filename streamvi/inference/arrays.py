@@ -67,11 +67,10 @@ class Inputs(Module):
 
     def filled(self) -> list[Bool[Array, " _"]]:
         """For each level, which groups have a row that counts. It is empty if they all must."""
-        groups = self.arrays.groups
-        if self.arrays.weights is None and self.failures is None and not groups.given:
-            return []
-        rows = self.likelihood()
-        return groups.filled((rows.weights > 0) & (rows.family.trials != 0))
+        groups, weights = self.arrays.groups, self.arrays.weights
+        if weights is None:
+            return groups.filled(np.ones(groups.n_rows, bool)) if groups.given else []
+        return groups.filled(weights > 0)
 
     def without_empty(self, filled: Sequence[Array]) -> "Inputs":
         groups = self.arrays.groups.without_empty(filled)

@@ -125,7 +125,7 @@ def evidence(
 ) -> tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "2 n draws"]]:
     """For each root: log p(y | σ², Σ), and the means and variances of `contrasts @ β`."""
     step = min(n := roots.shape[-1], _BATCH)
-    padded = np.resize(np.moveaxis(roots, -1, 0), (n + -n % step, *roots.shape[:2]))
+    padded = np.resize(roots.transpose(2, 0, 1), (n + -n % step, *roots.shape[:2]))
     parts = _in_batches("importance sampling", _evidence, model, padded, step, contrasts)
     logs, beta = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
     return logs + model.log_constant(), np.moveaxis(beta, 0, -1)
@@ -165,7 +165,7 @@ class GaussianMixture:
             yield from self._kept
             return
         step, kept = 2 ** max(_STACKED // self.model.work, 1).bit_length() // 2, []
-        draws = np.moveaxis(self.roots, -1, 0), self.means, np.arange(len(self.means))
+        draws = self.roots.transpose(2, 0, 1), self.means, np.arange(len(self.means))
         stacks = _in_batches("solving for the groups", _gaussians, self.model, draws, step)
         for k, stack in enumerate(stacks):
             if self.skewness:

@@ -1,5 +1,6 @@
 """What a fit of arrays does before and after its iteration, by either method."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,8 +16,8 @@ from streamvi.inference.extrapolation import select
 from streamvi.inference.posterior import Posterior, blocks_of, precision_root
 from streamvi.inference.sweeps import LinearModel, Point
 from streamvi.inference.variance import VarianceBlocks
-from streamvi.linalg import kernels, lapack, qr
-from streamvi.runtime import Array, Flag, jnp, lax
+from streamvi.linalg import kernels, qr
+from streamvi.runtime import Array, Flag, Scalar, jnp, lax
 
 _DIGITS = 5
 
@@ -60,11 +61,19 @@ def _finite(arrays: object) -> Array:
 
 
 def finished(
-    posterior: Posterior, inputs: Inputs, working: LinearModel, filled: Sequence[Array]
+    posterior: Posterior,
+    inputs: Inputs,
+    working: LinearModel,
+    filled: Sequence[Array],
+    tol: Scalar,
+    by_qr: bool,
 ) -> Posterior:
     """The posterior of the `filled` groups, with its status and its error of rounding."""
     status = jnp.where(inputs.arrays.lost, loop.Status.BAD_CODES.value, posterior.status)
-    rounding = _rounding(lax.stop_gradient(working), lax.stop_gradient(posterior))
+    rounding = _rounding(lax.stop_gradient(working), lax.stop_gradient(posterior), by_qr)
+    # An iteration that stopped short of its tolerance met rounding too.
+    stalled = posterior.converged & (posterior.distance > tol)
+    rounding = jnp.maximum(rounding, jnp.where(stalled, posterior.distance, 0))
     posterior = replace(posterior, status=status.astype(np.int32), rounding=rounding)
     return _recounted(posterior, working.blocks, filled) if filled else posterior
 
@@ -87,17 +96,20 @@ def _recounted(posterior: Posterior, blocks: VarianceBlocks, filled: Sequence[Ar
     return replace(posterior, covariances=tuple(covariances), elbo_history=history)
 
 
-def _rounding(working: LinearModel, posterior: Posterior) -> Array:
-    """The precision of the numbers, times how far the fixed columns or the response cancel."""
+def _rounding(working: LinearModel, posterior: Posterior, by_qr: bool) -> Array:
+    """The precision of the numbers, times the most that any of them cancel."""
     rows, p = working.rows, len(working.beta_rows)
     pooled = lax.map(qr.pool, rows.grouped).reshape(-1, rows.shared.shape[1])
     columns = rows.mapped(jnp.concatenate([pooled, rows.shared]))[:, -p - 1 :]
-    sizes = jnp.sqrt((columns**2).sum(0))
-    root = lapack.qr(jnp.concatenate([columns[:, :p], working.beta_rows[:, :p] * 0]))
-    lost = sizes[:p] / jnp.abs(kernels.diagonal(root))
-    if working.noisy and posterior.noise:
-        lost = jnp.append(lost, sizes[p] / jnp.sqrt(posterior.noise.scale))
-    return jnp.finfo(sizes.dtype).eps * jnp.append(jnp.nan_to_num(lost, nan=1.0), 1).max()
+    sizes, pivots = jnp.sqrt((columns**2).sum(0)), jnp.abs(kernels.diagonal(qr.triangle(columns)))
+    lost = [jnp.ones(1, sizes.dtype), sizes[:p] / pivots[:p]]
+    variance: Scalar = 1.0
+    if working.noisy and (noise := posterior.noise):
+        lost, variance = [*lost, sizes[p:] / jnp.sqrt(noise.scale)], noise.scale / noise.xi
+    if not by_qr:
+        # Cross-products also lose what the groups take from the information on β.
+        lost.append(kernels.diagonal(posterior.beta.cov) * sizes[:p] ** 2 / variance)
+    return jnp.finfo(sizes.dtype).eps * jnp.nan_to_num(jnp.concatenate(lost), nan=1.0).max()
 
 
 def warn_unless_right(posterior: Posterior) -> None:
@@ -110,7 +122,8 @@ def warn_unless_right(posterior: Posterior) -> None:
         and rounding > 10.0**-_DIGITS
     ):
         warn(
-            f"In float32 this fit may have only {max(int(-np.log10(rounding)), 0)} right digits. "
+            f"In float32 this fit may have only {-math.ceil(math.log10(min(float(rounding), 1)))} "
+            "right digits. "
             "Centre "
             "y and the columns of X, drop any that are nearly collinear, or use float64."
         )

@@ -111,7 +111,10 @@ def _advance(
     step: Step[State, Result], state: State, outcome: Outcome, tol: Scalar, stop: int
 ) -> tuple[State, Result, Outcome]:
     """Take at least one more step, and at most so many that there have been `stop` in all."""
-    max_iter, floor = len(outcome.elbo_history), float(jnp.finfo(outcome.distance.dtype).eps) ** 0.5
+    max_iter, floor = (
+        len(outcome.elbo_history),
+        1e-3 if outcome.distance.dtype == np.float32 else 1.5e-8,
+    )
     empty: PyTree = None
     if not at_once():
         # Under `jit`, finding the result's shape does not trace the step a second time.

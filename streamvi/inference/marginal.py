@@ -18,7 +18,7 @@ from streamvi.inference.loop import iterate
 from streamvi.inference.priors import Prior
 from streamvi.inference.sites import Sites, usable
 from streamvi.inference.sweeps import LinearModel, Point, factor_for, log_kernel
-from streamvi.inference.variance import VarianceBlocks, rebase
+from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import kernels, lapack
 from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import Groups
@@ -116,7 +116,7 @@ def _root(covariance: Array, squares: Array, sigma: Array) -> Array:
 
 @program
 def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Array]) -> Array:
-    """The root of each nested Σ moves into Z, so that Σ may be singular."""
+    """The root of each Σ moves into Z, so that Σ may be singular."""
     model = likelihood._model
     if isinstance(model, GeneralisedModel):
         return _bound(model, sigma**-2, covariances, likelihood._flat_beta)
@@ -125,16 +125,10 @@ def _evaluate(likelihood: MarginalLikelihood, sigma: Array, covariances: list[Ar
         by_level((pooled**2).sum(0), model.blocks.widths[:depth])[0] + model.solver.column_squares()
     )
     roots = [_root(*pair, sigma) for pair in zip(covariances, squares, strict=True)]
-    if depth:
-        matrix = block_diag(
-            *roots[:depth][::-1], jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype)
-        )
-        model = replace(model, rows=model.rows.transformed(matrix))
-    nested = (jnp.eye(len(L), dtype=sigma.dtype) for L in roots[:depth])
-    crossed = (
-        rebase(jnp.eye(len(L), dtype=sigma.dtype), kernels.matmul(L, L.T)) for L in roots[depth:]
-    )
-    root = block_diag(1 / sigma, *nested, *crossed)
+    rows, fixed = model.rows, jnp.eye(model.beta_rows.shape[1], dtype=sigma.dtype)
+    rows = rows.transformed(block_diag(*roots[:depth][::-1], fixed)) if depth else rows
+    model = replace(model, rows=rows, solver=model.solver.transformed(roots[depth:]))
+    root = jnp.diag(jnp.append(1 / sigma, jnp.ones(sum(map(len, roots)), sigma.dtype)))
     constant = model.log_constant(likelihood._flat_beta)
     return log_kernel(model, root, factor_for(model, root)) + constant
 

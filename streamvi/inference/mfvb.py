@@ -82,4 +82,11 @@ def _mfvb(
     working, point = found.working, fixed_point(found.sweep, outcome)
     posterior = posterior_at(working, groups, point, factor_for(working, point.root))
     posterior = at_fixed_point(model, groups, posterior, found.sites, tol)
-    return ends.finished(posterior, inputs, replace(working, blocks=model.blocks), filled)
+    return ends.finished(
+        posterior,
+        inputs,
+        replace(working, blocks=model.blocks),
+        filled,
+        tol,
+        by_qr=not groups.cells,
+    )

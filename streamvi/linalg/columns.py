@@ -75,7 +75,7 @@ def checked(
     if not index.given:
         return Arrays(y, X, tuple(levels), index, weights, offset)
     index, lost = index.for_rows(True if weights is None else weights > 0)
-    return Arrays(_spoilt(y, lost), X, tuple(levels), index, weights, offset, lost.any())
+    return Arrays(_spoilt(y, lost), X, tuple(levels), index, weights, offset, lost.sum() > 0)
 
 
 _spoilt = program(lambda y, lost: jnp.where(lost, np.nan, y))

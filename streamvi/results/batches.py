@@ -15,6 +15,7 @@ from streamvi.runtime import devices
 _NUMBERS = 2**19  # that one step of a batch works on
 _IDENTIFIED = 0.03  # three times the share of the information below which a fit warns
 _EXTREME = 1e-5, 20.0  # standardised sds, beyond which a fit may warn or fail
+_NARROW = 0.14  # the sd of a log sd, beyond which a few draws may miss its tail towards zero
 _ALIKE = 1.5  # the factor within which missing rows may change the columns' mean squares
 
 
@@ -91,11 +92,11 @@ class Batches:
         even = 1 / (weights**2).sum(1) > n / (8 if thorough else 3)
         if not thorough:
             parts = (
-                marginals.by_moments(*pair, weights[:, None], self.at)
-                for pair in ((means, variances), (values, 0.0))
+                marginals.by_moments(a, b, weights[:, None], self.at)
+                for a, b in ((means, variances), (values, 0.0))
             )
             table, normal = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
-            return table, even & normal.all(1)
+            return table, even & normal.all(1) & (np.asarray(found.widest) < _NARROW)
         table = np.zeros((len(weights), means.shape[1] + values.shape[1], 5))
         for r in np.flatnonzero(even):
             beta = marginals.mixture(means[r], variances[r], weights[r], self.at)

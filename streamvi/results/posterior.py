@@ -25,7 +25,7 @@ from streamvi.results.record import Moments, Record, remembered
 from streamvi.runtime import Array
 
 _DRAWS = 2**14
-_PROBED_DRAWS = 2**12  # the most that a mixture is sized by, where each Gaussian takes probes
+_CROSSED_DRAWS = 2**12  # the most that a mixture is sized by, where each solves a top block
 _SURE = 0.1  # the posterior sd of a log sd, below which it adds no skewness to a prediction
 
 
@@ -70,7 +70,7 @@ def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
         return jax.tree.map(lambda a: a[None], q.sample(jax.random.key(seed), n))
     covariances, weights = variance_draws(record)
     chosen = covariances[..., np.random.default_rng(seed).choice(len(weights), n, p=weights)]
-    roots, key = np.moveaxis(precision_roots(chosen), -1, 0), jax.random.key(seed)
+    roots, key = precision_roots(chosen).transpose(2, 0, 1), jax.random.key(seed)
     beta, by_slot = draw_effects(record.draws.about.model.placed(), roots, key, keep=with_effects)
     levels = in_label_order([np.moveaxis(u, 0, 1) for u in by_slot], record.groups.places)
     effects = tuple(u.swapaxes(0, 1)[None] for u in levels)
@@ -98,7 +98,8 @@ def mixture(record: Record, most: int | None = None) -> GaussianMixture:
         return GaussianMixture(model, record.groups, roots, solution.beta[:, -1])
     covariances, weights = (None, record.draws.weights) if record.draws else variance_draws(record)
     share = min(32 / max(float(model.dimension - len(record.fixed)), 1), 1 / 16)
-    count = min(len(weights), _PROBED_DRAWS) if needed else len(weights)
+    costly = needed or (model.solver.shapes and record.draws and record.draws.k_hat is None)
+    count = min(len(weights), _CROSSED_DRAWS) if costly else len(weights)
     # It is a power of two, so that similar fits share a compiled program.
     n = max(2 ** round(math.log2(min(count * share, most or count))), 16)
     model = conditional.with_count(model, max(needed // n, 8))

@@ -173,7 +173,7 @@ def test_one_trace_serves_every_batch_and_its_gradient(family, crossed):
     ("fit", "family"),
     [
         (sv.mfvb, "gaussian"),
-        (sv.vmp, "gaussian"),
+        slow(sv.vmp, "gaussian"),
         (sv.mfvb, "poisson"),
         slow(sv.mfvb, "negative_binomial"),
     ],

@@ -11,7 +11,14 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from tests.dense_mfvb import dense_mfvb
-from tests.helpers import assert_matches_dense, assert_never_falls, ragged_codes, simulate, slow
+from tests.helpers import (
+    assert_matches_dense,
+    assert_never_falls,
+    public,
+    ragged_codes,
+    simulate,
+    slow,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIGHT = {"tol": 1e-11, "max_iter": 20_000}
@@ -237,3 +244,37 @@ def test_the_posterior_has_the_shapes_that_the_reference_lists():
         chex.assert_shape([effects.cov, effects.cov_beta, *effects.cov_ancestors], (m, 2, 2))
         chex.assert_shape(post.covariances[level].scale, (2, 2))
     chex.assert_rank([post.noise.xi, post.noise.scale, post.iterations, post.status], 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("sleepstudy", "Reaction ~ Days + (Days | Subject)"),
+        ("Contraception", "use ~ age + urban + (1 | district)"),
+    ],
+)
+def test_float32_has_five_digits_or_says_that_it_may_not(name, formula):
+    d = sv.design(formula, public(name), family="binomial" if formula[0] == "u" else "gaussian")
+
+    def error(X):
+        arrays = *jax.tree.map(np.float32, (d.y, X, d.Z)), d.groups
+        with jax.enable_x64(False):
+            single = sv.mfvb(*arrays, family=d.family)
+        with jax.enable_x64(True):
+            double = sv.mfvb(
+                *jax.tree.map(np.float64, arrays[:3]), d.groups, family=d.family, tol=1e-10
+            )
+        parts = (
+            jax.tree.leaves((q.beta.mean, q.beta.cov, q.effects[0].mean, q.covariances, q.elbo))
+            for q in (single, double)
+        )
+        return max(
+            np.abs(np.asarray(a) - np.asarray(b)).max() / np.abs(b).max()
+            for a, b in zip(*parts, strict=True)
+        ), single.rounding
+
+    assert max(error(d.X)) < 1e-5
+    with pytest.warns(sv.FitWarning, match="In float32 this fit may have only [1-4] right digits"):
+        actual, stated = error(d.X + 3e3 * (np.arange(d.X.shape[1]) == 1))
+    assert actual < 10 * stated

@@ -34,7 +34,7 @@ def double(x):
     ("function", "expected"),
     [
         (lambda x: jnp.sort(x), [1, 2, 3]),
-        (lambda x: vmap(jnp.sinh)(x) * 0 + vmap(jnp.cosh)(x), np.cosh(X)),
+        (lambda x: vmap(jnp.sinh)(x) * 0 + vmap(jnp.arctan)(x), np.arctan(X)),
         (lambda x: at(x)[np.array([0, 7])].get(mode="fill", fill_value=9), [3, 9]),
         (lambda x: x[np.array([7])], [2]),  # JAX clamps an index that is out of range
         (lambda x: x.at[0].set(5), [5, 1, 2]),

@@ -20,7 +20,7 @@ from streamvi.linalg.reduction import reduce_rows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.runtime import Array, Module, QuickerAtOnce, at, field, jnp, program, vmap
 
-_TOL = 3e-3  # calibration starts from the gradient, so it makes up the rest
+_TOL = 2e-2  # calibration starts from the gradient, so it makes up the rest
 
 
 class SharedDesign(QuickerAtOnce):
@@ -76,6 +76,8 @@ class Calibrated(Module):
     converged: Bool[Array, "*responses"]
     identified: Float[Array, "*responses"]
     """The least share of the information on the variances that is from the data."""
+    widest: Float[Array, "*responses"]
+    """The largest sd of any of the variances' coordinates, by the curvature."""
     root: Float[Array, "*responses size size"]
     pooled: Float[Array, "*responses stored stored"]
     """The R of a QR decomposition of the stored columns, in the rows that were used."""
@@ -98,6 +100,7 @@ def calibrate(
         swept, curvature = result.sweep, of_sweep(model, result.sweep)
         response = LinearResponse.at(blocks, swept.root, swept.beta, curvature)
         proposal = laplace(blocks, response, curvature.observed)
+        widest = jnp.sqrt((proposal.root**2).sum(1).max())
         for normal in normals:
             points, log_proposal = proposal.transform(normal)
             factors, _, log_prior = with_prior(blocks, points)
@@ -114,6 +117,7 @@ def calibrate(
             beta,
             outcome.converged,
             share,
+            widest,
             swept.root,
             model.rows.pooled[:-1, :-1],
         )

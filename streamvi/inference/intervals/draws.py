@@ -40,7 +40,7 @@ class VarianceDraws(Frozen):
     about: Expansion
     points: Points
     weights: Float[np.ndarray, " draws"]
-    beta: Float[np.ndarray, "2 contrasts draws"]
+    beta: Float[Array, "2 contrasts draws"]
     """The means and variances of the fixed effects, given each draw. Exact intervals in a family
     that is not conjugate draw β as well, and then the variances are zero."""
     effective_size: float
@@ -62,7 +62,7 @@ class VarianceDraws(Frozen):
         factors = coordinates.to_factors(self.points, self.free)[0]
         return coordinates.square(np.tensordot(basis, factors, 1))
 
-    def contrasts(self, matrix: Float[np.ndarray, "n p"], units: np.ndarray) -> np.ndarray:
+    def contrasts(self, matrix: Float[np.ndarray, "n p"], units: np.ndarray) -> Array:
         """As `beta`, for `matrix` times the fixed effects, which are `units @ β`."""
         if self.of_beta:
             return matrix @ self.beta
@@ -72,7 +72,7 @@ class VarianceDraws(Frozen):
         roots = coordinates.invert_upper(factors)
         return conditional.evidence(self.about.model, roots, matrix @ units)[1]
 
-    def representatives(self, n: int) -> tuple[Matrices, np.ndarray]:
+    def representatives(self, n: int) -> tuple[Matrices, Array]:
         """n equally weighted draws with the same mean and spread: precision roots and β's means."""
         mean = self.points @ self.weights
         sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)

@@ -78,7 +78,7 @@ class Evidence(Module):
             )
             effects = [rng.standard_normal((1 if common else step, *shape)) for shape in shapes]
             effects = [np.broadcast_to(a, (step, *a.shape[1:])) for a in effects]
-            draws = np.moveaxis(roots, -1, 0)[chosen], means.T[chosen], noise.T[chosen], effects
+            draws = roots.transpose(2, 0, 1)[chosen], means.T[chosen], noise.T[chosen], effects
             found.append(devices.on_host(_evidence.run(self, draws, to_come=(n - start) / step)))
         logs, beta = (np.concatenate(part)[:n] for part in zip(*found, strict=True))
         return logs - len(noise) * math.log(2 * math.pi) / 2, beta.T

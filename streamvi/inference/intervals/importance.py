@@ -12,7 +12,7 @@ from streamvi.linalg import lapack
 from streamvi.linalg.kernels import block_diag
 from streamvi.runtime import Array, jnp
 
-Target = Callable[[Points], tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "... draws"]]]
+Target = Callable[[Points], tuple[Float[Array, " draws"], Float[Array, "... draws"]]]
 """The log density, and anything else that is worth keeping for each draw."""
 
 _GOOD_SHARE = 0.6  # of the draws, as an effective size, beyond which adapting gains little
@@ -83,7 +83,7 @@ class Sample(Frozen):
     proposal: Proposal
     points: Points
     log_ratios: Float[np.ndarray, " draws"]
-    extras: Float[np.ndarray, "... draws"]
+    extras: Float[Array, "... draws"]
 
     @classmethod
     def draw(cls, target: Target, proposal: Proposal, normal: Points) -> "Sample":
@@ -91,7 +91,12 @@ class Sample(Frozen):
         with np.errstate(all="ignore"):
             log_target, extras = target(points)
         kept = np.isfinite(log_target)
-        return cls(proposal, points[:, kept], (log_target - log_proposal)[kept], extras[..., kept])
+        return cls(
+            proposal,
+            points[:, kept],
+            np.asarray(log_target - log_proposal)[kept],
+            extras[..., kept],
+        )
 
     @property
     def effective_size(self) -> float:

@@ -335,7 +335,7 @@ def _followed_in_sample(
 
 
 def _as_expected(
-    curvature: Curvature, fixed: np.ndarray, working: LinearModel, swept: Sweep
+    curvature: Curvature, fixed: Array, working: LinearModel, swept: Sweep
 ) -> Curvature:
     """A Gaussian model overstates what such rows are expected to tell of the variances.
 

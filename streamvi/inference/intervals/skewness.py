@@ -27,7 +27,7 @@ class Skewness(Frozen):
 
     def _changes(self, roots: Matrices, blocks: VarianceBlocks, level: int) -> np.ndarray:
         """D for each root. A skewed group grows like the prior's sd, and vanishes with it."""
-        old, new = (blocks.by_effect(U)[level] for U in (self.root, np.moveaxis(roots, -1, 0)))
+        old, new = (blocks.by_effect(U)[level] for U in (self.root, roots.transpose(2, 0, 1)))
         _, sizes, axes = np.linalg.svd(new @ np.linalg.inv(old))
         axes, changes = axes @ old, 2 * (1 - 1 / sizes) / sizes.clip(1) ** 2
         return axes.mT @ (changes[..., None] * axes)

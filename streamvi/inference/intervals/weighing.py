@@ -61,7 +61,7 @@ class Weigher:
     def __post_init__(self) -> None:
         self.blocks, self.response = self.about.model.blocks, self.about.response()
 
-    def _approximate(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    def _approximate(self, points: Points) -> tuple[Array, Array]:
         factors, _, log_prior = with_prior(self.blocks, points)
         return self.response.log_likelihood(factors) + log_prior, factors
 
@@ -135,7 +135,7 @@ class Weigher:
         with np.errstate(all="ignore"):
             approximate, factors = self._approximate(points)
             exact, beta = self._exact(np.vstack([points, normal[k:]]), common=True)
-            exact += (normal[k:] ** 2).sum(0) / 2
+            exact = exact + (normal[k:] ** 2).sum(0) / 2
             # Flattening both sets of weights gives the tails a say, since intervals end there.
             logs = np.nan_to_num([approximate - log_proposal, exact - log_proposal], nan=-np.inf)
             ours, theirs = special.softmax(logs / 2, axis=1)

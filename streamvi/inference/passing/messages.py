@@ -89,8 +89,10 @@ class GaussianMessage(Blocks):
         weights: ArrayLike | None = None,
     ) -> "GaussianMessage":
         """The message of a Gaussian likelihood in which each row has the precision `weights`."""
-        y, X, Z, _, weights, _ = columns.checked(y, X, Z, groups, weights)
-        return cls.of(cross_products(y, X, Z, groups.codes, groups.sizes, weights))
+        rows = columns.checked(y, X, Z, groups, weights)
+        return cls.of(
+            cross_products(rows.y, rows.X, rows.Z, groups.codes, groups.sizes, rows.weights)
+        )
 
     def density(self, groups: Groups) -> "SparseGaussian":
         """The common parameters (Algorithms 2 and 6): NaN unless A is positive definite."""

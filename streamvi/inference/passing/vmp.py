@@ -78,7 +78,7 @@ def _vmp(
         fixed, groups, tol, max_iter, ends.first_point(fixed, inputs, start, False).root
     )
     posterior = at_fixed_point(model, groups, posterior, None, tol)
-    return ends.finished(posterior, inputs, model, inputs.filled())
+    return ends.finished(posterior, inputs, model, inputs.filled(), tol, by_qr=False)
 
 
 def mixed_model(

@@ -8,7 +8,7 @@ shifted by -Gδ. The solvers differ only in what they hold of S⁻¹.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
@@ -170,6 +170,12 @@ class CrossedSolver(TopSolver):
     def shapes(self) -> tuple[tuple[int, int], ...]:
         return tuple((part.shape[1], part.shape[2]) for part in self.pooled)
 
+    def transformed(self, matrices: Sequence[Array]) -> Self:
+        grouped, pooled = (
+            tuple(map(times_effects, a, matrices)) for a in (self.grouped, self.pooled)
+        )
+        return replace(self, grouped=grouped, pooled=pooled)
+
     def eliminate(
         self, G: Values, penalties: Sequence[Array], E: Float[Array, "top width"]
     ) -> tuple[CrossedFactor, Float[Array, ""], Float[Array, "width width"]]:
@@ -218,6 +224,12 @@ class CrossedSolver(TopSolver):
             return list(self.grouped), joined(self.pooled)[q:]
         random = [kernels.einsum("sq,sewt->qewt", matrix[: len(a), :q], a) for a in self.grouped]
         return random, kernels.matmul(matrix[:, q:].T, joined(self.pooled))
+
+
+def times_effects(
+    values: Float[Array, "i effects ..."], matrix: Float[Array, "effects new"]
+) -> Array:
+    return kernels.einsum("ie...,ef->if...", values, matrix)
 
 
 def in_chunks(

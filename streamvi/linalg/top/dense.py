@@ -7,7 +7,7 @@ only half of its products. Among the crossed effects, the covariances come from 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, beta_loadings
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.cells import by_factor, joined, positions, spans_of
-from streamvi.linalg.top.crossed import CrossedSolver, Values
+from streamvi.linalg.top.crossed import CrossedSolver, Values, times_effects
 from streamvi.linalg.top.schur import SchurComplement
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening, departure_form, widen
 from streamvi.runtime import Array, Scalar, at, custom_jvp, jnp, lax, linearize
@@ -32,6 +32,12 @@ class DenseSolver(CrossedSolver):
     @property
     def work(self) -> int:
         return super().work + len(self.own) ** 3 // 500
+
+    def transformed(self, matrices: Sequence[Array]) -> Self:
+        own = self.own
+        for _ in range(2):
+            own = joined(list(map(times_effects, by_factor(own, self.shapes), matrices))).T
+        return replace(super().transformed(matrices), own=own)
 
     def column_squares(self) -> list[Array]:
         return [part[0].sum(1) for part in by_factor(jnp.diagonal(self.own)[None], self.shapes)]

@@ -7,7 +7,7 @@ smooth function of the variances. Kündig and Sigrist (2025) fit such models by 
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from jaxtyping import Float, PyTree
@@ -18,7 +18,7 @@ from streamvi.linalg.passes import Factor, beta_loadings
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top import krylov, moments
 from streamvi.linalg.top.cells import Cells, CellTable, positions, spans_of
-from streamvi.linalg.top.crossed import CrossedSolver, Values
+from streamvi.linalg.top.crossed import CrossedSolver, Values, times_effects
 from streamvi.linalg.top.estimate import Estimate, Precision, Scaled, block_diagonal
 from streamvi.linalg.top.krylov import Probes, Vectors
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening
@@ -47,6 +47,10 @@ class IterativeSolver(CrossedSolver):
     @property
     def work(self) -> int:
         return 2**18 + self.probing.count * super().work
+
+    def transformed(self, matrices: Sequence[Array]) -> Self:
+        W = list(map(times_effects, self.W, matrices))
+        return replace(super().transformed(matrices), W=W, own=())
 
     def column_squares(self) -> list[Array]:
         return [jnp.diagonal(blocks).sum(0) for blocks in self.own]

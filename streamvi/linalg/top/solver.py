@@ -7,7 +7,7 @@ as sparse as the tree.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -128,6 +128,10 @@ class TopSolver(Module):
         return None
 
     def with_probes(self, probes: Probes | None) -> "TopSolver":
+        return self
+
+    def transformed(self, matrices: Sequence[Float[Array, "_ _"]]) -> Self:
+        """The solver of a model in which each crossed factor's columns are times a matrix."""
         return self
 
     def column_squares(self) -> list[Float[Array, " _"]]:
