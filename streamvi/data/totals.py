@@ -43,7 +43,8 @@ class Totals:
                 piece = self._checked(piece, headings, own)
             elif not (last and alone):
                 self._add(_numbers(piece, as_text=False), own)
-            self._last = piece.take(slice(-1, None)) if len(piece) else self._last
+            if len(piece) and not (last and alone):
+                self._last = piece.take(slice(-1, None))
             yield piece
 
     def _add(self, columns: dict[str, np.ndarray], own: Sums) -> None:

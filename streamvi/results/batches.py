@@ -12,7 +12,7 @@ from streamvi.linalg.columns import by_level
 from streamvi.results import marginals, summary
 from streamvi.runtime import devices
 
-_NUMBERS = 2**19  # that one step of a batch works on
+_NUMBERS = 2**20  # that one step of a batch works on
 _IDENTIFIED = 0.03  # three times the share of the information below which a fit warns
 _EXTREME = 1e-5, 20.0  # standardised sds, beyond which a fit may warn or fail
 _NARROW = 0.14  # the sd of a log sd, beyond which a few draws may miss its tail towards zero
@@ -58,7 +58,8 @@ class Batches:
         padding = (0, 0), (0, self._shared.columns.shape[1] - responses.shape[1])
         standardised = np.pad((responses - centre) / spread, padding)
         k = len(self._shared.blocks.basis)
-        counts = (512, 512, 4096) if thorough else (2 ** (100 * k).bit_length(),)
+        few = 2 ** min(k + 5, 10)
+        counts = (2 * few, 2 * few, min(8 * few, 4096)) if thorough else (few,)
         normals = [normal_points(k, n, self.seed) for n in counts]
         found = calibrate(
             self._shared, standardised, normals, gaps=not used.all(), max_iter=40 if thorough else 6
@@ -90,17 +91,15 @@ class Batches:
             np.asarray(found.beta).swapaxes(0, 1),
         )
         even = 1 / (weights**2).sum(1) > n / (8 if thorough else 3)
+        pairs = (means, variances), (values, 0.0)
+        parts = (marginals.by_moments(a, b, weights[:, None], self.at) for a, b in pairs)
+        table, normal = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
         if not thorough:
-            parts = (
-                marginals.by_moments(a, b, weights[:, None], self.at)
-                for a, b in ((means, variances), (values, 0.0))
-            )
-            table, normal = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
             return table, even & normal.all(1) & (np.asarray(found.widest) < _NARROW)
-        table = np.zeros((len(weights), means.shape[1] + values.shape[1], 5))
         for r in np.flatnonzero(even):
-            beta = marginals.mixture(means[r], variances[r], weights[r], self.at)
-            table[r] = np.vstack([beta, marginals.weighted(values[r], weights[r], self.at)])
+            table[r, (p := means.shape[1]) :] = marginals.weighted(values[r], weights[r], self.at)
+            if not normal[r, :p].all():
+                table[r, :p] = marginals.mixture(means[r], variances[r], weights[r], self.at)
         return table, even
 
     def _usual(self, found: Calibrated, complete: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ class LinearResponse(Frozen):
         # A stratum holds the variances of its own level and of finer ones.
         groups = np.asarray(blocks.count) / np.array(blocks.copies)
         order = sorted(blocks.levels[1:], key=lambda a: groups[a.start])
-        order += blocks.levels[: blocks.first]
+        order = order + blocks.levels[: blocks.first]
         half = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
 
         # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
