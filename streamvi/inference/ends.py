@@ -115,15 +115,10 @@ def _rounding(working: LinearModel, posterior: Posterior, by_qr: bool) -> Array:
 def warn_unless_right(posterior: Posterior) -> None:
     """Warn on the host. Under a JAX transformation the caller must check the posterior."""
     loop.warn_unless_converged(posterior)
-    rounding = posterior.rounding
-    if (
-        not isinstance(rounding, jax.core.Tracer)
-        and np.asarray(rounding).dtype == np.float32
-        and rounding > 10.0**-_DIGITS
-    ):
+    if isinstance(posterior.rounding, jax.core.Tracer) or posterior.beta.mean.dtype != np.float32:
+        return
+    if (digits := int(-math.log10(min(float(posterior.rounding), 1)))) < _DIGITS:
         warn(
-            f"In float32 this fit may have only {-math.ceil(math.log10(min(float(rounding), 1)))} "
-            "right digits. "
-            "Centre "
-            "y and the columns of X, drop any that are nearly collinear, or use float64."
+            f"In float32 this fit may have only {digits} right digits. Centre y and the columns "
+            "of X, drop any that are nearly collinear, or use float64."
         )

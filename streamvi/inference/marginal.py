@@ -106,12 +106,9 @@ def _covariance(level: int, given: ArrayLike, q: int, copies: Sequence[int]) -> 
 def _root(covariance: Array, squares: Array, sigma: Array) -> Array:
     """The lower triangular root of a covariance that may be singular, for columns with such sums of
     `squares`. It adds so little variance that this is lost in rounding."""
-    least = 4 * len(covariance) * jnp.diagonal(covariance) + sigma**2 / jnp.where(
-        squares > 0, squares, 1
-    )
-    return lapack.cholesky(
-        covariance + jnp.diag(lax.stop_gradient(jnp.finfo(sigma.dtype).eps * least))
-    )
+    resolved = sigma**2 / jnp.where(squares > 0, squares, 1)
+    least = jnp.finfo(sigma.dtype).eps * (4 * len(covariance) * jnp.diagonal(covariance) + resolved)
+    return lapack.cholesky(covariance + jnp.diag(lax.stop_gradient(least)))
 
 
 @program
@@ -139,7 +136,9 @@ def _bound(
     """The ELBO of the best Gaussian q(β, u). At its maximum, the sites may be held constant."""
     depth, stored, blocks = model.groups.depth, model.columns, model.blocks
     Z = [*by_level(stored, blocks.widths[:depth])[0], *model.crossed]
-    roots = [_root(S, (z**2).sum(1), 0 * theta + 1) for S, z in zip(covariances, Z, strict=True)]
+    roots = [
+        _root(S, (z**2).sum(1), jnp.ones_like(theta)) for S, z in zip(covariances, Z, strict=True)
+    ]
     matrix = block_diag(*roots[:depth][::-1], jnp.eye(len(model.beta_rows), dtype=theta.dtype))
     crossed = tuple(
         kernels.matmul(L.T, w) for L, w in zip(roots[depth:], model.crossed, strict=True)

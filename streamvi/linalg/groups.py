@@ -198,7 +198,13 @@ class Groups:
         A code out of range, or a group with two parents, gives a fit of NaN with the status 3,
         unless its row has no weight.
         """
-        nested = levels[0] if len(levels) == 1 and isinstance(levels[0], tuple) else levels
+        nested: Sequence = levels
+        if (
+            len(levels) == 1
+            and isinstance(one := levels[0], list | tuple)
+            and any(map(np.ndim, one[:1]))
+        ):
+            nested = one  # all the levels together, as `codes` gives them
         if not nested or not isinstance(crossed, list | tuple):
             raise InputError("from_codes needs the codes of a nested level, and crossed as a list.")
         given, depth = codes.integers([*nested, *crossed]), len(nested)

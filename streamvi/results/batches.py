@@ -36,10 +36,8 @@ class Batches:
             SharedDesign(*arrays, read.outline.n_random, priors, blocks.sizes, blocks.copies)
         )
         self._weights = read.matrix[0, : design.counts.n_rows] ** 2
-        k = len(blocks.basis)
-        self.size = max(
-            _NUMBERS // (design.model.linearised(None).work + read.matrix.size // 4 + 256 * k), 1
-        )
+        work = design.model.linearised(None).work + read.matrix.size // 4 + 256 * len(blocks.basis)
+        self.size = max(_NUMBERS // work, 1)
         """How many responses to take at a time."""
 
     def summaries(
@@ -58,8 +56,7 @@ class Batches:
         padding = (0, 0), (0, self._shared.columns.shape[1] - responses.shape[1])
         standardised = np.pad((responses - centre) / spread, padding)
         k = len(self._shared.blocks.basis)
-        few = 2 ** min(k + 5, 10)
-        counts = (2 * few, 2 * few, min(8 * few, 4096)) if thorough else (few,)
+        counts = (512, 512, 4096) if thorough else (2 ** min(k + 5, 10),)
         normals = [normal_points(k, n, self.seed) for n in counts]
         found = calibrate(
             self._shared, standardised, normals, gaps=not used.all(), max_iter=40 if thorough else 6
@@ -72,24 +69,18 @@ class Batches:
         table *= np.where(scaled, spread, 1)[..., None]
         table[:, : len(constant)] += (centre * constant)[..., None] * [1, 0, 1, 1, 1]
         ordinary = (spread > 1e-9 * np.abs(mean)) & (spread > 1e-90) & (spread < 1e90)
-        return table, good & ordinary[:, 0] & self._usual(found, used.all(1)) & np.isfinite(
-            table
-        ).all((1, 2))
+        good &= ordinary[:, 0] & np.isfinite(table).all((1, 2)) & _unremarkable(found)
+        return table, good & (used.all(1) | self._alike(found))
 
     def _summarised(self, found: Calibrated, thorough: bool) -> tuple[np.ndarray, np.ndarray]:
         blocks, weights = self._shared.blocks, np.asarray(found.weights)
         T = np.asarray(self.design.units.of_variances(blocks)) / self._spread
-        size, n = len(T), weights.shape[1]
-        factors = (T @ np.asarray(found.factors).reshape(-1, size, size * n)).reshape(
-            -1, size, size, n
-        )
+        factors, n = np.einsum("ij,rjkn->rikn", T, found.factors), weights.shape[1]
         whole = np.moveaxis(np.einsum("rikn,rjkn->rijn", factors, factors), -1, 1)
         levels = [whole[..., rows, rows] for rows in blocks.levels[1:]]
         values = np.stack(summary.variance_parameters(self.design, levels, whole[..., 0, 0]), 1)
-        values, (means, variances) = (
-            np.where(weights[:, None] > 0, values, 0),
-            np.asarray(found.beta).swapaxes(0, 1),
-        )
+        values = np.where(weights[:, None] > 0, values, 0)
+        means, variances = np.asarray(found.beta).swapaxes(0, 1)
         even = 1 / (weights**2).sum(1) > n / (8 if thorough else 3)
         pairs = (means, variances), (values, 0.0)
         parts = (marginals.by_moments(a, b, weights[:, None], self.at) for a, b in pairs)
@@ -102,28 +93,23 @@ class Batches:
                 table[r, :p] = marginals.mixture(means[r], variances[r], weights[r], self.at)
         return table, even
 
-    def _usual(self, found: Calibrated, complete: np.ndarray) -> np.ndarray:
-        """Which fits have the priors that a fit of their own would, and nothing to warn of."""
-        sds = 1 / np.abs(np.diagonal(found.root, axis1=1, axis2=2))
-        usual = (
-            (sds[:, 0] > _EXTREME[0])
-            & (sds.max(1) < _EXTREME[1])
-            & (found.identified > _IDENTIFIED)
+    def _alike(self, found: Calibrated) -> np.ndarray:
+        """Which responses' rows give nearly the columns, and so the priors, that all rows do."""
+        every = np.asarray(self.design.pooled)[:-1, :-1]
+        sizes = np.linalg.norm(every, axis=0).clip(1e-300)
+        unit = power((every / sizes).T @ (every / sizes), -0.5) / sizes[:, None] * every[0, 0]
+        own, rank = (
+            found.pooled / found.pooled[:, :1, :1],
+            np.linalg.matrix_rank(every @ unit, 1e-3),
         )
-        if not complete.all():
-            every = np.asarray(self.design.pooled)[:-1, :-1]
-            sizes = np.linalg.norm(every, axis=0).clip(1e-300)
-            unit = power((every / sizes).T @ (every / sizes), -0.5) / sizes[:, None] * every[0, 0]
-            own = np.nan_to_num(found.pooled / found.pooled[:, :1, :1]) @ unit
-            ratios = (
-                np.linalg.svd(own, compute_uv=False)[:, : np.linalg.matrix_rank(every @ unit, 1e-3)]
-                ** 2
-            )
-            # A basis that is learned from the rows, as that of poly is, would differ too.
-            alike = (
-                (ratios < _ALIKE).all(1)
-                & (ratios > 1 / _ALIKE).all(1)
-                & (not self.design.encoding.codebook.transforms)
-            )
-            usual &= complete | alike
-        return np.asarray(usual & found.converged)
+        ratios = np.linalg.svd(np.nan_to_num(own @ unit), compute_uv=False)[:, :rank] ** 2
+        # A basis that is learned from the rows, as that of poly is, would differ too.
+        learned = bool(self.design.encoding.codebook.transforms)
+        return (np.abs(np.log(ratios)) < np.log(_ALIKE)).all(1) & (not learned)
+
+
+def _unremarkable(found: Calibrated) -> np.ndarray:
+    """Which fits would have nothing to warn of."""
+    sds = 1 / np.abs(np.diagonal(found.root, axis1=1, axis2=2))
+    moderate = (sds[:, 0] > _EXTREME[0]) & (sds.max(1) < _EXTREME[1])
+    return np.asarray(moderate & (found.identified > _IDENTIFIED) & found.converged)
