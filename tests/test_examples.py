@@ -45,8 +45,10 @@ def test_three_kinds_of_ascent_reach_the_same_elbo(tmp_path):
 
 @pytest.mark.parametrize("name", nuts_on_marginal.MODELS)
 def test_nuts_on_the_marginal_agrees_with_a_fit(name):
-    formula, family, _ = nuts_on_marginal.MODELS[name]
-    summary = sv.fit(formula, public(name), family=family).summary()
+    formula, family, scale = nuts_on_marginal.MODELS[name]
+    # As the example's, and unlike the default, this prior is on effects that are not centred.
+    prior = sv.Prior(levels=[sv.HuangWand(scale=scale)] * formula.count("|"))
+    summary = sv.fit(formula, public(name), family=family, prior=prior).summary()
     for key, draws in nuts_on_marginal.main(name, draws=400).items():
         assert abs(np.median(draws) - summary["median"][key]) < 0.3 * summary.sd[key]
 

@@ -255,7 +255,8 @@ def through_top(model: LinearModel, groups: GroupIndex, mixture: CrossedMoments)
     levels, loadings = jax.tree.map(lambda a: a[0], by_slot), []
     # `NewRows` accounts for a crossed group's own noise.
     spreads = [[beta[:, :-1, None]], *(a[k >= groups.depth :] for k, (_, a) in enumerate(levels))]
-    own = [*means, *(u.vector[:, None] for u, _ in levels[len(means) - 1 :])]
+    solved = [beta[:, -1:, None], *(u.vector[:, None] for u, _ in levels)]
+    own = means if len(means) > 1 else solved
     for spread, each in zip(spreads, own, strict=True):
         centre = each.mean(1, keepdims=True)
         loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))

@@ -111,10 +111,7 @@ def _advance(
     step: Step[State, Result], state: State, outcome: Outcome, tol: Scalar, stop: int
 ) -> tuple[State, Result, Outcome]:
     """Take at least one more step, and at most so many that there have been `stop` in all."""
-    max_iter, floor = (
-        len(outcome.elbo_history),
-        1e-3 if outcome.distance.dtype == np.float32 else 1.5e-8,
-    )
+    max_iter, single = len(outcome.elbo_history), outcome.distance.dtype == np.float32
     empty: PyTree = None
     if not at_once():
         # Under `jit`, finding the result's shape does not trace the step a second time.
@@ -128,7 +125,10 @@ def _advance(
     def body(carry: tuple[State, Result, Outcome]) -> tuple[State, Result, Outcome]:
         state, _, outcome = carry
         state, result, elbo, distance = step(state, max_iter - 1 - outcome.iterations)
-        stalled = (distance < floor) & (distance >= outcome.distance)
+        # A small distance that stops falling is rounding. In float32 it may then jump to anything.
+        small = outcome.distance < 1e-3 if single else distance < 1.5e-8
+        stalled = small & (distance >= outcome.distance)
+        distance = jnp.where(stalled, outcome.distance, distance)
         status = jnp.where((distance <= tol) | stalled, Status.CONVERGED, Status.OUT_OF_SWEEPS)
         status = jnp.where(jnp.isfinite(elbo), status, Status.NOT_FINITE).astype(jnp.int32)
         history = lax.dynamic_update_index_in_dim(outcome.elbo_history, elbo, outcome.iterations, 0)

@@ -36,8 +36,8 @@ class Blocks(Module):
     Blocks can be added, and multiplied by a number.
     """
 
-    vector: Float[Array, " p"]
-    own: Float[Array, "p p"]
+    vector: Float[Array, "*stack p"]
+    own: Float[Array, "*stack p p"]
     levels: tuple[LevelBlocks, ...]
 
     def __post_init__(self) -> None:

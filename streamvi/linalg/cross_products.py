@@ -96,7 +96,7 @@ def factor_change(
     ) -> tuple[tuple[kernels.Triangles, ...], Array, Array]:
         levels, change = part
         moved, logs = [], [jnp.zeros((), top.dtype)]
-        shared: list[Array] = [jnp.zeros_like(data.fixed)]
+        shared: list[Array] = [jnp.zeros(data.fixed.shape, top.dtype)]
         for level, penalty in reversed(list(enumerate(penalties))):
             padding = [(0, size - len(penalty)) for size in change.shape[:2]]
             change = change + jnp.pad(penalty, padding)[..., None]

@@ -188,7 +188,7 @@ def test_message_passing_shares_a_variance_and_refuses_crossing(data):
     ours, theirs = sv.vmp(*given, tol=1e-8), sv.mfvb(*given)
     assert_allclose(block_diag(*scales_of(ours)), block_diag(*scales_of(theirs)), rtol=1e-5)
     assert_allclose(ours.elbo, theirs.elbo, rtol=1e-10)
-    for refused in (sv.vmp, sv.MarginalLikelihood, sv.sparse.solve_least_squares):
+    for refused in (sv.vmp, sv.sparse.solve_least_squares):
         with pytest.raises(sv.InputError, match="needs nested groups alone"):
             refused(data.y, data.X, data.Z, data.groups)
     with pytest.raises(sv.InputError, match="cannot be shared out among devices"):

@@ -1,5 +1,6 @@
 """The layouts and kernels that only large data choose."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import jax
@@ -119,7 +120,10 @@ def test_workloads_satisfy_the_fixed_point_equations(name, groups):
 def test_float32_is_near_float64_on_the_papers_workload(fit):
     data, formula = workloads.paper()
     y, X, Z, labels = workloads.as_arrays(data, formula)
-    single, double = fit(y, X, Z, sv.Groups(*labels)), sv.fit(formula, data).posterior
+    # Messages are cross-products, which lose twice the digits that a QR does.
+    with pytest.warns(sv.FitWarning, match="3 right digits") if fit is sv.vmp else nullcontext():
+        single = fit(y, X, Z, sv.Groups(*labels))
+    double = sv.fit(formula, data).posterior
     assert single.converged
     assert single.elbo.dtype == np.float32
     for part in (

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
@@ -259,3 +260,13 @@ def test_progress_goes_to_a_terminals_standard_error(terminal, wanted, monkeypat
         assert re.search(r"streamvi: fitting \(\d+ s\).*\r +\r$", err)
     else:
         assert err == ""
+
+
+def test_leaving_a_row_out_of_a_crossed_fit_is_like_fitting_without_it():
+    formula, data = "diameter ~ 1 + (1 | plate) + (1 | sample)", public("Penicillin")
+    densities = sv.fit(formula, data).loo()
+    assert densities.notna().all()
+    for row in (0, 77):
+        new = sv.fit(formula, data.drop(row)).predict(data.loc[[row]], kind="observation")
+        wanted = stats.norm.logpdf(data.diameter[row], new["mean"], new.sd)
+        assert_allclose(densities[row], wanted, atol=0.05)
