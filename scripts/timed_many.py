@@ -6,6 +6,7 @@ python timed_many.py streamvi|glmm RANDOM_TERM LEAST_SD
 import importlib
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ if __name__ == "__main__":
     names, formula = [f"y{k}" for k in range(RESPONSES)], f"~ x + {term}"
     shared = pd.DataFrame({"x": x, "g": pd.Categorical(g.astype(str))})
     data, library = shared.join(pd.DataFrame(y.T, columns=names)), importlib.import_module(fitter)
+    warnings.simplefilter("ignore")
     start = time.perf_counter()
     if fitter == "streamvi":
         assert (library.fit_many(formula, data, names).status == "ok").all()
