@@ -36,7 +36,8 @@ def fit_many(
     """Fit one model to each of many columns, and give all their summaries in one table.
 
     Each answer is that of `streamvi.fit`, whose options these are. A response leaves out the rows
-    in which it is missing. Gaussian ones with the default prior are fitted side by side.
+    in which it is missing. Gaussian ones with the default prior are fitted side by side, with other
+    draws of the variances, so that their answers differ as those of two seeds do.
 
     Args:
         formula: with no response, as in `"~ x + (1 | g)"`.
@@ -86,7 +87,7 @@ def _side_by_side(fits: Responses, names: list[str]) -> dict[str, Answer]:
     )
     numeric = (name for name in names if columns[name].dtype.kind in "iuf")
     # Batches without missing values are quicker.
-    left = sorted(numeric, key=lambda name: np.isnan(fits.values(name)).any())
+    left = sorted(numeric, key=lambda name: columns[name].hasnans)
 
     @host()  # JAX's precision is set for each thread
     def take(thorough: bool, size: int, number: int) -> None:

@@ -16,8 +16,6 @@ from streamvi.linalg.kernels import (
 from streamvi.linalg.staging import MANY_GROUPS, staged
 from streamvi.runtime import Array, at_once, jnp, vmap
 
-_PIECE = 2**13  # numbers
-
 
 def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
     """The R of a QR decomposition."""
@@ -27,24 +25,20 @@ def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns column
 def _pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns columns"]:
     """The `triangle` of the rows of all groups together.
 
-    Many narrow rows are reduced in pieces that stay in cache. LAPACK would share a larger piece
-    among its own threads, which then compete with XLA's.
+    Many narrow rows are reflected where they lie. LAPACK would first need a transposed copy.
     """
-    if rows.shape[2] < MANY_GROUPS:
-        rows = rows.swapaxes(0, 1).reshape(1, rows.shape[1], -1)
     height, width, groups = rows.shape
     if width == 1:
         return jnp.sqrt(kernels.gram(rows))
-    if groups >= MANY_GROUPS and width * groups >= _PIECE >= 8 * width**2:
-        least = -(-width * groups // _PIECE)
-        count = min(range(least, 2 * least), key=lambda count: -groups % count > 0)
-        rows = jnp.pad(rows, ((0, 0), (0, 0), (0, -groups % count)))
-        pieces = jnp.moveaxis(rows.reshape(height, width, count, -1), 1, -1)
-        return triangle(
-            vmap(lapack.qr)(pieces.reshape(height * count, -1, width)).reshape(-1, width)
-        )
-    R = lapack.qr(rows.swapaxes(1, 2).reshape(-1, width))
-    return jnp.pad(R, ((0, width - len(R)), (0, 0)))
+    if height * groups < MANY_GROUPS or width > SHORT_SUM:
+        R = lapack.qr(rows.swapaxes(1, 2).reshape(-1, width))
+        return jnp.pad(R, ((0, width - len(R)), (0, 0)))
+
+    def total(a: Array, b: Array) -> Array:
+        sums = kernels.einsum("hg,hcg->hc", a[:, 0], b) if at_once() else (a * b).sum(2)
+        return sums.sum(0)[:, None]
+
+    return stacked(_householder(jnp.zeros((width, width, 1), rows.dtype), rows, total)[0])[..., 0]
 
 
 pool = staged(_pool)

@@ -16,7 +16,7 @@ Vectors = Float[Array, "size j"]
 Product = Callable[[Vectors], Vectors]
 
 MOST_STEPS = 5_000
-_TOGETHER = 8  # vectors, whose entries then fill a line of the cache
+_TOGETHER = 8  # vectors, roughly, whose entries then fill a line of the cache
 _SHIFTS = np.exp(np.arange(-20.0, 12))
 """The t at which the trapezium rule takes log a = ∫ 1/(1 + t) - 1/(a + t) dt."""
 _ANGLES, _CENTRE = (np.arange(16) + 0.5) * np.pi / 32, 0.05
@@ -103,7 +103,9 @@ def _in_parts(
     size, count = vectors.shape
     if not count:
         return vectors, jnp.zeros((), vectors.dtype)
-    width = -(-count // (parts := -(-count // _TOGETHER)))
+    parts = -(-count // _TOGETHER)
+    parts = max(parts - parts % 2, 1)  # an odd one out would leave a core idle
+    width = -(-count // parts)
     padded = jnp.pad(vectors, ((0, 0), (0, parts * width - count)))
     found, numbers = map_long(function, padded.reshape(size, parts, width).swapaxes(0, 1))
     return found.swapaxes(0, 1).reshape(-1, parts * width)[:, :count], numbers.sum()
