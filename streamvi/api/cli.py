@@ -87,6 +87,7 @@ def _fit_arguments(command: argparse.ArgumentParser) -> None:
     add("--warmup", type=int, default=500, metavar="N", help="for gibbs; default: 500")
     add("--stream", action=argparse.BooleanOptionalAction, help="default: for large files")
     add("--device", help="such as cpu, gpu, gpu:1, gpu:0,gpu:1 or all; default: JAX's first")
+    add("--dtype", choices=["float64", "float32"], default="float64", help="of the sweeps")
     add("--no-cache", action="store_true", help="neither read nor write compiled programs")
 
 

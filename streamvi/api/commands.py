@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 _FIT_OPTIONS = "family weights method intervals tol max_iter seed draws".split()
-_FIT_OPTIONS += "chains warmup stream device".split()
+_FIT_OPTIONS += "chains warmup stream device dtype".split()
 _FACTS = (
     "formula family method n_rows dropped_rows n_groups converged iterations elbo elbo_error "
     "intervals k_hat log_evidence warnings notes"

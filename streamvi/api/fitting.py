@@ -2,6 +2,8 @@
 
 from dataclasses import fields
 
+from numpy.typing import DTypeLike
+
 from streamvi.api.facade import Fit
 from streamvi.api.solving import Options, solve
 from streamvi.api.tracers import refuse_tracers
@@ -35,9 +37,10 @@ def fit(
     keep_effects: bool = False,
     stream: bool | None = None,
     device: Devices = None,
+    dtype: DTypeLike = "float64",
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a Bayesian mixed model, in float64.
+    """Fit a Bayesian mixed model.
 
     Args:
         formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
@@ -71,6 +74,8 @@ def fit(
         device: where to run: a name such as "gpu" or "gpu:1", a `jax.Device`, a list of those, or
             "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
             processes, and each gives its own rows as `data`.
+        dtype: "float32" sweeps in single precision, for cards that are slow in double. Sweeps in
+            float64 then check the answer, and it warns if they had to move it.
         progress: whether to show long work on standard error. The default is to on a terminal.
 
     Raises:

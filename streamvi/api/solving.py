@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from streamvi import progress
 from streamvi.data.design import Design
 from streamvi.errors import ConvergenceWarning, InputError, choose, warn, whole_number
-from streamvi.inference import conditional, loop
-from streamvi.inference.ascent import PRECISE, Result, ascend_in_stages
+from streamvi.inference import conditional, loop, newton
+from streamvi.inference.ascent import Result, ascend_in_stages, in_float32, near_enough
 from streamvi.inference.gibbs import Plan, sample_model
 from streamvi.inference.intervals.curvature import of_sweep
 from streamvi.inference.intervals.draws import Expansion, VarianceDraws
@@ -21,7 +22,7 @@ from streamvi.inference.intervals.refinement import refine
 from streamvi.inference.intervals.weighing import EXACT_DRAWS, Weigher
 from streamvi.inference.posterior import precision_root
 from streamvi.inference.sites import MANY_ROWS
-from streamvi.inference.sweeps import LinearModel
+from streamvi.inference.sweeps import LinearModel, Point
 from streamvi.likelihoods import families
 from streamvi.linalg.top.krylov import Probes
 from streamvi.results import convergence, priors, remarks
@@ -32,6 +33,10 @@ from streamvi.runtime.threads import own_cores
 _LOOSE = 1e-3  # the tolerance of the probes, where no derivative is taken
 _WIDE = 100  # fixed effects
 _FIRST_PROBES = 8
+_TOO_FEW_DIGITS = (
+    "float32 has too few digits for this model, so the fit went on in float64. Its answer is "
+    "right, but came no sooner. Leave out dtype."
+)
 _UNSOLVED = " Or the crossed factors are so weakly connected that conjugate gradients failed."
 
 
@@ -51,6 +56,7 @@ class Options:
     warmup: int = 500
     keep_effects: bool = False
     device: devices.Devices = None
+    dtype: DTypeLike = "float64"
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -73,6 +79,9 @@ class Options:
                 self.draws = whole_number(self.draws, "draws", least=100)
         # Other families pass the same messages by either method.
         self.by_messages = self.method == "vmp" and conjugate
+        self.single = _is_single(self.dtype)
+        if self.single and (sampled or self.by_messages):
+            raise InputError(f"method={self.method!r} computes in float64. Leave out dtype.")
         self.accelerate = bool(self.accelerate)
         accelerated = self.accelerate and not self.by_messages
         tol, most = loop.limits(self.tol, self.max_iter, accelerated, np.float64, conjugate)
@@ -91,6 +100,13 @@ class Options:
             yield
 
 
+def _is_single(dtype: DTypeLike) -> bool:
+    with contextlib.suppress(TypeError, ValueError):
+        dtype = np.dtype(dtype).name
+    choose("dtype", dtype, "float64", "float32")
+    return dtype == "float32"
+
+
 def solve(design: Design, options: Options) -> Record:
     """Solve, and warn of whatever the user should know."""
     dense = len(design.fixed) > _WIDE or (design.groups.cells and not design.model.probes)
@@ -106,12 +122,15 @@ def _solve(design: Design, options: Options) -> Record:
     model, (tol, max_iter) = design.model, options.limits
     if model.probes:
         model = model.with_probes(Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE))
-        if options.tol is None:
-            tol = min(_LOOSE, PRECISE * float(np.sqrt(2 / model.blocks.dof.max())))
+    if options.tol is None and (model.probes or options.single):
+        tol = near_enough(model)
     if options.by_messages:
         result, outcome = _pass_messages(design, tol, max_iter)
     else:
-        model, result, outcome = ascend_in_stages(model, tol, options.accelerate, max_iter)
+        start = in_float32(model, options.accelerate, max_iter) if options.single else None
+        model, result, outcome = ascend_in_stages(model, tol, options.accelerate, max_iter, start)
+        if options.single and options.tol is None and not (start and _stayed(start, result)):
+            design = replace(design, warnings=(*design.warnings, _TOO_FEW_DIGITS))
     # The result's model may lie on the devices, and the record keeps the one on the host.
     design, linear = (
         replace(design, model=model),
@@ -154,6 +173,15 @@ def _solve(design: Design, options: Options) -> Record:
         warn(complaint, ConvergenceWarning)
         return replace(record, warnings=(complaint, *warnings))
     return replace(record, warnings=tuple(warnings), notes=tuple(notes))
+
+
+def _stayed(start: Point, result: Result) -> bool:
+    """Whether going on in float64 moved no variance by a twentieth of its posterior sd."""
+    change = (result.sweep.root - start.root) @ np.linalg.inv(start.root)
+    curvature = newton.derivatives(result.working, result.sweep)[1][1]
+    step = 2 * (result.working.blocks.basis * change).sum((1, 2))
+    # More probes move them too, which is no fault of float32.
+    return bool(abs(step @ curvature @ step) < 0.05**2 or result.working.probes)
 
 
 def _intervals(design: Design, result: Result, options: Options) -> tuple[VarianceDraws, float]:

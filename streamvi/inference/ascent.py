@@ -141,17 +141,17 @@ def _first_state(start: Point, mixing: bool) -> State:
 
 
 def ascend_in_stages(
-    model: Model, tol: float, accelerate: bool, max_iter: int
+    model: Model, tol: float, accelerate: bool, max_iter: int, start: Point | None = None
 ) -> tuple[Model, Result, Outcome]:
     """Fit from the host, cheaply at first. It also returns the model with its final probes.
 
-    Mixing holds 25 numbers a row, so many rows first try without it. If traces are estimated, the
+    Mixing holds 15 numbers a row, so many rows first try without it. If traces are estimated, the
     fit goes on with more probes until their error no longer matters.
     """
     mixing = not (
         accelerate and isinstance(model, GeneralisedModel) and len(model.slots) > MANY_ROWS
     )
-    start, elbos = None, np.zeros(0)
+    elbos = np.zeros(0)
     while True:
         left = max_iter - len(elbos)
         steps = left if mixing else min(left, _FRUGAL)
@@ -167,6 +167,19 @@ def ascend_in_stages(
                 replace(outcome, elbo_history=history, iterations=np.array(len(elbos), np.int32)),
             )
         start, mixing = Point(result.sweep.root, result.sites), True
+
+
+def near_enough(model: Model) -> float:
+    """The distance from the fixed point that is a negligible share of a posterior sd."""
+    return min(1e-3, PRECISE * float(np.sqrt(2 / model.blocks.dof.max(initial=1))))
+
+
+def in_float32(model: Model, accelerate: bool, max_iter: int) -> Point | None:
+    """From the host: the fixed point as sweeps in float32 find it, or None if they do not."""
+    with jax.enable_x64(False):
+        _, result, outcome = ascend_in_stages(model, near_enough(model) / 3, accelerate, max_iter)
+    point = jax.tree.map(lambda a: a.astype(float), Point(result.sweep.root, result.sites))
+    return point if outcome.converged else None
 
 
 def _more_probes(result: Result) -> Probes | None:

@@ -11,12 +11,12 @@ import jax
 from jaxtyping import Float, Int, PyTree
 
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.sites import Sites
+from streamvi.inference.sites import MANY_ROWS, Sites
 from streamvi.inference.sweeps import Point
 from streamvi.linalg import kernels, lapack
 from streamvi.runtime import Array, Flag, Module, at, fused, jnp, lax
 
-_DEPTH = 5  # steps that are mixed
+_DEPTH, _SHALLOW = 5, 3  # steps that are mixed. Each holds five numbers a row.
 _MOMENTUM, _NEAR = 0.018, 0.05  # of unmixed sites, and the distance within which they have it
 _REACH = 2.0  # the most that mixing may change a log precision
 
@@ -104,7 +104,8 @@ def _decode(positive: PyTree, others: PyTree) -> tuple[Array, Sites]:
 
 
 def empty_history(root: Array, sites: Sites) -> History:
-    return History.empty(_encode(root, sites), (*sites.moving, root), _DEPTH)
+    depth = _SHALLOW if len(sites.slope) > MANY_ROWS else _DEPTH
+    return History.empty(_encode(root, sites), (*sites.moving, root), depth)
 
 
 def _change(old: Sites, new: Sites, units: Sites) -> PyTree:

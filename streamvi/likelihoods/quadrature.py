@@ -18,7 +18,7 @@ from streamvi.runtime import (
     Scalar,
     at_once,
     checkpoint,
-    devices,
+    compiled_for_cpu,
     fused,
     jnp,
     lax,
@@ -36,6 +36,7 @@ def gauss_hermite(n: int) -> tuple[np.ndarray, np.ndarray]:
 NODES, WEIGHTS = gauss_hermite(24)
 
 _CHUNK = 2**12  # rows whose nodes stay in cache
+_DEVICE_CHUNK = 2**16  # rows that fill an accelerator, which wants few chunks
 
 Expectations = tuple[Array, Array, Array]
 """For each row: the expected log likelihood, its expected slope, and minus its curvature."""
@@ -63,11 +64,12 @@ def by_quadrature(
 
 
 def in_chunks(function: Callable[..., Expectations], *rows: PyTree) -> Expectations:
-    """Apply a function of rows, to a few thousand at a time on a CPU."""
+    """Apply a function of rows to some at a time, so that their nodes take little memory."""
     n = len(jax.tree.leaves(rows)[0])
-    if at_once() or n <= 2 * _CHUNK or devices.platform() != "cpu":
+    size = _CHUNK if compiled_for_cpu() else max(_DEVICE_CHUNK, -(-n // 16))
+    if at_once() or n <= 2 * size:
         return fused(function, *rows)
-    chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -n % _CHUNK)).reshape(-1, _CHUNK), rows)
+    chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -n % size)).reshape(-1, size), rows)
     # Reverse mode then stores a few numbers a row, not a few for every node.
     results = lax.map(checkpoint(lambda chunk: function(*chunk)), chunks)
     return jax.tree.map(lambda a: a.ravel()[:n], results)

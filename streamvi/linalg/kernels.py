@@ -12,25 +12,33 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float, Int, PyTree, Shaped
 
+from streamvi.linalg.contraction import einsum, is_plain_sum
 from streamvi.linalg.staging import MANY_GROUPS, SHORT_SUM, product, staged, unrolled
-from streamvi.runtime import Array, Flag, Scalar, at, at_once, custom_jvp, jnp, lax
+from streamvi.runtime import (
+    Array,
+    Flag,
+    Scalar,
+    at,
+    at_once,
+    compiled_for_cpu,
+    custom_jvp,
+    jnp,
+    lax,
+)
 
 FEW_EFFECTS = 4  # the most effects in a group for which arithmetic is unrolled
 MANY_TILES = 2**17  # with more tiles than this, running takes longer than compiling
-_SMALL = 2**16  # multiplications
 
 Triangles = Sequence[Array] | Array
 """Upper triangular rows of shape (columns, groups). A row may omit its leading zeros, so count
 columns from the end."""
-
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
 def matmul(A: Array, B: Array) -> Array:
     """A @ B in full precision. A small product is a plain sum, which compiles to fewer kernels."""
     if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
         return A @ B
-    if A.size * B.size <= _SMALL * A.shape[-1] and not at_once():
+    if not at_once() and is_plain_sum(A.size * B.size // max(A.shape[-1], 1), *A.shape, *B.shape):
         return (A[..., None] * B[..., None, :, :]).sum(-2)
     return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
 
@@ -86,7 +94,7 @@ def add_at(total: Float[Array, "... groups"], index: Int[Array, " n"], values: A
 
 def sum_groups(values: Float[Array, "... groups"]) -> Array:
     """The sum over the last axis. As a product, it runs on a CPU without waking other threads."""
-    if values.shape[-1] < MANY_GROUPS or at_once():
+    if values.shape[-1] < MANY_GROUPS or not compiled_for_cpu():
         return values.sum(-1)
     return einsum("...g,g->...", values, jnp.ones(values.shape[-1], values.dtype))
 
@@ -97,7 +105,7 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
     def scatter(values: Array) -> Array:
         return add_at(jnp.zeros((*values.shape[:-1], groups), values.dtype), owner, values)
 
-    if len(owner) < MANY_TILES or at_once():
+    if len(owner) < MANY_TILES or not compiled_for_cpu():
         return scatter(values)
     # Long scatters run several times faster one vector at a time, and unrolled ones side by side.
     if len(values) <= SHORT_SUM:
@@ -197,7 +205,7 @@ def kron(A: Float[Array, "a b groups"], B: Float[Array, "c d groups"]) -> Float[
     """The sum over groups of the Kronecker product of A and B."""
     (a, b, groups), (c, d) = A.shape, B.shape[:2]
     left, right = A.reshape(-1, groups), B.reshape(-1, groups)
-    if groups >= MANY_GROUPS and unrolled(c * d):
+    if groups >= MANY_GROUPS and unrolled(c * d) and compiled_for_cpu():
         # So thin a matrix multiplies the vectors faster in turn than all at once.
         flat = lax.map(functools.partial(einsum, "jg,g->j", right), left)
     else:

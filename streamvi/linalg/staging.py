@@ -3,6 +3,7 @@
 XLA repeats cheap arithmetic inside every operation that consumes it. Down a chain of per-group
 kernels the repeats multiply, until they cost more than the arithmetic itself. Some releases drop
 optimisation barriers before fusing, but the operands and results of a branch are always stored.
+That is for a CPU alone: at each branch, a GPU would wait for the host.
 
 The product for every group is a JAX primitive, whose transposes are products too.
 Left to itself, reverse mode turns the broadcasts of an unrolled product into sums over leading
@@ -19,7 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float, PyTree
 
-from streamvi.runtime import Array, at_once, eval_shape, jnp, lax
+from streamvi.runtime import Array, at_once, compiled_for_cpu, eval_shape, jnp, lax
 
 MANY_GROUPS = 2**12
 """With fewer groups than this, compiling more kernels takes longer than the repeats do."""
@@ -34,7 +35,7 @@ def staged(function: Function) -> Function:
 
     def wrapper(*arguments: PyTree) -> PyTree:
         last = jax.tree.leaves(arguments)[-1]
-        if at_once() or (last.shape[-1] < MANY_GROUPS and last.size < _LARGE):
+        if not compiled_for_cpu() or (last.shape[-1] < MANY_GROUPS and last.size < _LARGE):
             return function(*arguments)
         traced = jax.jit(function)
         shapes = eval_shape(traced, *arguments)

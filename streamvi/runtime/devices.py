@@ -36,6 +36,11 @@ def platform(mesh: Mesh | None = None) -> str:
     return (default_device() if mesh is None else mesh.devices[0]).platform
 
 
+def compiled_for_cpu() -> bool:
+    """Whether the code that calls this is being traced, and will run on a CPU."""
+    return not at_once() and platform() == "cpu"
+
+
 def mesh_of(device: Devices) -> Mesh | None:
     """The devices that a user's `device` option names. None leaves the choice to JAX."""
     if device is None:

@@ -254,8 +254,16 @@ def host() -> Iterator[None]:
     The code between the programs runs at once. It is never compiled, so it can report its progress
     and be interrupted.
     """
-    with jax.enable_x64(True), job(), running_at_once():
-        yield
+    try:
+        with jax.enable_x64(True), job(), running_at_once():
+            yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise MemoryError(
+            "The device ran out of memory. Fit with stream=True, which keeps the rows off it; or "
+            "share the groups out with device='all'; or use device='cpu'."
+        ) from error
 
 
 def stretches(steps: int, seconds: float = 0.25) -> Iterator[int]:
