@@ -69,8 +69,8 @@ def fit(
             in each chain of Gibbs.
         chains, warmup: the Gibbs sampler's chains, and the draws that each first discards.
         keep_effects: whether it keeps the draws of the groups' effects, or only their moments.
-        stream: whether to reduce the rows batch by batch, and keep none. The default is to for
-            iterables and for large files.
+        stream: whether to read the rows batch by batch, and not to hold them. The default is to for
+            iterables and large files, if the model is Gaussian and has no smooth.
         device: where to run: a name such as "gpu" or "gpu:1", a `jax.Device`, a list of those, or
             "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
             processes, and each gives its own rows as `data`.
@@ -100,15 +100,12 @@ def _row_source(
 ) -> RowSource:
     if stream not in (None, True, False):
         raise InputError(f"stream must be True, False or None, not {stream!r}.")
-    obstacle = None
-    if not families.named(options.family).conjugate:
-        obstacle = f"need the Gaussian family: {options.family!r} needs every row in every sweep"
-    elif any(term.smooth for term in formula.random):
-        obstacle = "cannot have smooths, whose knots need every row at once"
-    if obstacle and (stream or options.across_processes):
-        raise InputError(f"Streaming, and fits across processes, {obstacle}.")
-    if stream is None and not obstacle:
-        stream = options.across_processes or should_stream(data, weights)
+    if stream is None:
+        # Unasked, other models keep their rows, since programs count on their fitted values.
+        plain = families.named(options.family).conjugate and not any(
+            a.smooth for a in formula.random
+        )
+        stream = options.across_processes or (plain and should_stream(data, weights))
     if stream:
         from streamvi.data.streams.source import Stream
 

@@ -27,7 +27,7 @@ from streamvi.likelihoods import families
 from streamvi.linalg.top.krylov import Probes
 from streamvi.results import convergence, priors, remarks
 from streamvi.results.record import Record
-from streamvi.runtime import devices, host
+from streamvi.runtime import devices, disk, host
 from streamvi.runtime.threads import own_cores
 
 _LOOSE = 1e-3  # the tolerance of the probes, where no derivative is taken
@@ -113,23 +113,31 @@ def solve(design: Design, options: Options) -> Record:
     by_rows = design.model.probes or not design.family.conjugate
     # Long passes over the rows use threads of their own, and only dense blocks need those of BLAS.
     shared = by_rows and not dense and design.counts.n_rows > MANY_ROWS
-    with own_cores() if shared else contextlib.nullcontext():
-        return _solve(design, options)
+    with contextlib.ExitStack() as contexts:
+        if shared:
+            contexts.enter_context(own_cores())
+        if disk.holds(design.model):
+            contexts.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        record = _solve(design, options)
+    # A stream's rows are of no further use, unless crossed factors need them for an update.
+    useless = record.training and record.training.index is None and not record.encoding.crossed
+    return replace(record, training=None) if useless else record
 
 
 def _solve(design: Design, options: Options) -> Record:
     progress.report("fitting")
     model, (tol, max_iter) = design.model, options.limits
+    single = options.single and not disk.holds(model)  # such rows are worked on by the host
     if model.probes:
         model = model.with_probes(Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE))
-    if options.tol is None and (model.probes or options.single):
+    if options.tol is None and (model.probes or single):
         tol = near_enough(model)
     if options.by_messages:
         result, outcome = _pass_messages(design, tol, max_iter)
     else:
-        start = in_float32(model, options.accelerate, max_iter) if options.single else None
+        start = in_float32(model, options.accelerate, max_iter) if single else None
         model, result, outcome = ascend_in_stages(model, tol, options.accelerate, max_iter, start)
-        if options.single and options.tol is None and not (start and _stayed(start, result)):
+        if single and options.tol is None and not (start and _stayed(start, result)):
             design = replace(design, warnings=(*design.warnings, _TOO_FEW_DIGITS))
     # The result's model may lie on the devices, and the record keeps the one on the host.
     design, linear = (

@@ -1,16 +1,20 @@
-"""Add rows to a fit. Its reduced rows stand in for the old ones, exactly."""
+"""Add rows to a fit. The old ones are there as they were, or reduced, or else as their sites."""
 
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from streamvi.api.solving import Options, solve
-from streamvi.data.design import Design, standardise
+from streamvi.data.design import Design, model_of, standardise
+from streamvi.data.reading import ModelMatrix, RowCounts
 from streamvi.data.sources import Data, Weights
 from streamvi.data.streams.source import Stream
 from streamvi.errors import InputError
+from streamvi.inference import conditional
+from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.posterior import FixedPoint
+from streamvi.inference.sweeps import LinearModel, factor_for, penalty_entries
 from streamvi.results import convergence
 from streamvi.results.record import Record
 
@@ -20,22 +24,18 @@ def update(old: Record, data: Data, weights: Weights, given: dict[str, Any]) -> 
     for name in sorted(set(given) - ({field.name for field in fields(Options)} - {"family"})):
         reason = "keeps the model of the fit, and " * (name in ("family", "prior", "stream"))
         raise InputError(f"An update {reason}has no option {name}.")
-    if not old.family.conjugate:
-        raise InputError(
-            f"An update needs the Gaussian family, not {encoding.family!r}. Fit all the rows."
-        )
-    if old.groups.cells:
-        raise InputError(
-            "A fit with crossed factors or smooths cannot be updated. Fit all the rows."
-        )
     same_method = given.get("method") in (None, old.method)
-    options = Options(**(_inherited(old) if same_method else {}) | given)
+    options = Options(family=encoding.family, **(_inherited(old) if same_method else {}) | given)
     if weights is None and encoding.weights is True:
         raise InputError("The fit has weights, so new rows need theirs: give weights.")
     weights = encoding.weights if weights is None and isinstance(encoding.weights, str) else weights
-    source = Stream(encoding.formula, data, weights, encoding.family, options.device, old)
+    by_sites = not (old.family.conjugate or old.training)
     with options.running():
-        return solve(_carried_over(old, standardise(source.read(), None)), options)
+        if by_sites:
+            old = _at_best_sites(old)
+        read = Stream(encoding.formula, data, weights, encoding.family, options.device, old).read()
+        design = _carried_over(old, read, standardise(read, None, old.pooled if by_sites else None))
+        return solve(_after_sites(old, design) if by_sites else design, options)
 
 
 def _inherited(old: Record) -> dict[str, Any]:
@@ -46,12 +46,43 @@ def _inherited(old: Record) -> dict[str, Any]:
     return {"method": "gibbs", "chains": chains, "draws": kept, "keep_effects": bool(draws.effects)}
 
 
-def _carried_over(old: Record, new: Design) -> Design:
+def _at_best_sites(old: Record) -> Record:
+    """The fit with the sites that quadrature refined, if it has those."""
+    return replace(old, model=old.draws.about.model) if old.draws else old
+
+
+def _after_sites(old: Record, new: Design) -> Design:
+    """The design, if the old rows are known only by their sites.
+
+    Those make a Gaussian likelihood. It is scaled so that, by itself, it has the old ELBO.
+    """
+    sites, point = old.model, cast(FixedPoint, old.solution)
+    swept = conditional.one_sweep(sites.placed(), point.root)
+    penalties = (swept.moments.mean * penalty_entries(sites.blocks)).sum()
+    squares = sites.dimension + factor_for(sites, point.root).residual - penalties
+    gap = point.outcome.elbo - (swept.elbo + sites.constant() - squares / 2)
+    message = (
+        None if sites.dispersion is None else np.array([sites.blocks.count[0], sites.dispersion])
+    )
+    note = (
+        f"The first {old.counts.n_rows:,} rows were not kept, so their likelihood is taken to be "
+        "Gaussian about the earlier fit. The farther the new rows move a group, the more this "
+        "differs from a refit, and the intervals of the variances may be a little narrow."
+    )
+    return replace(
+        new,
+        model=replace(cast(GeneralisedModel, new.model), earlier=message),
+        units=replace(new.units, log_jacobian=new.units.log_jacobian + float(gap)),
+        counts=new.counts + RowCounts(notes=(note,)),
+    )
+
+
+def _carried_over(old: Record, read: ModelMatrix, new: Design) -> Design:
     """The design of all the rows, with the old fit's columns, standardisation and priors."""
-    blocks, model, n_rows = old.model.blocks, new.model.linearised(None), new.counts.n_rows
+    blocks, n_rows = old.model.blocks, new.counts.n_rows
     counts = np.repeat([n_rows, *new.groups.sizes], list(map(sum, blocks.sizes)))
     blocks = replace(blocks, count=counts * np.array(blocks.copies, float))
-    rows = replace(model.rows, column_map=old.column_map)
+    rows = new.model.rows if isinstance(new.model, LinearModel) else None
     added = new.counts.log_weights / 2 - (n_rows - old.counts.n_rows) * np.log(old.units.noise)
     levels = [replace(a, blocks=b.blocks) for a, b in zip(new.levels, old.levels, strict=True)]
     warnings = new.warnings
@@ -67,6 +98,6 @@ def _carried_over(old: Record, new: Design) -> Design:
         levels=levels,
         column_map=old.column_map,
         units=replace(old.units, log_jacobian=old.units.log_jacobian + added),
-        model=replace(model, rows=rows, beta_rows=old.model.beta_rows, blocks=blocks),
+        model=model_of(read, rows, old.column_map, old.model.beta_rows, blocks),
         warnings=tuple(dict.fromkeys(warnings)),
     )

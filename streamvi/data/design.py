@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -24,18 +24,18 @@ from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior, VarianceTerm
 from streamvi.inference.sites import Likelihood
 from streamvi.inference.sweeps import LinearModel
+from streamvi.inference.variance import VarianceBlocks
 from streamvi.likelihoods import families
 from streamvi.likelihoods.family import Family
-from streamvi.linalg import lapack
+from streamvi.linalg import qr
 from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.kernels import block_diag
-from streamvi.linalg.reduction import reduce_rows
+from streamvi.linalg.reduction import ReducedRows, reduce_rows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, program
+from streamvi.runtime import Array, disk, fused, program
 
-_CHUNK = 2**12  # rows
 _FLAG_SD = 50.0
 """The largest default prior sd for a column of zeros and ones. Standardising a rare one would give
 it an sd in the hundreds, and if it separates the outcomes the fit would crawl that far."""
@@ -76,14 +76,18 @@ class _Scale(NamedTuple):
     mean_weight: float = 1.0
 
 
-def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
-    """Standardise the columns, set the default priors on that scale, and move the user's there."""
+def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = None) -> Design:
+    """Standardise the columns, set the default priors on that scale, and move the user's there.
+
+    `earlier` is the `pooled` of any rows that are now known only by their sites.
+    """
     encoding, groups, n_rows = read.encoding, read.groups, read.counts.n_rows
     training, q = read.training, read.outline.n_random
     likelihood = training and training.likelihood
     progress.report(f"reducing {n_rows:,} rows")
+    rows = None
     if likelihood:
-        pooled = _pooled(read.matrix, likelihood)
+        pooled = _pooled(read.matrix[:, : groups.n_rows], likelihood, n_rows, earlier)
     else:
         pooled = (rows := _reduce_rows(read.matrix, groups.layout, q=q)).pooled
     moments = ColumnMoments(encoding, np.asarray(pooled))
@@ -119,25 +123,41 @@ def standardise(read: ModelMatrix, prior: Prior | None) -> Design:
     variances = priors.variance_blocks(terms)
     beta_rows = priors.beta_rows(prior, scale.beta_sd, (units.beta, units.beta_shift))
 
-    crossed, nested = by_level(column_map.T, variances.widths[groups.depth :])
-    W = tuple(matrix @ read.matrix for matrix in crossed)
-    model: Model
-    if training and likelihood:
-        padding = 0, read.matrix.shape[1] - n_rows
-        padded = jax.tree.map(lambda a: _padded(a, read.matrix.shape[1]), likelihood)
-        padded = replace(padded, weights=np.pad(likelihood.weights, padding))
-        training = replace(training, likelihood=jax.tree.map(lambda a: a[:n_rows], padded))
-        slots = np.pad(groups.layout.row_slots(n_rows), padding).astype(np.int32)
-        columns = read.matrix[:-1], nested.T, W
-        model = GeneralisedModel(*columns, groups, slots, padded, beta_rows, variances, q)
-    else:
-        solver = _top_solver(read.matrix, W, groups.cells, q=q) if W else TopSolver()
-        rows = rows.transformed(nested.T)
-        model = LinearModel(rows, groups.layout.tree, solver, beta_rows, variances)
+    model = model_of(read, rows, column_map, beta_rows, variances)
+    if training and isinstance(model, GeneralisedModel):
+        own = jax.tree.map(lambda a: a[: groups.n_rows], model.likelihood)
+        training = replace(training, likelihood=own)
     warnings = *remarks.suspect_labels(encoding), *_dropped_columns(fixed, levels, random)
     counts = read.counts + RowCounts(notes=tuple(remarks.how_read(encoding)))
     names = encoding, groups, counts, training, fixed.names, levels
     return Design(*names, pooled, column_map, units, model, warnings)
+
+
+def model_of(
+    read: ModelMatrix,
+    rows: ReducedRows | None,
+    column_map: np.ndarray,
+    beta_rows: Array,
+    blocks: VarianceBlocks,
+) -> Model:
+    """The model of the standardised columns. A Gaussian one needs the matrix's reduced `rows`."""
+    groups, q, length = read.groups, read.outline.n_random, read.matrix.shape[1]
+    crossed, nested = by_level(column_map.T, blocks.widths[groups.depth :])
+    W = tuple(matrix @ read.matrix for matrix in crossed)
+    if rows:
+        solver = _top_solver(read.matrix, W, groups.cells, q=q) if W else TopSolver()
+        rows = replace(rows, column_map=nested.T)
+        return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks)
+    assert read.training is not None
+    likelihood, n = cast(Likelihood, read.training.likelihood), groups.n_rows
+    spans = map(slice, (0, *read.cuts), (*read.cuts, n))
+    slots = disk.joined(groups.layout.slots_in(spans), n)
+    if read.training.index is not None:
+        padded = jax.tree.map(lambda a: _padded(a, length), likelihood)
+        likelihood = replace(padded, weights=np.pad(likelihood.weights, (0, length - n)))
+        slots = np.pad(slots, (0, length - n))
+    columns = read.matrix[:-1], nested.T, W
+    return GeneralisedModel(*columns, groups, slots, likelihood, beta_rows, blocks, q, read.cuts)
 
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:
@@ -147,14 +167,18 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     return np.pad(values, (0, length - len(values)), "edge")
 
 
-def _pooled(matrix: np.ndarray, likelihood: Likelihood) -> Array:
+def _pooled(
+    matrix: np.ndarray, likelihood: Likelihood, n_rows: int, earlier: Array | None
+) -> Array:
     """The R of a QR decomposition of the columns, where each trial counts alike and rows once."""
-    weights = likelihood.weights * likelihood.family.trials
-    root, pooled = np.sqrt(weights / weights.mean()), np.zeros((len(matrix),) * 2)
-    for start in range(0, len(root), _CHUNK):
-        rows = slice(start, min(start + _CHUNK, len(root)))
-        pooled = lapack.qr(np.vstack([pooled, (matrix[:, rows] * root[rows]).T]))
-    return pooled
+
+    def part(columns: np.ndarray, rows: Likelihood) -> Array:
+        return qr.triangle((columns * np.sqrt(rows.weights * rows.family.trials)).T).T
+
+    pooled = qr.triangle(fused(part, matrix, likelihood).T)
+    new = n_rows if earlier is None else n_rows - earlier[0, 0] ** 2
+    pooled = pooled * np.sqrt(new) / abs(pooled[0, 0])
+    return pooled if earlier is None else qr.triangle(np.vstack([earlier, pooled]))
 
 
 def _response_scale(read: ModelMatrix, moments: ColumnMoments, fixed: Basis) -> _Scale:

@@ -50,10 +50,12 @@ class Training(Frozen):
     matrix: np.ndarray
     offset: np.ndarray | None
     kept: np.ndarray | None
-    index: pd.Index
+    index: pd.Index | None
+    """None for a stream's rows, which are sorted or reduced, and so no use for reporting."""
     likelihood: Likelihood | None = None
 
     def rows(self, groups: GroupIndex) -> Rows:
+        assert self.index is not None
         root, codes = self.matrix[0], groups.codes()
         offset = np.zeros(len(root)) if self.offset is None else self.offset
         weight = self.likelihood.family.trials.clip(1) if self.likelihood else root**2
@@ -87,6 +89,11 @@ class Encoding(Frozen):
     def population(self) -> list[int]:
         """The level of the population's smooths, if there is one."""
         return [k for k, level in enumerate(self.labels) if not level]
+
+    @property
+    def crossed(self) -> bool:
+        """Whether any grouping factor lies outside the nested chain."""
+        return any(self.labels[len(self.parents) :])
 
     def through(self, index: int) -> list[int]:
         """A level, those that hold it by nesting or by their names, and the population's."""

@@ -26,6 +26,10 @@ class Nesting(NamedTuple):
     labels: list[dict[str, pd.Index]]
     """For each level, every group's label in each column that defines it. The smooths have none."""
     parents: tuple[np.ndarray, ...]
+    order: np.ndarray | None = None
+    """If the cases were sorted by group, which of them comes first, second and so on."""
+    cuts: np.ndarray | None = None
+    """In that order, the cases at which the outermost group changes."""
 
 
 def grouping_name(grouping: Iterable[str]) -> str:
@@ -38,22 +42,36 @@ def nest(
     device: Devices = None,
     repeats: np.ndarray | None = None,
     n_rows: int = 0,
+    sort: bool = False,
+    kept: tuple[list[Grouping], int] | None = None,
 ) -> Nesting:
-    """`widths` has each level's number of effects. With `repeats`, each case labels that many
-    consecutive reduced rows, of `n_rows` in all."""
+    """Find how the levels nest, and plan their groups.
+
+    Args:
+        widths: each level's number of effects.
+        repeats: the number of consecutive rows that each case labels. They stand for `n_rows`.
+        sort: whether those rows are first to be sorted by their nested groups.
+        kept: the levels of an earlier fit in their order, and how many of them must nest.
+    """
     if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
         raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
     read: dict[str, Any] = {name: cases.labels(name) for grouping in ordered for name in grouping}
     codes, depth = [integers for integers, _ in read.values()], len(ordered)
     by_group: list[dict[str, np.ndarray]] = []
     if len(read) > 1:
-        ordered, depth, codes, by_group = _arranged(widths, dict(zip(read, codes, strict=True)))
+        integers = dict(zip(read, codes, strict=True))
+        ordered, depth, codes, by_group = _arranged(widths, integers, kept)
     if () in widths:
         codes.append(np.zeros(len(cases), np.int32))
-    rows = codes if repeats is None else [code.repeat(repeats) for code in codes]
-    count = len(cases) if repeats is None else repeats.sum()
+    order = cuts = None
+    if sort and repeats is not None and depth:
+        order = np.lexsort(codes[:depth][::-1])
+        codes, repeats = [code[order] for code in codes], repeats[order]
+        cuts = 1 + np.flatnonzero(codes[0][1:] != codes[0][:-1])
     crossed = [widths[grouping] for grouping in (*ordered[depth:], ()) if grouping in widths]
-    groups, distinct, parents = plan_groups(rows[:depth], rows[depth:], device, count, crossed)
+    groups, distinct, parents = plan_groups(
+        codes[:depth], codes[depth:], device, len(cases), crossed, repeats=repeats
+    )
     labels = [
         {
             n: pd.Index(v, copy=False) if read[n][1] is None else read[n][1][v]
@@ -63,11 +81,13 @@ def nest(
     ]
     for grouping, level, size in zip(ordered, labels, groups.sizes, strict=False):
         _check_level(grouping_name(grouping), level, size, n_rows or len(cases))
-    return Nesting(groups, labels + [{}] * (() in widths), parents)
+    return Nesting(groups, labels + [{}] * (() in widths), parents, order, cuts)
 
 
 def _arranged(
-    widths: Mapping[Grouping, int], integers: dict[str, np.ndarray]
+    widths: Mapping[Grouping, int],
+    integers: dict[str, np.ndarray],
+    kept: tuple[list[Grouping], int] | None,
 ) -> tuple[list[Grouping], int, list[np.ndarray], list[dict[str, np.ndarray]]]:
     """The factors in order, how many are nested, their codes, and their groups' labels."""
     starts = coding.run_starts(list(integers.values()))
@@ -79,6 +99,10 @@ def _arranged(
     coarse_first = sorted(codes, key=lambda g: (sizes[g], len(g)))
     chain = _heaviest_chain(coarse_first, codes, effects)
     ordered = chain + [g for g in coarse_first if g not in chain]
+    if kept:
+        ordered, chain = kept[0], kept[0][: kept[1]]
+        if any(coding.strays(codes[b], codes[a]).any() for a, b in itertools.pairwise(chain)):
+            raise InputError("With these rows, the levels no longer nest as they did in the fit.")
     by_group = [{n: coding.one_per_group(runs[n], codes[g]) for n in g} for g in ordered]
     lengths = 1 if starts is None else np.diff(starts, append=len(next(iter(integers.values()))))
     rows = [codes[g].astype(np.int32).repeat(lengths) for g in ordered]

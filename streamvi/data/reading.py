@@ -83,6 +83,8 @@ class ModelMatrix(Frozen):
     A stream leaves fewer rows, which have the same cross-products within each group."""
     counts: RowCounts
     training: Training | None = None
+    cuts: tuple[int, ...] = ()
+    """If the matrix is on disk, where it can be cut into parts that hold whole groups."""
 
 
 @dataclass

@@ -23,7 +23,7 @@ from streamvi.inference.sites import MANY_ROWS, Sites
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Flag, Module, Scalar, jnp, lax
+from streamvi.runtime import Array, Flag, Module, Scalar, disk, fused, jnp, lax
 
 Model: TypeAlias = LinearModel | GeneralisedModel
 """Either kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
@@ -67,8 +67,12 @@ class Result(Module):
 
 
 def _safe_point(best: Best, share: Array) -> Point:
-    old = best.point.sites and best.target and best.point.sites.about(best.target.centre)
-    sites = jax.tree.map(lambda a, b: a + share * (b - a), old, best.target)
+    def between(old: PyTree, new: PyTree) -> PyTree:
+        return jax.tree.map(lambda a, b: a + share * (b - a), old, new)
+
+    if (sites := best.point.sites) and (target := best.target):
+        rows = fused(lambda a, b: between(a.about(b.centre), b), sites.of_rows, target.of_rows)
+        sites = replace(rows, dispersion=between(sites.dispersion, target.dispersion))
     identity = jnp.eye(len(best.spread), dtype=share.dtype)
     return Point(rebase(best.point.root, (1 - share) * identity + share * best.spread), sites)
 
@@ -136,7 +140,9 @@ def ascend(
 def _first_state(start: Point, mixing: bool) -> State:
     one, sites = jnp.ones((), start.root.dtype), start.sites
     best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
-    history = empty_history(start.root, sites) if sites and mixing else None
+    history = (
+        empty_history(start.root, sites) if sites and mixing and not disk.holds(sites) else None
+    )
     return State(start, jnp.array(False), best, _FIRST_RADIUS * one, one, history)
 
 
@@ -145,8 +151,8 @@ def ascend_in_stages(
 ) -> tuple[Model, Result, Outcome]:
     """Fit from the host, cheaply at first. It also returns the model with its final probes.
 
-    Mixing holds 15 numbers a row, so many rows first try without it. If traces are estimated, the
-    fit goes on with more probes until their error no longer matters.
+    Mixing holds 15 numbers a row, so many rows first try without it, and rows on disk never have
+    it. If traces are estimated, the fit goes on with more probes until their error is negligible.
     """
     mixing = not (
         accelerate and isinstance(model, GeneralisedModel) and len(model.slots) > MANY_ROWS

@@ -20,7 +20,7 @@ from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, fused, jnp
+from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, fused, jnp, sum_rows
 
 _SPREAD = 0.6  # the standard deviation that each effect gives to the linear predictor at the start
 
@@ -41,6 +41,15 @@ class GeneralisedModel(Module):
     blocks: VarianceBlocks
     n_random: int = field(static=True)
     """How many of the stored columns span those of every nested Z."""
+    cuts: tuple[int, ...] = field(static=True, default=())
+    """If the rows are on disk, where they can be cut into parts that hold whole groups."""
+    earlier: Float[Array, " 2"] | None = None
+    """After an update, the message to 1/θ from the rows before."""
+
+    @property
+    def spans(self) -> list[slice]:
+        """Parts of the rows that are short enough to hold in memory."""
+        return list(map(slice, (0, *self.cuts), (*self.cuts, len(self.slots))))
 
     def _by_level(self, columns: Array) -> tuple[list[Array], Array]:
         """Each nested level's Z, and X, for some rows of the stored columns."""
@@ -50,10 +59,12 @@ class GeneralisedModel(Module):
 
     def of_rows(self, rows: Int[np.ndarray, " _"]) -> "GeneralisedModel":
         """The model of some rows alone. It must have no crossed factor."""
-        groups = plan_groups([np.asarray(codes)[rows] for codes in self.groups.codes()], ())[0]
+        groups = plan_groups(self.groups.nested_codes(self.slots[rows]), ())[0]
         index = np.resize(rows, groups.layout.padded_rows(len(rows)))
         used = np.arange(len(index)) < len(rows)
         likelihood = jax.tree.map(lambda a: a[index], self.likelihood)
+        if likelihood.earlier is not None:
+            likelihood = replace(likelihood, earlier=np.where(used, likelihood.earlier, np.nan))
         shares = np.divide([len(rows), *groups.sizes], [self.groups.n_rows, *self.groups.sizes])
         counts = self.blocks.count * shares.repeat(list(map(sum, self.blocks.sizes)))
         return replace(
@@ -63,6 +74,8 @@ class GeneralisedModel(Module):
             slots=np.resize(groups.layout.row_slots(len(rows)), len(index)).astype(np.int32),
             likelihood=replace(likelihood, weights=likelihood.weights * used),
             blocks=replace(self.blocks, count=counts),
+            cuts=(),
+            earlier=None if self.earlier is None else shares[0] * self.earlier,
         )
 
     def placed(self) -> "GeneralisedModel":
@@ -78,10 +91,14 @@ class GeneralisedModel(Module):
 
     def first_point(self, accelerate: Flag) -> Point:
         """θ starts at one, and each effect with a moderate spread."""
-        weights = self.likelihood.weights * self.likelihood.family.trials
-        every = (*self._by_level(self.columns)[0], *self.crossed)
-        sums = [kernels.einsum("qn,qn,n->q", z, z, weights) for z in every]
-        squares = self.blocks.by_variance(sums) / weights.sum()
+
+        def weighted(rows: Likelihood, stored: Array, *crossed: Array) -> Array:
+            weights, every = rows.weights * rows.family.trials, self._by_level(stored)[0]
+            return jnp.concatenate([weights[None], *(z * z * weights for z in (*every, *crossed))])
+
+        sums = sum_rows(weighted, self.likelihood, self.columns, *self.crossed)
+        by_level = jnp.split(sums, np.cumsum([1, *self.blocks.widths]).tolist())[1:-1]
+        squares = self.blocks.by_variance(by_level) / sums[0]
         pivots = jnp.sqrt(jnp.where(squares > 0, squares, 1)) / _SPREAD
         root = jnp.diag(jnp.concatenate([jnp.ones(self.blocks.first, pivots.dtype), pivots]))
         return Point(root, self.likelihood.first_sites())
@@ -90,14 +107,18 @@ class GeneralisedModel(Module):
         """The weighted Gaussian model of the sites' working response."""
         assert sites is not None
 
-        def weighted(rows: Sites, weights: Array, stored: Array, *crossed: Array) -> list[Array]:
-            root = jnp.sqrt(jnp.where(weights > 0, weights * rows.precision, 1)) * (weights > 0)
-            return [a * root for a in (jnp.concatenate([stored, rows.response[None]]), *crossed)]
+        def weighted(own: Sites, rows: Likelihood, stored: Array, *crossed: Array) -> list[Array]:
+            used, response = rows.weights > 0, own.response
+            root = jnp.sqrt(jnp.where(used, rows.weights * own.precision, 1)) * used
+            if rows.earlier is not None:
+                new = jnp.isnan(rows.earlier)
+                root, response = jnp.where(new, root, 1), jnp.where(new, response, rows.earlier)
+            return [a * root for a in (jnp.concatenate([stored, response[None]]), *crossed)]
 
-        given = sites.of_rows, self.likelihood.weights, self.columns, *self.crossed
+        given = sites.of_rows, self.likelihood, self.columns, *self.crossed
         (columns, *W), blocks, squares = fused(weighted, *given), self.blocks, None
         if sites.dispersion is not None:
-            count, squares = sites.dispersion
+            count, squares = sites.dispersion + (0 if self.earlier is None else self.earlier)
             blocks = replace(blocks, count=at(jnp.asarray(blocks.count))[0].set(count))
         layout = self.groups.layout
         reduce = reduce_differentiably if differentiable else reduce_groups

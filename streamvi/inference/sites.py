@@ -9,11 +9,23 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import numpy as np
 from jaxtyping import Float, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.likelihoods.family import Family
-from streamvi.runtime import Array, Module, QuickerAtOnce, Scalar, fused, jnp, jvp, lax
+from streamvi.runtime import (
+    Array,
+    Module,
+    QuickerAtOnce,
+    Scalar,
+    at,
+    fused,
+    jnp,
+    jvp,
+    lax,
+    sum_rows,
+)
 
 MANY_ROWS = 2**17
 
@@ -74,6 +86,9 @@ class Likelihood(QuickerAtOnce):
     family: Family
     offset: Float[Array, " rows"]
     weights: Float[Array, " rows"]
+    earlier: Float[Array, " rows"] | None = None
+    """After an update, some rows of no weight are the reduced sites of the rows before. This has
+    their working responses, whose precision is one, and is NaN in the others."""
 
     @property
     def quicker_at_once(self) -> bool:
@@ -91,17 +106,24 @@ class Likelihood(QuickerAtOnce):
                 eta - offset,
             )
 
-        dispersion = jnp.full(2, self.weights.sum()) if self.family.parameter else None
+        dispersion = (
+            jnp.full(2, sum_rows(lambda w: w, self.weights)) if self.family.parameter else None
+        )
         precision, slope, centre = fused(guessed, self.family, self.offset)
         return Sites(precision, slope, centre, dispersion)
 
     def constant(self) -> Scalar:
         """The part of the expected log likelihood that `sites` leaves out."""
-        return 0.0 if self.family.parameter else self.total(self.family.constant(1.0))
+        if self.family.parameter:
+            return 0.0
+        return sum_rows(lambda rows: rows.weighted(rows.family.constant(1.0)), self)
+
+    def weighted(self, values: Array) -> Array:
+        return jnp.where(self.weights > 0, self.weights * values, 0)
 
     def total(self, values: Array) -> Array:
         """The weighted sum of a value for each row."""
-        return jnp.where(self.weights > 0, self.weights * values, 0).sum()
+        return self.weighted(values).sum()
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Those of η, from those of η less its offset. They are zero in a row of no weight."""
@@ -119,7 +141,12 @@ class Likelihood(QuickerAtOnce):
 
         def some(rows: Likelihood, mean: Array, variance: Array) -> PyTree:
             expect = functools.partial(rows.expected, *rows.moments(mean, variance))
-            totals, (slope, precision) = over_theta.average(expect) if over_theta else expect(None)
+            totals, (slope, precision) = (
+                over_theta.average(expect, jnp.zeros_like(mean)) if over_theta else expect(None)
+            )
+            if rows.earlier is not None:
+                squares = jnp.nan_to_num((rows.earlier - mean) ** 2 + variance).sum() / 2
+                totals = at(totals)[:2].add(jnp.stack([-squares, squares]))
             return totals[:, None], slope, usable(precision, slope)
 
         totals, slope, precision = fused(some, self, mean, variance)
@@ -157,11 +184,16 @@ class _ThreePoints(NamedTuple):
         gap = jnp.where(shape > 50, series, jnp.log(shape) - lax.digamma(shape))
         return cls(q.xi / q.scale, gap, 2 * jnp.arcsinh(jnp.sqrt(1.5 * jnp.expm1(gap))))
 
-    def average(self, expect: Callable[[Array], Expected]) -> Expected:
+    def average(self, expect: Callable[[Array], Expected], zeros: Array) -> Expected:
         """The last total, which is a slope in log θ, is kept for each of the three values."""
-        steps = self.step * jnp.array([-1, 0, 1], self.step.dtype)
-        totals, rows = lax.map(expect, jnp.exp(jnp.log(self.mean) - self.gap + steps))
-        return jnp.append(_simpson(totals[:, :2]), totals[:, 2]), list(map(_simpson, rows))
+
+        def add(sums: list[Array], point: Array) -> tuple[list[Array], Array]:
+            totals, rows = expect(jnp.exp(jnp.log(self.mean) - self.gap + point[0] * self.step))
+            return [a + point[1] * b for a, b in zip(sums, rows, strict=True)], totals
+
+        points = np.array([[-1, 1 / 6], [0, 4 / 6], [1, 1 / 6]], self.step.dtype)
+        rows, totals = lax.scan(add, [zeros, zeros], points)
+        return jnp.append(_simpson(totals[:, :2]), totals[:, 2]), rows
 
     def message(self, slopes: Float[Array, " 3"]) -> Float[Array, " 2"]:
         """The gradient of the expected log likelihood with respect to E[log θ] and E[θ]."""

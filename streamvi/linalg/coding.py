@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+MOST_RUNS = 0.75
+"""With more runs than this for each row, rows are best taken one by one."""
+
 
 def run_starts(columns: Sequence[np.ndarray]) -> np.ndarray | None:
     """Where each run of rows with the same labels starts, or None if runs are too short to help."""
@@ -11,7 +14,9 @@ def run_starts(columns: Sequence[np.ndarray]) -> np.ndarray | None:
     changed[0] = True
     for column in columns:
         changed[1:] |= column[1:] != column[:-1]
-    return np.flatnonzero(changed) if np.count_nonzero(changed) <= 0.75 * len(changed) else None
+    return (
+        np.flatnonzero(changed) if np.count_nonzero(changed) <= MOST_RUNS * len(changed) else None
+    )
 
 
 def encode(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -73,10 +73,14 @@ class GroupIndex(Module):
     def codes(self) -> list[Int[Array, " _"]]:
         """For each level, the index of every row's group."""
         crossed = [c.members[0] for c in self.cells.rows.cells] if self.cells else []
+        return [*self.nested_codes(self.layout.row_slots(self.n_rows)), *crossed]
+
+    def nested_codes(self, slots: Int[Array, " rows"]) -> list[Int[Array, " rows"]]:
+        """For each nested level, the group of the rows that have these innermost slots."""
         if not self.depth:
-            return crossed
-        leaf = self._group_in_slot(self.depth - 1).ravel()[self.layout.row_slots(self.n_rows)]
-        return [*(index[leaf] for index in self.lineages()[-1]), leaf, *crossed]
+            return []
+        leaf = self._group_in_slot(self.depth - 1).ravel()[slots]
+        return [*(index[leaf] for index in self.lineages()[-1]), leaf]
 
     def _group_in_slot(self, level: int) -> Int[Array, "blocks slots"]:
         """The index of the group that each slot holds, or zero for padding."""
@@ -113,18 +117,23 @@ def plan_groups(
     n_rows: int = 0,
     widths: Sequence[int] = (),
     dense: bool | None = None,
+    repeats: np.ndarray | None = None,
 ) -> tuple[GroupIndex, Labels, Labels]:
     """The index of some labels, and the `labels` and `parents` that `Groups` describes.
 
     The fit of a formula may have no nested level. With no level at all, `n_rows` is needed.
-    `widths` and `dense` are as for `plan_cells`.
+    `widths` and `dense` are as for `plan_cells`. A label with `repeats` is that of so many rows.
     """
     every = _label_columns((*nested, *crossed)) if nested or crossed else []
     depth, mesh = len(nested), devices.mesh_of(device)
     if crossed and mesh is not None and mesh.size > 1:
         raise InputError("Crossed factors and smooths cannot be shared out among devices.")
     n_rows = len(every[0]) if every else int(n_rows)
-    columns = every[:depth] or [np.arange(n_rows) * _PIECES // n_rows]
+    firsts = None if repeats is None else np.cumsum(repeats) - repeats
+    n_rows = n_rows if repeats is None else int(repeats.sum())
+    if not (columns := every[:depth]):
+        firsts = np.unique(-(-np.arange(_PIECES) * n_rows // _PIECES).clip(1 - n_rows))
+        columns = [np.arange(len(firsts))]
     starts = coding.run_starts(columns)
     labels, parents, outer = [], [], None
     for level, column in enumerate(columns):
@@ -138,11 +147,17 @@ def plan_groups(
         parents.append(roots if outer is None else coding.one_per_group(outer, inner))
         outer = inner
     tree, places = plan_tree(parents, mesh, whole=bool(crossed))
-    layout = plan_rows(tree, places[-1].take(inner, mode="clip"), starts, n_rows)
+    slots = places[-1].take(inner, mode="clip")
+    if firsts is not None:
+        starts = firsts if starts is None else firsts[starts]
+        if len(starts) > coding.MOST_RUNS * n_rows:
+            slots, starts = slots.repeat(np.diff(starts, append=n_rows)), None
+    layout = plan_rows(tree, slots, starts, n_rows)
     others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
     labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
     if others:
         leaves, members = np.asarray(layout.row_slots(n_rows)), [code for _, code in others]
+        members = members if repeats is None else [code.repeat(repeats) for code in members]
         cells = plan_cells(leaves, parents[:depth], tree.slots, members, widths, dense)
     index = GroupIndex(layout, tuple(places[:depth]), cells, n_rows, tuple(map(len, labels)))
     return index, tuple(labels), tuple(parents[:depth])

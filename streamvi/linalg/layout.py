@@ -5,7 +5,8 @@ eliminated without the others, and on any device. Within a block each group has 
 Consecutive rows of one innermost group are cut into *tiles* of one height. Rows are never sorted.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import cast
 
 import numpy as np
 from jax.sharding import Mesh
@@ -74,6 +75,20 @@ class Layout(Module):
         order = self.tiles.start.ravel().argsort()
         slots = order if self.owner is None else self.owner.ravel()[order]
         return jnp.repeat(slots, self.tiles.length.ravel()[order], total_repeat_length=n_rows)
+
+    def slots_in(self, spans: Iterable[slice]) -> Iterator[Int[np.ndarray, " _"]]:
+        """On the host: `row_slots` for each span of rows in turn."""
+        owner = None if self.owner is None else np.ravel(self.owner)
+        if self.tiles is None:
+            yield from (cast(np.ndarray, owner)[span] for span in spans)
+            return
+        used, start = np.flatnonzero(self.tiles.length), np.ravel(self.tiles.start)
+        order = used[start[used].argsort()]
+        slots, start = (order if owner is None else owner[order]).astype(np.int32), start[order]
+        for span in spans:
+            first, last = start.searchsorted([span.start, span.stop - 1], "right")
+            edges = np.r_[span.start, start[first:last], span.stop]
+            yield slots[first - 1 : last].repeat(np.diff(edges))
 
 
 def round_up(size: int) -> int:

@@ -25,7 +25,7 @@ _LOO_WORK = 2**24  # rows times draws, beyond which there are fewer draws
 
 
 def training_rows(record: Record) -> Rows:
-    if record.training is None:
+    if record.training is None or record.training.index is None:
         raise InputError(
             "This fit was streamed, updated or saved without its rows. Give a table to predict "
             "instead, or fit with stream=False."

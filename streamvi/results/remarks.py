@@ -11,12 +11,13 @@ from streamvi.inference import newton
 from streamvi.inference.ascent import Result
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.posterior import FixedPoint
+from streamvi.inference.sites import Likelihood, Sites
 from streamvi.inference.sweeps import LinearModel, Sweep
 from streamvi.likelihoods.family import Family
 from streamvi.results import summary
 from streamvi.results.record import Record
 from streamvi.results.separation import endless_direction
-from streamvi.runtime import Array
+from streamvi.runtime import Array, fused, sum_rows
 
 _MAX_K_HAT = 0.7
 _FEW_DRAWS = 100
@@ -135,7 +136,8 @@ def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
     observed, spread = likelihood.family, point.beta[:, :-1]
     matrix, fixed = record.training.matrix, record.column_map[:, -len(spread) - 1 : -1]
     direction = None
-    if (((fixed @ spread).T @ matrix) ** 2).sum(0).max() > _VAGUE**2:
+    widest = fused(lambda a: (((fixed @ spread).T @ a) ** 2).sum(0).max(keepdims=True), matrix)
+    if likelihood.earlier is None and widest.max() > _VAGUE**2:
         used = observed.trials > 0
         direction = endless_direction(matrix.T[used] @ fixed, np.asarray(observed.ends)[used])
     if direction is not None:
@@ -147,7 +149,7 @@ def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
             "prior keeps the estimates finite. Merge levels, drop the predictor, or give a prior "
             "that you believe."
         )
-    if observed.whole and not record.draws:
+    if observed.whole and not record.draws and likelihood.earlier is None:
         for k, (level, codes) in enumerate(zip(record.levels, record.groups.codes(), strict=True)):
             if level.labels and k >= record.groups.depth - 1:
                 yield from _thin_groups(observed, likelihood.weights, level, codes)
@@ -173,10 +175,23 @@ def overdispersion(design: Design, result: Result) -> Iterator[str]:
     model, sites = design.model, result.sites
     if not (isinstance(model, GeneralisedModel) and sites) or model.blocks.first:
         return
-    observed, weights = model.likelihood.family, model.likelihood.weights
-    left = weights.sum() - result.working.dimension + np.trace(result.sweep.spread)
-    ratio = weights @ (sites.slope**2 / sites.precision) / max(left, 1)
-    if ratio > _OVERDISPERSED and not (observed.has_trials and observed.trials.max() <= 1):
+
+    def terms(rows: Likelihood, own: Sites) -> Array:
+        return rows.weights * np.array(
+            [
+                own.slope**2 / own.precision,
+                rows.family.trials > 1,
+                own.precision > 0,
+            ]
+        )
+
+    observed, (pearson, several, n) = (
+        model.likelihood.family,
+        sum_rows(terms, model.likelihood, sites),
+    )
+    fitted = result.working.dimension - np.trace(result.sweep.spread)
+    ratio = pearson / max(n - fitted * (model.likelihood.earlier is None), 1)
+    if ratio > _OVERDISPERSED and (several or not observed.has_trials):
         remedy = "an effect for each row" if observed.has_trials else "family='negative_binomial'"
         yield (
             f"The counts vary {ratio:.3g} times as much as this family allows, so the intervals "

@@ -9,7 +9,15 @@ Arrays are then NumPy's own, so that code keeps two rules. It writes `at(x)[i]` 
 """
 
 from streamvi.runtime.arrays import Array, Flag, Scalar, is_transformed
-from streamvi.runtime.control import fused, map_draws, map_long, map_parts, tabulated, where_needed
+from streamvi.runtime.control import (
+    fused,
+    map_draws,
+    map_long,
+    map_parts,
+    sum_rows,
+    tabulated,
+    where_needed,
+)
 from streamvi.runtime.derivatives import custom_jvp
 from streamvi.runtime.devices import compiled_for_cpu
 from streamvi.runtime.mode import at_once

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from streamvi.runtime import arrays
+from streamvi.runtime import arrays, disk
 from streamvi.runtime.arrays import Flag, Operation, Transformed, Value, shape_of
 from streamvi.runtime.functions import concatenate, stack
 from streamvi.runtime.mode import at_once
@@ -21,6 +21,7 @@ Carry = TypeVar("Carry")
 
 _IN_CACHE = 2**18  # numbers
 _FUSED = 2**15  # rows
+_RESIDENT = 16  # parts of arrays on disk
 
 
 class Batched(Transformed):
@@ -134,7 +135,8 @@ def map_long(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
 def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     """Call a function that works row by row. Its arguments and results have rows on the last axis.
 
-    XLA fuses such work. Running at once, it is cut into parts whose temporaries stay in cache.
+    XLA fuses such work. Running at once, it is cut into parts whose temporaries stay in cache. If
+    any argument is on `disk`, so are the results that have a value for each row.
     """
     count = jax.tree.leaves(rows)[0].shape[-1]
     if not at_once() or count <= _FUSED:
@@ -143,13 +145,26 @@ def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     def part(start: int) -> PyTree:
         return function(*jax.tree.map(lambda a: a[..., start : start + _FUSED], rows))
 
-    return _joined(part, range(0, count, _FUSED), -1, threads=True)
+    long = count if disk.holds(rows) else None
+    return _joined(part, range(0, count, _FUSED), -1, threads=True, on_disk=long)
+
+
+def sum_rows(function: Callable[..., Value], *rows: PyTree) -> Value:
+    """The sum of `function(*rows)` along its last axis, which is never held whole."""
+    return fused(lambda *some: function(*some).sum(-1, keepdims=True), *rows).sum(-1)
 
 
 def _joined(
-    function: Callable[[PyTree], PyTree], items: Sequence[PyTree], axis: int, threads: bool
+    function: Callable[[PyTree], PyTree],
+    items: Sequence[PyTree],
+    axis: int,
+    threads: bool,
+    on_disk: int | None = None,
 ) -> PyTree:
-    """Concatenate the results for some items. Only the last may be shorter than the first."""
+    """Concatenate the results for some items. Only the last may be shorter than the first.
+
+    Those that come to the length `on_disk` are kept there.
+    """
     first = function(items[0])
     if len(items) == 1:
         return first
@@ -160,12 +175,14 @@ def _joined(
     for a, end in zip(pieces, last := jax.tree.leaves(function(items[-1])), strict=True):
         shape = list(a.shape)
         shape[axis] = (len(items) - 1) * a.shape[axis] + end.shape[axis]
-        wholes.append(np.empty(shape, a.dtype))
+        wholes.append((disk.empty if shape[axis] == on_disk else np.empty)(shape, a.dtype))
 
     def fill(k: int, found: Sequence[np.ndarray]) -> None:
         for whole, usual, a in zip(wholes, pieces, found, strict=True):
             start = k * usual.shape[axis]
             whole.swapaxes(axis, 0)[start : start + a.shape[axis]] = a.swapaxes(axis, 0)
+        if k % _RESIDENT == 1 or k == len(items) - 1:
+            disk.release()
 
     fill(0, pieces)
     fill(len(items) - 1, last)

@@ -1,47 +1,36 @@
-"""A source of rows in many batches, which are reduced as they arrive and then forgotten."""
+"""Rows in many batches. Gaussian ones are reduced as they arrive, and others are spooled."""
 
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 
-from streamvi.data import columns, values
 from streamvi.data.cases import Cases, no_rows
 from streamvi.data.codebook import Codebook
 from streamvi.data.columns import Outline
 from streamvi.data.design import Design
-from streamvi.data.encoding import Encoding
+from streamvi.data.encoding import Training
 from streamvi.data.files import readers
 from streamvi.data.frame import ModelFrame
-from streamvi.data.levels import grouping_name, nest
+from streamvi.data.levels import Nesting, nest
 from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
+from streamvi.data.streams import digests, spool
 from streamvi.data.streams.batches import Batches
+from streamvi.data.streams.digests import Digest, Reduced
 from streamvi.data.streams.distinct import Distinct
+from streamvi.data.streams.spool import Spool
 from streamvi.data.streams.survey import Survey
-from streamvi.data.table import Origin, Table, concat
+from streamvi.data.table import Table, concat
 from streamvi.errors import InputError
-from streamvi.frozen import Frozen
-from streamvi.linalg.inverse import by_label
-from streamvi.linalg.layout import lineages
+from streamvi.inference.sites import Likelihood
+from streamvi.likelihoods import families
 from streamvi.linalg.reduction import Accumulator
-from streamvi.runtime import Array, devices
+from streamvi.runtime import devices, fused
 
 _BATCH_NUMBERS = 2**22  # in a batch's matrix, so that wide models take fewer rows at once
 _EXAMPLES = 1000
-
-
-class Digest(Frozen):
-    """The sufficient statistics of some of the data: a few rows for each innermost group."""
-
-    groups: Table | None
-    """The labels of each group. None if there were no rows."""
-    grouped: Float[Array, "groups q columns"]
-    shared: Float[Array, "rows columns"]
-    """The rows that are zero in every random-effects column, and so suit any group."""
-    counts: RowCounts
 
 
 @dataclass
@@ -65,7 +54,7 @@ class Stream(RowSource):
             raise InputError("The processes were given different formulas.")
         example = self._example(lambda table: Cases(table, needs.optional))
         if not self.earlier:
-            self._survey.learn(example)
+            self._survey.learn(example, families.named(self.family))
         return self._survey.frame(example) or self._survey.frame(self._example(self._survey.frame))
 
     def _example(self, usable: Callable[[Table], Cases]) -> Table:
@@ -89,65 +78,73 @@ class Stream(RowSource):
         if fitted and outline.stored != fitted.stored:
             raise InputError("These data do not make the same columns as those of the fit.")
         shifts = fitted.shifts if fitted else first.matrix(outline, len(first.frame))[1]
-        digests = devices.gather(self.device, lambda: self._digest(outline, shifts))
-        groups = concat([digest.groups for digest in digests if digest.groups is not None])
-        groups = (
-            _with_fitted_groups(groups, fitted) if fitted and fitted.labels else groups.retyped()
+        found = devices.gather(self.device, lambda: self._digest(outline, shifts))
+        labels, kept = concat([part.labels for part in found if part.labels is not None]), None
+        if self.earlier and fitted:
+            old, codes = digests.of_fit(self.earlier)
+            labels, found = digests.with_fitted_labels(labels, fitted, codes), [*found, old]
+            kept = [tuple(level) for level in fitted.labels if level], len(fitted.parents)
+        else:
+            labels = labels.retyped()
+        counts, rows = sum((a.counts for a in found), RowCounts()), [a.rows for a in found]
+        rows = [part for part in rows if len(part.sizes)]
+        repeats, reduced = np.concatenate([part.sizes for part in rows]), not first.likelihood
+        on_disk = not reduced and repeats.sum() > spool.IN_MEMORY and () not in outline.widths
+        nesting = nest(
+            outline.widths,
+            Cases(labels),
+            None if on_disk else self.device,
+            repeats,
+            counts.n_rows,
+            sort=not reduced,
+            kept=kept,
         )
-        digests += [_fitted_digest(self.earlier)] if self.earlier else []
-
-        # Reduced rows are rows like any others, so digests merge by being set end to end.
-        shared = np.vstack([digest.shared for digest in digests])
-        repeats = np.full(len(groups), outline.n_random)
-        repeats[-1] += len(shared)
-        counts = sum((digest.counts for digest in digests), RowCounts())
-        nesting = nest(outline.widths, Cases(groups), self.device, repeats, counts.n_rows)
-        chain = list(map(grouping_name, nesting.labels[: nesting.groups.depth]))
-        if fitted and chain != list(map(grouping_name, fitted.labels)):
-            raise InputError("With these rows, the levels no longer nest as they did in the fit.")
-        used, start = nesting.groups.n_rows, 0
-        matrix = columns.padded_matrix(len(shifts), used, nesting.groups.layout.padded_rows(used))
-        for rows in (*(digest.grouped.reshape(-1, len(matrix)) for digest in digests), shared):
-            matrix[:, start : (start := start + len(rows))] = rows.T
-        encoding = self.encoding(codebook, outline, nesting, shifts)
+        encoding, n = self.encoding(codebook, outline, nesting, shifts), nesting.groups.n_rows
         encoding = replace(encoding, weights=fitted and fitted.weights or encoding.weights)
-        return ModelMatrix(outline, nesting.groups, encoding, matrix, counts)
+        if reduced:
+            matrix = digests.stacked(
+                cast(list[Reduced], rows), nesting.groups.layout.padded_rows(n)
+            )
+            training = Training(matrix[:, :n], None, None, None) if encoding.crossed else None
+            return ModelMatrix(outline, nesting.groups, encoding, matrix, counts, training)
+        cuts = _cuts(nesting, repeats) if on_disk and not encoding.crossed else ()
+        matrix, (y, trials, offset, weights, marks) = spool.sorted_rows(
+            cast(list[Spool], rows), nesting.order, len(shifts), bool(cuts)
+        )
+        earlier = None
+        if self.earlier and not self.earlier.training:
+            earlier = fused(lambda old, a: np.where(old, a, np.nan), marks, matrix[-1])
+        likelihood = Likelihood(families.named(self.family)(y, trials), offset, weights, earlier)
+        training = Training(matrix, offset, None, None, likelihood)
+        return ModelMatrix(outline, nesting.groups, encoding, matrix, counts, training, cuts)
 
     def _digest(self, outline: Outline, shifts: np.ndarray) -> Digest:
-        """Fold this process's batches into each group's reduced rows."""
+        """Fold this process's batches into each group's reduced rows, or else into a spool."""
         names = list(dict.fromkeys(name for grouping in outline.widths for name in grouping))
         size = min(readers.BATCH, 2 ** (_BATCH_NUMBERS // len(shifts)).bit_length() // 2)
-        distinct, counts = Distinct(names), RowCounts()
+        distinct, counts, kept = Distinct(names), RowCounts(), Spool()
         reduced = Accumulator(outline.n_random, len(shifts), size)
+        conjugate = families.named(self.family).conjugate
         for table in self._survey.batches.read("reducing", size, last=True):
             frame = self._survey.frame(table, names)
-            counts += RowCounts.of(frame, frame.weight)
-            if len(frame):
-                matrix, _ = self.evaluate(frame).matrix(outline, size, shifts)
-                reduced.add(matrix, distinct.number(frame))
-        return Digest(distinct.examples(), *reduced.result(), counts)
+            counts += RowCounts.of(frame, frame.weight if conjugate else None)
+            if not len(frame):
+                continue
+            batch, numbers = self.evaluate(frame), distinct.number(frame)
+            matrix, _ = batch.matrix(outline, size if conjugate else len(frame), shifts)
+            if batch.likelihood:
+                kept.add(numbers, digests.spooled(matrix, batch.likelihood))
+            else:
+                reduced.add(matrix, numbers)
+        return Digest(
+            distinct.examples(), Reduced(*reduced.result()) if conjugate else kept, counts
+        )
 
 
-def _fitted_digest(design: Design) -> Digest:
-    rows, counts = design.model.linearised(None).rows, design.counts
-    return Digest(
-        None, *by_label(rows, design.groups), RowCounts(counts.n_rows, dropped=counts.dropped)
-    )
-
-
-def _with_fitted_groups(groups: Table, encoding: Encoding) -> Table:
-    """The labels of some groups, and below them those of a fit's innermost groups."""
-    known = {
-        name: pd.Series(values.native(labels)[index])
-        for level, index in zip(encoding.labels, lineages(encoding.parents)[-1], strict=True)
-        for name, labels in level.items()
-    }
-    new, matched = Cases(groups.retyped(encoding.spelt())), {}
-    for name, column in known.items():
-        # A change of type could make old groups look new. Looking them up refuses such a change.
-        new.positions(name, distinct := pd.Index(column.drop_duplicates()))
-        given = values.native(pd.Index(new.column(name, spelt=True)))
-        matched[name] = pd.Series(values.converted(given, distinct))
-    origin = Origin(" of the fit's groups", range(len(encoding.parents[-1])))
-    renamed = replace(new.table, columns=matched, spellings={})
-    return concat([renamed, Table(known, origins=(origin,))])
+def _cuts(nesting: Nesting, repeats: np.ndarray) -> tuple[int, ...]:
+    """Where sorted rows can be cut into spans that part no outermost group."""
+    wanted = np.arange(spool.SPAN, nesting.groups.n_rows, spool.SPAN)
+    if nesting.order is not None and nesting.cuts is not None:
+        allowed = np.cumsum(repeats[nesting.order])[nesting.cuts - 1]
+        wanted = np.unique(allowed[allowed.searchsorted(wanted).clip(max=len(allowed) - 1)])
+    return tuple(wanted.tolist())

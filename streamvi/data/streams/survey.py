@@ -20,7 +20,7 @@ from streamvi.data.formula import Formula
 from streamvi.data.frame import ModelFrame, computing
 from streamvi.data.functions.samples import Sample, joined
 from streamvi.data.needs import Needs
-from streamvi.data.reading import RowCounts
+from streamvi.data.reading import RowCounts, read_outcomes
 from streamvi.data.stacking import stacked
 from streamvi.data.streams.batches import Batches
 from streamvi.data.streams.distinct import Distinct
@@ -29,6 +29,7 @@ from streamvi.data.table import Table, concat
 from streamvi.data.text import readings
 from streamvi.data.text.readings import TextColumn
 from streamvi.errors import InputError
+from streamvi.likelihoods.family import Family
 from streamvi.runtime.devices import Devices, gather
 
 
@@ -143,13 +144,17 @@ class Survey:
         )
         return ModelFrame(table, self.needs, self.batches.weights, self.codebook, gaps)
 
-    def learn(self, example: Table) -> None:
+    def learn(self, example: Table, family: type[Family]) -> None:
         """`example` holds some complete rows, which show the kind of each column."""
+
+        def response(frame: ModelFrame, node: Node) -> object:
+            return numeric(frame, node) if family.conjugate else read_outcomes(node, frame, family)
+
         self._learn_readings(example)
         # Which rows are used depends on the expressions that may be missing, so those go first.
         self._learn(example, True, [(ModelFrame.evaluate, node) for node in self.needs.gappy])
         numeric = functools.partial(ModelFrame.numbers, role="The response")
-        steps: list[tuple[Callable, Node]] = [(numeric, self.formula.response)]
+        steps: list[tuple[Callable, Node]] = [(response, self.formula.response)]
         steps += [
             (functools.partial(numeric, role="The offset"), node) for node in self.formula.offsets
         ]

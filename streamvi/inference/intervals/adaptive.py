@@ -122,7 +122,7 @@ class Plan(Module):
 
 
 def roughness(
-    loadings: Float[np.ndarray, "q rows"], precision: np.ndarray, codes: np.ndarray
+    loadings: Float[np.ndarray, "q rows"], precision: np.ndarray, codes: np.ndarray, groups: int
 ) -> Float[np.ndarray, " groups"]:
     """For each group, about the third derivative of its log posterior with respect to its noise.
 
@@ -131,8 +131,8 @@ def roughness(
     """
     variance = np.einsum("qn,qn->n", loadings, loadings)
     information = precision * variance
-    third = np.bincount(codes, information * np.sqrt(variance))
-    sd = third / np.bincount(codes, information).clip(1e-300)
+    third = np.bincount(codes, information * np.sqrt(variance), groups)
+    sd = third / np.bincount(codes, information, groups).clip(1e-300)
     each = third / len(loadings) ** 0.5
     return each * (1 + sd) * (each**2 * len(each) ** 0.5 > _NEGLIGIBLE)
 
@@ -169,10 +169,11 @@ def plan(
     codes, units = codes[: len(outer) + 1], codes[len(outer)]
     if outer:
         leaves, nodes = nodes, np.full(units.max() + 1, 5)
-        np.maximum.at(nodes, coding.one_per_group(units, codes[0]), leaves)
+        np.maximum.at(nodes, units, leaves[codes[0]])
     if merge and len(units) * size([(max(int(nodes.max()), 1), widths[0]), *outer]) < _FEW:
         nodes[:] = nodes.max()
-    for count in np.unique(nodes[nodes > 0]).tolist():
+    present = np.bincount(units, minlength=len(nodes)) > 0
+    for count in np.unique(nodes[present & (nodes > 0)]).tolist():
         rows, rules = np.flatnonzero(nodes[units] == count), ((count, widths[0]), *outer)
         rows = rows[np.lexsort([level[rows] for level in codes])].astype(np.int32)
         place, found = _packed(

@@ -6,6 +6,7 @@ Gaussian model of the sites, so that what is left is an unbiased estimate.
 
 import functools
 import math
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -42,8 +43,8 @@ class Evidence(Module):
 
     @classmethod
     def of(cls, model: GeneralisedModel, sites: Sites, about: Expansion) -> "Evidence":
-        placed, groups = model.placed(), model.groups
-        plan = planned(placed, sites, about.model, about.root, for_draws=True).plan
+        placed, groups = replace(model, cuts=()).placed(), model.groups
+        (plan,) = planned(placed, sites, about.model, about.root, for_draws=True).plans
         padding = 0, len(model.slots) - groups.n_rows
         codes = tuple(np.pad(level, padding) for level in groups.codes()[: groups.depth])
         return cls(placed, about.model, *devices.resident((sites, plan, codes)))
@@ -130,6 +131,8 @@ def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
         parts = [lax.map(one_bin, bins).sum() for bins in target.plan.bins]
         rows = jnp.where(drawn, _beyond(likelihood, sites, mean, theta), 0)
         parts.append(likelihood.total(rows + likelihood.family.constant(theta)))
+        if model.earlier is not None:
+            parts.append((model.earlier[0] * jnp.log(theta) - model.earlier[1] * theta) / 2)
         logs = (model.blocks.count * jnp.log(kernels.diagonal(root)))[model.blocks.first :].sum()
         gaussian = logs + working.log_beta_root() - (factor.log_det + squares) / 2
         return gaussian + kernels.add(parts), beta[:, 0]

@@ -7,6 +7,7 @@ group also its variance. Everything that follows can therefore treat it like any
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -26,14 +27,26 @@ from streamvi.inference.intervals.curvature import Curvature, of_sweep
 from streamvi.inference.intervals.draws import Expansion
 from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
-from streamvi.inference.sites import MANY_ROWS, Sites, usable
+from streamvi.inference.sites import MANY_ROWS, Likelihood, Sites, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
 from streamvi.inference.variance import first_entry, rebase
 from streamvi.likelihoods.quadrature import gauss_hermite
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import in_label_order
 from streamvi.linalg.passes import beta_loadings
-from streamvi.runtime import Array, Module, at, devices, field, jnp, jvp, map_parts, program
+from streamvi.runtime import (
+    Array,
+    Module,
+    at,
+    devices,
+    disk,
+    field,
+    jnp,
+    jvp,
+    map_parts,
+    program,
+    sum_rows,
+)
 
 _STEP = 0.1  # the relative change in a variance, over which the sites' response is measured
 _MOST_STEPS = 60
@@ -47,11 +60,12 @@ class Quadrature(Module):
     """A model whose rows are integrated by a plan."""
 
     model: GeneralisedModel
-    plan: Plan
+    plans: tuple[Plan, ...]
+    """One for each of the model's spans of rows."""
     blurs: int = field(static=True)
     """The number of nodes for the rest of a row's variance, which is from β and other levels."""
     complete: bool = field(static=True)
-    """Whether the plan has every row."""
+    """Whether the plans have every row."""
     single: bool = field(static=True)
     """Whether single precision will do. On many rows of small counts it halves the time."""
 
@@ -66,26 +80,42 @@ def planned(
     model: GeneralisedModel, sites: Sites, working: LinearModel, root: Array, for_draws: bool
 ) -> Quadrature:
     """The quadrature that suits a Gaussian q. If it is `for_draws`, outer levels get no nodes."""
-    n, depth, levels = model.groups.n_rows, model.groups.depth, 1 if for_draws else None
-    variance, loadings = (a[..., :n] for a in _row_loadings(model, working, root))
-    codes = [np.asarray(level) for level in model.groups.codes()[:depth][::-1][:levels]]
-    widths = model.blocks.widths[:depth][::-1][:levels]
-    precision = np.asarray(model.likelihood.weights * sites.precision)[:n]
-    parts = zip(np.split(loadings, np.cumsum(widths, dtype=int)), codes, strict=False)
-    rough = [adaptive.roughness(part, precision, level) for part, level in parts]
+    groups, levels = model.groups, slice(-1, None) if for_draws else slice(None)
+    n, depth, moments = groups.n_rows, groups.depth, _row_loadings(model, working, root)
+    widths, sizes = (a[:depth][levels][::-1] for a in (model.blocks.widths, groups.sizes))
+    everything = model.slots, *moments, sites.precision, model.likelihood
+
+    def parts() -> Iterator[PyTree]:
+        for span in model.spans:
+            slots, *rest = _within(slice(span.start, min(span.stop, n)), everything)
+            yield span.stop - span.start, groups.nested_codes(slots)[levels][::-1], *rest
+
+    rough, largest = [np.zeros(size) for size in sizes], 0.0
+    for _, codes, _, loadings, precision, rows in parts():
+        own = np.split(loadings, np.cumsum(widths, dtype=int))
+        for total, part, level in zip(rough, own, codes, strict=False):
+            total += adaptive.roughness(part, rows.weights * precision, level, len(total))
+        counts = rows.family.y.max(), rows.family.trials.max()
+        largest = max(largest, rows.weights.max() * max(counts))
     if for_draws and model.blocks.first:
         # Each draw of θ changes the groups' spread, which a grid can follow.
         rough = [level.clip(1e-9) for level in rough]
-    plan = adaptive.plan(rough, codes, widths, len(model.slots), merge=not for_draws)
-    rest = np.mean(variance - _covered(plan.bins[0], loadings)) if plan.bins else 0.0
-    blurs = 1 + int(rest > 2e-3) + int(rest > 0.3)
-    family, weights = model.likelihood.family, model.likelihood.weights
-    single = (
-        n > MANY_ROWS
-        and not model.blocks.first
-        and weights.max() * max(family.y.max(), family.trials.max()) < _SMALL
+    plans, rest, complete = [], 0.0, True
+    for length, codes, variance, loadings, *_ in parts():
+        plan = adaptive.plan(rough, codes, widths, length, merge=not (for_draws or model.cuts))
+        rest += np.sum(variance - _covered(plan.bins[0], loadings)) / n if plan.bins else 0.0
+        complete &= bool(plan.places[: len(variance)].min() >= 0)
+        plans.append(disk.moved(plan) if model.cuts else plan)
+    single = n > MANY_ROWS and not model.blocks.first and largest < _SMALL
+    return Quadrature(
+        model, tuple(plans), 1 + int(rest > 2e-3) + int(rest > 0.3), complete, bool(single)
     )
-    return Quadrature(model, plan, blurs, bool(plan.places[:n].min() >= 0), bool(single))
+
+
+def _within(span: slice, rows: PyTree) -> PyTree:
+    """A span of some arrays of rows. Any that are on disk give back the memory of the last."""
+    disk.release()
+    return jax.tree.map(lambda a: a[..., span], rows)
 
 
 def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
@@ -134,38 +164,57 @@ def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins:
     )
 
 
-def _target(
-    quadrature: Quadrature, point: Point, moments: PyTree, bend: Array
-) -> tuple[Sites, PyTree]:
-    """The sites that q calls for, which take θ to be known, and the bins' third moments."""
-    (mean, variance, loadings), likelihood = moments, quadrature.model.likelihood
-    theta, places = first_entry(point.root) ** 2, quadrature.plan.places
-    old = cast(Sites, point.sites).about(mean)
-    everything = likelihood, old.of_rows, variance, loadings
+def _integrated(
+    quadrature: Quadrature,
+    plan: Plan,
+    theta: Array,
+    likelihood: Likelihood,
+    old: Sites,
+    moments: PyTree,
+) -> tuple[tuple[Array, Array], Array, PyTree]:
+    """For a plan's rows: their precisions and slopes, their slope in log θ, and third moments."""
+    (mean, variance, loadings), places = moments, plan.places
+    everything = likelihood, old.about(mean), variance, loadings
     one_bin = functools.partial(_bin_sites, quadrature.blurs, quadrature.single, theta, everything)
-    by_bin = [map_parts(one_bin, bins) for bins in quadrature.plan.bins]
+    by_bin = [map_parts(one_bin, bins) for bins in plan.bins]
 
-    def integrated(*parts: Array) -> Array:
-        return kernels.take(
-            jnp.concatenate([part.ravel() for part in parts]), places.clip(0)
-        ).astype(mean.dtype)
+    def in_order(*parts: Array) -> Array:
+        every = jnp.concatenate([part.ravel() for part in parts])
+        return kernels.take(every, places.clip(0)).astype(mean.dtype)
 
-    rows = jax.tree.map(integrated, *(rows for rows, _ in by_bin)) if by_bin else None
+    rows = jax.tree.map(in_order, *(rows for rows, _ in by_bin)) if by_bin else None
     if rows is None or not quadrature.complete:
         eta, variance = likelihood.moments(mean, variance)
         gaussian = functools.partial(likelihood.family.expected, eta, variance)
         (_, slope, precision), by_theta = likelihood.family.with_theta(gaussian, eta, theta)
         others = precision, slope, by_theta
         rows = select(places >= 0, rows or others, others)
-    precision, slope, by_theta = rows
-    message = None
+    (precision, slope, by_theta), gradient = rows, 0 * theta
     if likelihood.family.parameter:
-        gradient = likelihood.total(
-            by_theta + jvp(likelihood.family.constant, (theta,), (theta,))[1]
-        )
-        bend = jnp.maximum(bend, -2 * gradient)
+        constant = jvp(likelihood.family.constant, (theta,), (theta,))[1]
+        gradient = likelihood.total(by_theta + constant)
+    return (usable(precision, slope), slope), gradient, [third for _, third in by_bin]
+
+
+def _target(
+    quadrature: Quadrature, point: Point, moments: PyTree, bend: Array
+) -> tuple[Sites, PyTree]:
+    """The sites that q calls for, which take θ to be known, and each plan's third moments."""
+    model, theta, gradients, thirds = quadrature.model, first_entry(point.root) ** 2, [], []
+    everything = model.likelihood, cast(Sites, point.sites).of_rows, moments
+
+    def part(plan: Plan, span: slice) -> tuple[Array, Array]:
+        rows, gradient, third = _integrated(quadrature, plan, theta, *_within(span, everything))
+        gradients.append(gradient)
+        thirds.append(third)
+        return rows
+
+    precision, slope = disk.joined(map(part, quadrature.plans, model.spans), len(model.slots))
+    message = None
+    if model.likelihood.family.parameter:
+        bend = jnp.maximum(bend, -2 * (gradient := kernels.add(gradients)))
         message = 2 * jnp.stack([gradient + bend, bend / theta]).clip(1e-70)
-    return Sites(usable(precision, slope), slope, mean, message), [third for _, third in by_bin]
+    return Sites(precision, slope, moments[0], message), thirds
 
 
 def _step(
@@ -187,7 +236,8 @@ def _follow(advance: Partial, point: Point, tol: float) -> tuple[Point | None, P
     """Let the sites settle, if they will. Many rows first try without the memory of mixing."""
     sites = cast(Sites, point.sites)
     for mixing in (False, True) if len(sites.slope) > MANY_ROWS else (True,):
-        history, most = (empty_history(point.root, sites), _MOST_STEPS) if mixing else (None, 6)
+        history = empty_history(point.root, sites) if mixing and not disk.holds(sites) else None
+        most = _MOST_STEPS if mixing else 6
         (end, _), third, outcome = iterate(advance, (point, history), tol, most, usual=3)
         if outcome.converged:
             return end, third
@@ -204,18 +254,17 @@ def _of_effects(
     moments: PyTree, quadrature: Quadrature, working: LinearModel, swept: Sweep
 ) -> np.ndarray | None:
     """Take the bins' third moments from the noise of the innermost groups to their effects."""
-    if not moments or moments[0] is None:
+    if not jax.tree.leaves(moments):
         return None
-    groups = quadrature.model.groups
+    groups = (model := quadrature.model).groups
     by_slot = conditional.effects(working.placed(), swept.root, swept.beta[:, -1])[1]
     (own,) = in_label_order([by_slot[groups.depth - 1][1][0]], groups.places[-1:])
-    third, leaves = (
-        np.zeros((*own.shape, own.shape[1])),
-        np.asarray(groups.codes()[groups.depth - 1]),
-    )
-    for bins, values in zip(devices.on_host(quadrature.plan.bins), moments, strict=True):
-        which, first = (np.diff(bins.codes[0], prepend=-1) * bins.filled).nonzero()
-        third[leaves[bins.rows[which, first]]] = values[which, ..., bins.codes[0][which, first]]
+    third = np.zeros((*own.shape, own.shape[1]))
+    for plan, span, found in zip(quadrature.plans, model.spans, moments, strict=True):
+        leaves = groups.nested_codes(np.asarray(_within(span, model.slots)))[-1]
+        for bins, values in zip(devices.on_host(plan.bins), found, strict=True):
+            which, first = (np.diff(bins.codes[0], prepend=-1) * bins.filled).nonzero()
+            third[leaves[bins.rows[which, first]]] = values[which, ..., bins.codes[0][which, first]]
     for _ in range(3):
         third = np.einsum("gia,gabc->gbci", own, third)
     return third
@@ -256,11 +305,15 @@ def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, f
     third = _of_effects(moments, quadrature, working, swept)
     if model.blocks.first:
         # 1/θ acts as the variance of an effect that each row has to itself.
-        weights, shares = model.likelihood.weights, sites.precision / swept.root[0, 0] ** 2
-        curvature.expected[0, 0], curvature.volume[0] = (
-            weights @ shares**2 / 2,
-            weights @ shares / 2,
+        powers = np.array([[2], [1]])
+        sums = sum_rows(lambda w, a: w * a**powers, model.likelihood.weights, sites.precision)
+        share = (
+            1.0
+            if model.earlier is None
+            else cast(Array, sites.dispersion)[0] / working.blocks.count[0]
         )
+        halves = sums / swept.root[0, 0] ** (2 * powers[:, 0]) / (2 * share)
+        curvature.expected[0, 0], curvature.volume[0] = halves
     about, followed = Expansion(working, swept.root, swept.beta, curvature, third), None
     if point and many and model.groups.depth and not model.crossed:
         followed = _followed_in_sample(model, point, about)
@@ -276,6 +329,8 @@ def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
     """About how many posterior sds too small a crossed factor's variance is, if its groups are
     skewed. Quadrature cannot reach them. The factor 0.15 is that of nested binary groups."""
     n, depth, found = model.groups.n_rows, model.groups.depth, [0.0]
+    if not model.crossed:
+        return 0.0
     precision = np.asarray(model.likelihood.weights * sites.precision)[:n]
     levels = zip(model.groups.codes()[depth:], model.blocks.by_effect(root)[depth:], strict=True)
     for W, (codes, U) in zip(model.crossed, levels, strict=True):
@@ -314,10 +369,13 @@ def _followed_in_sample(
     model: GeneralisedModel, point: Point, about: Expansion
 ) -> Curvature | None:
     """The same from a sample of the outermost groups, unless that is too rough."""
-    codes, sizes = model.groups.codes(), model.groups.sizes
+    n, sizes, parts = model.groups.n_rows, model.groups.sizes, []
     count = max(_SAMPLE_GROUPS, sizes[0] * _SAMPLE_ROWS // model.groups.n_rows)
     chosen = np.random.default_rng(0).permutation(sizes[0]) < count
-    if len(rows := np.flatnonzero(chosen[codes[0]])) > model.groups.n_rows / 2:
+    for span in model.spans:
+        outermost = model.groups.nested_codes(_within(span, model.slots)[:n])[0]
+        parts.append(span.start + np.flatnonzero(chosen[outermost]))
+    if len(rows := np.concatenate(parts)) > n / 2:
         return None
     sample, share = model.of_rows(rows), len(rows) / model.groups.n_rows
     sites, index = cast(Sites, point.sites), np.resize(rows, len(sample.slots))

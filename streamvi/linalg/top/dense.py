@@ -69,7 +69,7 @@ class DenseSolver(CrossedSolver):
             beta = beta_loadings(factor, noise)
             levels = jax.tree.map(lambda a: a[0], inverse.by_slot(factor, beta, tree, noise))
             first = departure_form(beta_rows, beta)
-            parts = [jnp.stack([jnp.trace(first[:-1, :-1]), first[-1, -1]])[:, None]]
+            parts: list[Array] = [jnp.stack([jnp.trace(first[:-1, :-1]), first[-1, -1]])[:, None]]
             for D, (u, _) in zip(forms, levels, strict=True):
                 sums = jnp.stack([kernels.sum_groups(u.own), kernels.gram(u.vector)])
                 parts.append(kernels.einsum("sab,kab->sk", sums, D))

@@ -55,7 +55,7 @@ class Plots:
     @drawing
     def __call__(self, *, level: float = 0.95) -> "Figure":
         """The coefficients, the outermost groups' first effect (or a smooth), and any residuals."""
-        has_rows = self._record.training is not None
+        has_rows = getattr(self._record.training, "index", None) is not None
         figure, axes = panels(6, 3, 4.4, 3.6) if has_rows else panels(4, 2, 4.4, 3.6)
         self._coefficients(axes[:3], level)
         if not self._record.levels:

@@ -99,14 +99,16 @@ def decode_groups(
 ) -> GroupIndex:
     """The groups of the fit's rows, or else of a few rows that stand in for them."""
     depth, iterative = len(parents), (saved.get("crossed") or {}).get("iterative")
+    # A stream's rows may have been reduced.
+    n = rows["matrix"].shape[1] if rows and rows["streamed"] else saved["n_rows"]
     if iterative:
         codes = [
             checked(code, len(iterative["groups"][0]), kind="i") for code in iterative["groups"]
         ]
-        require(rows is None or len(codes[0]) == saved["n_rows"], "rows")
+        require(rows is None or len(codes[0]) == n, "rows")
     elif rows is not None:
         every = [rows["groups"]] * bool(depth) + rows["crossed"]
-        codes = [checked(code, saved["n_rows"], kind="i") for code in every]
+        codes = [checked(code, n, kind="i") for code in every]
     elif depth in (0, len(sizes)):
         codes = [np.arange(size) for size in sizes[-1:]]
     else:
@@ -115,9 +117,9 @@ def decode_groups(
     for code, size in zip(codes, sizes[max(depth - 1, 0) :], strict=True):
         require(np.array_equal(np.unique(code), np.arange(size)), "groups")
     nested = [index[codes[0]] for index in lineages(parents)[-1]] if depth else []
-    return plan_groups(
-        nested, codes[bool(depth) :], n_rows=saved["n_rows"] if rows else 1, dense=not iterative
-    )[0]
+    return plan_groups(nested, codes[bool(depth) :], n_rows=n if rows else 1, dense=not iterative)[
+        0
+    ]
 
 
 def _covering(cells: list[list[np.ndarray]]) -> list[np.ndarray]:

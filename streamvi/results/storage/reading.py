@@ -73,6 +73,8 @@ def _upgraded(document: Document) -> Document:
         if document["rows"] is not None:
             document["rows"]["crossed"] = []
     if document["version"] < 3:
+        if document["rows"] is not None:
+            document["rows"]["streamed"] = False
         document["fit"]["elbo_error"], document["crossed_moments"] = 0.0, None
         for crossed in filter(None, [document["model"].get("crossed")]):
             crossed["iterative"] = None
@@ -120,7 +122,7 @@ def _record(document: Document) -> Record:
         encoding=encoding,
         groups=groups,
         counts=RowCounts(saved["n_rows"], dropped=dropped),
-        training=None if rows is None else _training(rows, saved["n_rows"], encoding),
+        training=None if rows is None else _training(rows, groups.n_rows, encoding),
         fixed=fixed,
         levels=levels,
         pooled=model.rows.pooled,
@@ -194,7 +196,7 @@ def recipe(saved: Document, text: str) -> Encoding:
 
 
 def _training(saved: Document, n: int, encoding: Encoding) -> Training:
-    kept = saved["kept"]
+    kept, streamed = saved["kept"], typed(saved["streamed"], bool)
     require(kept is None or checked(kept, None, kind="b").sum() == n, "rows")
     every = pd.RangeIndex(n if kept is None else len(kept))
     index = every if saved["index"] is None else indexes.decode(saved["index"])
@@ -205,7 +207,7 @@ def _training(saved: Document, n: int, encoding: Encoding) -> Training:
         y, trials, weights = checked(saved["outcomes"], 3, n)
         likelihood = Likelihood(family(y, trials), 0 * y if offset is None else offset, weights)
     matrix = checked(saved["matrix"], len(encoding.shifts), n)
-    return Training(matrix, offset, kept, index, likelihood)
+    return Training(matrix, offset, kept, None if streamed else index, likelihood)
 
 
 def _units(saved: Document, blocks: VarianceBlocks, p: int) -> Units:

@@ -154,7 +154,7 @@ def _crossed_moments(record: Record) -> Document:
 def _rows(record: Record, training: Training) -> Document:
     codes, depth = record.groups.codes(), record.groups.depth
     index, given = None, training.likelihood
-    if not training.index.equals(pd.RangeIndex(len(training.index))):
+    if training.index is not None and not training.index.equals(pd.RangeIndex(len(training.index))):
         with contextlib.suppress(InputError):  # it only names the rows of results
             index = indexes.encode(training.index)
     return {
@@ -163,6 +163,7 @@ def _rows(record: Record, training: Training) -> Document:
         "kept": training.kept,
         "outcomes": given and np.stack([given.family.y, given.family.trials, given.weights]),
         "index": index,
+        "streamed": training.index is None,
         "groups": codes[depth - 1] if depth else None,
         "crossed": codes[depth:],
     }

@@ -1,0 +1,88 @@
+"""Long arrays that live in temporary files. They are NumPy's own, mapped into memory.
+
+Code that walks along them part by part calls `release`, so that only a part is ever resident.
+"""
+
+import contextlib
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import DTypeLike
+
+from streamvi.errors import InputError
+
+_mappings = weakref.WeakSet[mmap.mmap]()
+
+
+@contextlib.contextmanager
+def writing() -> Iterator[None]:
+    """Turn a failure to write a temporary file into advice."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"The rows must be kept in a temporary file, which failed: {error.strerror or error}. "
+            "Set TMPDIR to a folder with more room."
+        ) from error
+
+
+def empty(shape: Iterable[int], dtype: DTypeLike = float) -> np.ndarray:
+    """An array whose file has no name, and goes when it does."""
+    size = max(math.prod(shape := tuple(shape)) * np.dtype(dtype).itemsize, 1)
+    with writing(), tempfile.TemporaryFile() as file:
+        file.truncate(size)
+        if hasattr(os, "posix_fallocate"):  # a full disk would otherwise kill the process later
+            os.posix_fallocate(file.fileno(), 0, size)
+        _mappings.add(mapping := mmap.mmap(file.fileno(), size))
+    return np.ndarray(shape, dtype, mapping)
+
+
+def holds(tree: PyTree) -> bool:
+    """Whether any of its arrays is on disk."""
+
+    def mapped(array: object) -> bool:
+        while isinstance(array, np.ndarray):
+            array = array.base
+        return isinstance(array, mmap.mmap) and array in _mappings
+
+    return bool(_mappings) and any(map(mapped, jax.tree.leaves(tree)))
+
+
+def release() -> None:
+    """Hand back the memory of all such arrays. The system keeps in its cache what it can."""
+    for mapping in list(_mappings) if hasattr(mmap, "MADV_DONTNEED") else ():
+        mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def joined(parts: Iterable[PyTree], length: int) -> PyTree:
+    """Set parts end to end along their last axes, on disk unless the first has the whole length."""
+    start, wholes = 0, None
+    for part in parts:
+        if (size := jax.tree.leaves(part)[0].shape[-1]) == length:
+            return part
+        if wholes is None:
+            wholes = jax.tree.map(lambda a: empty((*a.shape[:-1], length), a.dtype), part)
+        for whole, piece in zip(*map(jax.tree.leaves, (wholes, part)), strict=True):
+            whole[..., start : start + size] = piece
+        start += size
+        release()
+    return wholes
+
+
+def moved(tree: PyTree) -> PyTree:
+    """The same arrays, in one file."""
+    leaves, structure = jax.tree.flatten(tree)
+    edges = np.cumsum([0, *(-(-a.nbytes // 8) * 8 for a in leaves)])
+    space = empty(edges[-1:], np.uint8)
+    for k, a in enumerate(leaves):
+        leaves[k] = np.ndarray(a.shape, a.dtype, space, edges[k])
+        leaves[k][...] = a
+    release()
+    return jax.tree.unflatten(structure, leaves)
