@@ -1,5 +1,9 @@
 """Simulated data, and comparisons with the dense reference."""
 
+import os
+import socket
+import subprocess
+import sys
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -215,3 +219,23 @@ def blocks_of_dense(case, vector, matrix):
 def assert_never_falls(history):
     history = np.asarray(history)
     assert (np.diff(history) >= -1e-12 * np.abs(history[1:]).clip(100)).all()
+
+
+def two_processes(folder, job):
+    """Run a job of process_worker.py, on loopback, and return the exit statuses."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.process_worker", str(port), str(rank), folder, job],
+            cwd=ROOT,
+            env=environment | {"JAX_PLATFORMS": "cpu"},
+        )
+        for rank in range(2)
+    ]
+    try:
+        return [worker.wait(200) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()

@@ -1,18 +1,23 @@
-"""One of two processes of a fit. Usage: process_worker.py PORT RANK FOLDER"""
+"""One of two processes of a fit. Usage: python -m tests.process_worker PORT RANK FOLDER JOB"""
 
 import functools
 import json
 import os
+import pickle
 import sys
 import time
 from pathlib import Path
 
 import jax
+import pytest
 from jax._src.lib import _jax
 
 import streamvi as sv
+from streamvi.data.streams import spool
+from streamvi.inference import sites
+from tests.kinds import KINDS, fitted, rows
 
-port, rank, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
+port, rank, folder, job = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]), sys.argv[4]
 FORMULA = "y ~ scale(x) + f + (1 + x | h/g)"
 
 # Gloo would listen on the address of the machine's name, and JAX has no option for that.
@@ -20,6 +25,7 @@ _jax.make_gloo_tcp_collectives = functools.partial(
     _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
 )
 jax.config.update("jax_disable_most_optimizations", True)
+pickle.loads = None  # so that reading one is an error
 jax.distributed.initialize(
     f"127.0.0.1:{port}",
     num_processes=2,
@@ -41,18 +47,35 @@ def addresses():
     return [row[1:3] for row in rows if f"socket:[{row[9]}]" in links]
 
 
-found = {}
-for name in ("uneven", "empty"):
-    fit = sv.fit(FORMULA, folder / f"{name}{rank}.parquet", device="all")
-    found[name] = fit.summary().to_numpy().tolist()
-try:
-    sv.fit(FORMULA, folder / f"bad{rank}.parquet", device="all")
-except sv.InputError as error:
-    found["error"] = str(error)
-if rank == 0:  # what follows a fit needs no other process
-    fit.save(folder / "model.svi")
-found["sockets"] = addresses() if sys.platform == "linux" else None
-(folder / f"found{rank}.json").write_text(json.dumps(found))
+def kinds():
+    """Each process saves its fit of each kind of model. Most groups have rows in both."""
+    for number, kind in enumerate(KINDS):
+        own = rows()[:700] if rank else rows()[700:]
+        fitted(kind, own, device="all").save(folder / f"{number}-{rank}.svi")
+
+
+def shares():
+    own = rows()[rank::2]
+    options = {"family": "binomial", "device": "all"}
+    share = sv.fit("yes ~ x + (1 | h/g)", own, gather=False, **options)
+    share.random_effects("g").to_parquet(folder / "effects" / f"{rank}.parquet")
+    found = {"groups": share.n_groups, "summary": share.summary().to_numpy().tolist()}
+    with pytest.raises(sv.InputError, match="holds only its share"):
+        share.save(folder / "share.svi")
+    with pytest.warns(sv.FitWarning, match="not this process's"):
+        share.predict(rows())
+    with pytest.raises(sv.InputError, match="gather=False needs"):
+        sv.fit("yes ~ x + (1 | g) + (1 | c)", own, gather=False, **options)
+    exact = sv.fit("yes ~ x + (1 | g)", own, intervals="exact", draws=1024, **options)
+    exact.save(folder / f"exact{rank}.svi")
+    # One process reads numbers where the other reads text.
+    sv.fit("y ~ x + (1 | g)", folder / f"mixed{rank}.csv", device="all").save(
+        folder / f"mixed{rank}.svi"
+    )
+    # As with many rows, and only in the process that has the more.
+    spool.IN_MEMORY, spool.SPAN, sites.MANY_ROWS = 1200, 400, 1200
+    sv.fit("yes ~ x + (1 | g)", own, **options).save(folder / f"many{rank}.svi")
+    (folder / f"share{rank}.json").write_text(json.dumps(found))
 
 
 def dying():
@@ -62,4 +85,20 @@ def dying():
         os._exit(9)
 
 
-sv.fit(FORMULA, dying(), device="all")
+def mishaps():
+    found = {}
+    for name in ("uneven", "empty"):
+        fit = sv.fit(FORMULA, folder / f"{name}{rank}.parquet", device="all")
+        found[name] = fit.summary().to_numpy().tolist()
+    try:
+        sv.fit(FORMULA, folder / f"bad{rank}.parquet", device="all")
+    except sv.InputError as error:
+        found["error"] = str(error)
+    if rank == 0:  # what follows a fit needs no other process
+        fit.save(folder / "model.svi")
+    found["sockets"] = addresses() if sys.platform == "linux" else None
+    (folder / f"found{rank}.json").write_text(json.dumps(found))
+    sv.fit(FORMULA, dying(), device="all")
+
+
+{"kinds": kinds, "shares": shares, "mishaps": mishaps}[job]()

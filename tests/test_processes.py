@@ -1,20 +1,21 @@
 """Two real processes, on loopback, that each read only their own rows."""
 
 import json
-import os
-import socket
-import subprocess
 import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from tests.helpers import ROOT, table
+from tests.helpers import table, two_processes
+from tests.kinds import assert_same_answers, gap, rows
 
 D = table().sort_values(["f", "x"])
+
+MIXED = rows().assign(g=rows().g.astype(str).replace("0", "other"))
 
 pytestmark = pytest.mark.slow
 
@@ -28,21 +29,7 @@ def job(tmp_path_factory):
     for name, parts in shares.items():
         for rank, part in enumerate(parts):
             part.to_parquet(folder / f"{name}{rank}.parquet")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    workers = [
-        subprocess.Popen(
-            [sys.executable, ROOT / "tests" / "process_worker.py", str(port), str(rank), folder],
-            env=environment | {"JAX_PLATFORMS": "cpu"},
-        )
-        for rank in range(2)
-    ]
-    try:
-        statuses = [worker.wait(300) for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
+    statuses = two_processes(folder, "mishaps")
     waited = time.time() - float((folder / "died").read_text())
     found = [json.loads((folder / f"found{rank}.json").read_text()) for rank in range(2)]
     return folder, found, statuses, waited
@@ -80,3 +67,45 @@ def test_every_socket_is_on_loopback(job):
         for own, other in results["sockets"]:
             assert own.split(":")[0] in loopback
             assert other.split(":")[0] in loopback or set(other) == set("0:")
+
+
+@pytest.fixture(scope="module")
+def shares(tmp_path_factory):
+    (folder := tmp_path_factory.mktemp("shares")).joinpath("effects").mkdir()
+    for rank, part in enumerate([MIXED[:1000].query("g != 'other'"), MIXED[1000:]]):
+        part.to_csv(folder / f"mixed{rank}.csv")
+    assert two_processes(folder, "shares") == [0, 0]
+    return folder
+
+
+def test_effects_that_stay_in_their_processes_make_up_the_whole(shares):
+    one = sv.fit("yes ~ x + (1 | h/g)", rows(), family="binomial")
+    for rank in range(2):
+        found = json.loads((shares / f"share{rank}.json").read_text())
+        assert found["groups"] == one.n_groups
+        assert (
+            gap(pd.DataFrame(found["summary"], columns=one.summary().columns), one.summary()) < 0.01
+        )
+        assert 20 < len(pd.read_parquet(shares / "effects" / f"{rank}.parquet")) < 60
+    effects = pd.read_parquet(shares / "effects").sort_values("g")
+    assert effects.g.tolist() == list(range(80))
+    assert gap(effects, one.random_effects("g")) < 0.01
+
+
+@pytest.mark.parametrize(("name", "within"), [("many", 0.05), ("exact", 0.2)])
+def test_both_take_the_same_way_where_their_shares_differ(shares, name, within):
+    """Exact intervals differ as two seeds do."""
+    options = {"intervals": "exact"} if name == "exact" else {}
+    one = sv.fit("yes ~ x + (1 | g)", rows(), family="binomial", **options)
+    first, second = (sv.load(shares / f"{name}{rank}.svi") for rank in range(2))
+    assert_same_answers(first, second, 1e-12)
+    assert_same_answers(first, one, within)
+    assert first.elbo == pytest.approx(one.elbo, abs=1e-6)
+    assert first.log_evidence == pytest.approx(one.log_evidence, abs=0.1)
+
+
+def test_a_label_names_one_group_whether_it_is_read_as_a_number_or_as_text(shares):
+    whole = pd.concat(pd.read_csv(shares / f"mixed{k}.csv", dtype={"g": str}) for k in range(2))
+    assert_same_answers(
+        sv.load(shares / "mixed0.svi"), sv.fit("y ~ x + (1 | g)", whole), data=whole
+    )

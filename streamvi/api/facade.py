@@ -10,13 +10,12 @@ import pandas as pd
 
 from streamvi import progress
 from streamvi.api.tracers import refuse_tracers
-from streamvi.data.levels import group_sizes
 from streamvi.data.sources import Data, Weights
 from streamvi.errors import whole_number
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.posterior import Posterior
 from streamvi.results import convergence, export, posterior, prediction, report, summary
-from streamvi.results.record import Fitted, record_of
+from streamvi.results.record import Fitted, n_groups, record_of
 from streamvi.runtime import host
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ class Fit(Fitted):
     intervals = property(lambda self: convergence.intervals(record_of(self)))
     n_rows = property(lambda self: record_of(self).counts.n_rows)
     dropped_rows = property(lambda self: record_of(self).counts.dropped)
-    n_groups = property(lambda self: group_sizes(record_of(self).levels))
+    n_groups = property(lambda self: n_groups(record_of(self)))
     converged = property(lambda self: convergence.complaint(record_of(self)) is None)
     iterations = property(lambda self: convergence.iterations(record_of(self)))
     elbo = property(lambda self: float(self.elbo_history[-1]) if len(self.elbo_history) else None)

@@ -15,6 +15,8 @@ from streamvi.data.streams.batches import should_stream
 from streamvi.errors import InputError
 from streamvi.inference.priors import Prior
 from streamvi.likelihoods import families
+from streamvi.results.record import Record
+from streamvi.runtime import processes
 from streamvi.runtime.devices import Devices
 
 
@@ -37,6 +39,7 @@ def fit(
     keep_effects: bool = False,
     stream: bool | None = None,
     device: Devices = None,
+    gather: bool = True,
     dtype: DTypeLike = "float64",
     progress: bool | None = None,
 ) -> Fit:
@@ -74,6 +77,8 @@ def fit(
         device: where to run: a name such as "gpu" or "gpu:1", a `jax.Device`, a list of those, or
             "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
             processes, and each gives its own rows as `data`.
+        gather: whether each of those processes ends with the effects of every group. If False, it
+            keeps only its own share, and so never needs memory for them all.
         dtype: "float32" sweeps in single precision, for cards that are slow in double. Sweeps in
             float64 then check the answer, and it warns if they had to move it.
         progress: whether to show long work on standard error. The default is to on a terminal.
@@ -92,7 +97,26 @@ def fit(
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     with options.running():
         source = _row_source(*with_formula(formula, data), weights, stream, options)
-        return Fit(solve(standardise(source.read(), prior), options))
+        return Fit(_fitted(source, prior, options, bool(gather)))
+
+
+def _fitted(source: RowSource, prior: Prior | None, options: Options, gather: bool) -> Record:
+    read = source.read()
+    if options.across_processes and not (gather or read.shared):
+        raise InputError(
+            "gather=False needs groups that can be shared out: method='mfvb', levels that are "
+            "written as nested, as in (1 | school/class), no smooth, and many outermost groups."
+        )
+    outline, shared = read.outline, read.shared
+    with processes.sharing(shared):
+        design = standardise(read, prior)
+        del read  # once it is reduced, a stream's matrix is only a waste of memory
+        record = solve(design, options)
+    if not shared:
+        return record
+    from streamvi.api import shares
+
+    return shares.gathered(record, outline, options.device) if gather else shares.own_share(record)
 
 
 def _row_source(
@@ -109,7 +133,8 @@ def _row_source(
     if stream:
         from streamvi.data.streams.source import Stream
 
-        return Stream(formula, data, weights, options.family, options.device)
+        given = formula, data, weights, options.family, options.device
+        return Stream(*given, together=options.across_processes, divisible=options.method == "mfvb")
     if options.across_processes:
         raise InputError("A fit across processes always streams. Leave out stream=False.")
     return RowSource(formula, data, weights, options.family, options.device)

@@ -27,7 +27,7 @@ from streamvi.likelihoods import families
 from streamvi.linalg.top.krylov import Probes
 from streamvi.results import convergence, priors, remarks
 from streamvi.results.record import Record
-from streamvi.runtime import devices, disk, host
+from streamvi.runtime import devices, disk, host, processes
 from streamvi.runtime.threads import own_cores
 
 _LOOSE = 1e-3  # the tolerance of the probes, where no derivative is taken
@@ -86,16 +86,13 @@ class Options:
         accelerated = self.accelerate and not self.by_messages
         tol, most = loop.limits(self.tol, self.max_iter, accelerated, np.float64, conjugate)
         self.limits, self.seed = (float(tol), most), whole_number(self.seed, "seed", 0, 2**63 - 1)
-        mesh = devices.mesh_of(self.device)
-        self._devices = [] if mesh is None else list(mesh.devices)
-        self.device = self._devices or None
         self.across_processes = devices.across_processes(self.device)
+        self.device = None if self.device is None else devices.own(self.device)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Work from the host, with progress. Work that is not shared out uses the first device."""
-        own = [one for one in self._devices if one.process_index == jax.process_index()]
-        first = jax.default_device(own[0]) if own else contextlib.nullcontext()
+        first = jax.default_device(self.device[0]) if self.device else contextlib.nullcontext()
         with progress.shown(self.progress), first, host():
             yield
 
@@ -127,7 +124,8 @@ def solve(design: Design, options: Options) -> Record:
 def _solve(design: Design, options: Options) -> Record:
     progress.report("fitting")
     model, (tol, max_iter) = design.model, options.limits
-    single = options.single and not disk.holds(model)  # such rows are worked on by the host
+    # What the host works on stays in float64.
+    single = options.single and not (disk.holds(model) or processes.are_sharing())
     if model.probes:
         model = model.with_probes(Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE))
     if options.tol is None and (model.probes or single):
@@ -206,7 +204,7 @@ def _intervals(design: Design, result: Result, options: Options) -> tuple[Varian
         draws, doubt = weigher.exact(weigher.pilot(weigher.calibrated()[1], n).proposal, n), 0.0
     else:
         draws, doubt = weigher.checked(options.draws, doubt, switch=not options.intervals)
-    return replace(draws, about=replace(about, model=about.model.local())), doubt
+    return draws, doubt
 
 
 def _pass_messages(design: Design, tol: float, max_iter: int) -> tuple[Result, loop.Outcome]:

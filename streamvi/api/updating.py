@@ -16,11 +16,12 @@ from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.posterior import FixedPoint
 from streamvi.inference.sweeps import LinearModel, factor_for, penalty_entries
 from streamvi.results import convergence
-from streamvi.results.record import Record
+from streamvi.results.record import Record, require_whole
 
 
 def update(old: Record, data: Data, weights: Weights, given: dict[str, Any]) -> Record:
     encoding = old.encoding
+    require_whole(old, "updated")
     for name in sorted(set(given) - ({field.name for field in fields(Options)} - {"family"})):
         reason = "keeps the model of the fit, and " * (name in ("family", "prior", "stream"))
         raise InputError(f"An update {reason}has no option {name}.")
@@ -33,7 +34,15 @@ def update(old: Record, data: Data, weights: Weights, given: dict[str, Any]) -> 
     with options.running():
         if by_sites:
             old = _at_best_sites(old)
-        read = Stream(encoding.formula, data, weights, encoding.family, options.device, old).read()
+        read = Stream(
+            encoding.formula,
+            data,
+            weights,
+            encoding.family,
+            options.device,
+            old,
+            options.across_processes,
+        ).read()
         design = _carried_over(old, read, standardise(read, None, old.pooled if by_sites else None))
         return solve(_after_sites(old, design) if by_sites else design, options)
 

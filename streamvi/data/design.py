@@ -34,7 +34,7 @@ from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.reduction import ReducedRows, reduce_rows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, disk, fused, program
+from streamvi.runtime import Array, devices, disk, fused, processes, program
 
 _FLAG_SD = 50.0
 """The largest default prior sd for a column of zeros and ones. Standardising a rare one would give
@@ -89,7 +89,8 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     if likelihood:
         pooled = _pooled(read.matrix[:, : groups.n_rows], likelihood, n_rows, earlier)
     else:
-        pooled = (rows := _reduce_rows(read.matrix, groups.layout, q=q)).pooled
+        rows = reduced(read.matrix, groups, q)
+        rows = replace(rows, pooled=(pooled := _of_all(rows.pooled)))
     moments = ColumnMoments(encoding, np.asarray(pooled))
     fixed = moments.basis(read.outline.fixed)
     prior = priors.for_fixed(prior, fixed.names)
@@ -103,7 +104,8 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     for labels, given, size in zip(encoding.labels, by_labels, groups.sizes, strict=True):
         name, blocks = grouping_name(labels), read.outline.level(labels)
         pairs = zip(blocks, _block_priors(given, blocks, name), strict=True)
-        found = [_random_term(moments, *pair, name, size, scale.spread) for pair in pairs]
+        whole = int(processes.total(size))
+        found = [_random_term(moments, *pair, name, whole, scale.spread) for pair in pairs]
         random.append([basis for basis, _ in found])
         terms.append([term for _, term in found])
         effects, shared = [basis.names for basis in random[-1]], [block.shared for block in blocks]
@@ -133,6 +135,12 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     return Design(*names, pooled, column_map, units, model, warnings)
 
 
+def reduced(matrix: np.ndarray, groups: GroupIndex, q: int) -> ReducedRows:
+    """This process's rows, reduced on its devices."""
+    with processes.sharing(False):
+        return _reduce_rows(devices.place(groups.layout.mesh, matrix, axis=-1), groups.layout, q=q)
+
+
 def model_of(
     read: ModelMatrix,
     rows: ReducedRows | None,
@@ -152,10 +160,12 @@ def model_of(
     likelihood, n = cast(Likelihood, read.training.likelihood), groups.n_rows
     spans = map(slice, (0, *read.cuts), (*read.cuts, n))
     slots = disk.joined(groups.layout.slots_in(spans), n)
-    if read.training.index is not None:
-        padded = jax.tree.map(lambda a: _padded(a, length), likelihood)
-        likelihood = replace(padded, weights=np.pad(likelihood.weights, (0, length - n)))
-        slots = np.pad(slots, (0, length - n))
+    if not read.cuts:
+        padded, padding = jax.tree.map(lambda a: _padded(a, length), likelihood), (0, length - n)
+        earlier = likelihood.earlier
+        earlier = None if earlier is None else np.pad(earlier, padding, constant_values=np.nan)
+        likelihood = replace(padded, weights=np.pad(likelihood.weights, padding), earlier=earlier)
+        slots = np.pad(slots, padding)
     columns = read.matrix[:-1], nested.T, W
     return GeneralisedModel(*columns, groups, slots, likelihood, beta_rows, blocks, q, read.cuts)
 
@@ -175,10 +185,15 @@ def _pooled(
     def part(columns: np.ndarray, rows: Likelihood) -> Array:
         return qr.triangle((columns * np.sqrt(rows.weights * rows.family.trials)).T).T
 
-    pooled = qr.triangle(fused(part, matrix, likelihood).T)
+    pooled = _of_all(qr.triangle(fused(part, matrix, likelihood).T))
     new = n_rows if earlier is None else n_rows - earlier[0, 0] ** 2
     pooled = pooled * np.sqrt(new) / abs(pooled[0, 0])
     return pooled if earlier is None else qr.triangle(np.vstack([earlier, pooled]))
+
+
+def _of_all(pooled: Array) -> Array:
+    """The triangle of the rows of all the processes that share a model, from that of this one's."""
+    return qr.triangle(processes.stacked(pooled)) if processes.are_sharing() else pooled
 
 
 def _response_scale(read: ModelMatrix, moments: ColumnMoments, fixed: Basis) -> _Scale:

@@ -95,6 +95,11 @@ class Encoding(Frozen):
         """Whether any grouping factor lies outside the nested chain."""
         return any(self.labels[len(self.parents) :])
 
+    @property
+    def arrangement(self) -> tuple[list[tuple[str, ...]], int]:
+        """The groupings in their order, and how many of them nest."""
+        return [tuple(level) for level in self.labels if level], len(self.parents)
+
     def through(self, index: int) -> list[int]:
         """A level, those that hold it by nesting or by their names, and the population's."""
         named = [k for k, level in enumerate(self.labels) if set(level) <= set(self.labels[index])]

@@ -85,6 +85,8 @@ class ModelMatrix(Frozen):
     training: Training | None = None
     cuts: tuple[int, ...] = ()
     """If the matrix is on disk, where it can be cut into parts that hold whole groups."""
+    shared: bool = False
+    """Whether other processes hold other groups. The `counts` are then those of them all."""
 
 
 @dataclass

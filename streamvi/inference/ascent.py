@@ -19,11 +19,11 @@ from streamvi.inference import newton
 from streamvi.inference.extrapolation import History, Move, empty_history, move_sites, select
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.loop import Outcome, Status, iterate
-from streamvi.inference.sites import MANY_ROWS, Sites
+from streamvi.inference.sites import Sites, are_many
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Flag, Module, Scalar, disk, fused, jnp, lax
+from streamvi.runtime import Array, Flag, Module, Scalar, fused, jnp, lax
 
 Model: TypeAlias = LinearModel | GeneralisedModel
 """Either kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
@@ -140,9 +140,7 @@ def ascend(
 def _first_state(start: Point, mixing: bool) -> State:
     one, sites = jnp.ones((), start.root.dtype), start.sites
     best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
-    history = (
-        empty_history(start.root, sites) if sites and mixing and not disk.holds(sites) else None
-    )
+    history = empty_history(start.root, sites) if sites and mixing else None
     return State(start, jnp.array(False), best, _FIRST_RADIUS * one, one, history)
 
 
@@ -154,9 +152,7 @@ def ascend_in_stages(
     Mixing holds 15 numbers a row, so many rows first try without it, and rows on disk never have
     it. If traces are estimated, the fit goes on with more probes until their error is negligible.
     """
-    mixing = not (
-        accelerate and isinstance(model, GeneralisedModel) and len(model.slots) > MANY_ROWS
-    )
+    mixing = not (accelerate and isinstance(model, GeneralisedModel) and are_many(model.slots))
     elbos = np.zeros(0)
     while True:
         left = max_iter - len(elbos)

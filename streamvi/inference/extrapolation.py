@@ -11,10 +11,10 @@ import jax
 from jaxtyping import Float, Int, PyTree
 
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.sites import MANY_ROWS, Sites
+from streamvi.inference.sites import Sites, are_many
 from streamvi.inference.sweeps import Point
 from streamvi.linalg import kernels, lapack
-from streamvi.runtime import Array, Flag, Module, at, fused, jnp, lax
+from streamvi.runtime import Array, Flag, Module, at, disk, fused, jnp, lax, processes
 
 _DEPTH, _SHALLOW = 5, 3  # steps that are mixed. Each holds five numbers a row.
 _MOMENTUM, _NEAR = 0.018, 0.05  # of unmixed sites, and the distance within which they have it
@@ -53,6 +53,7 @@ class History(Module):
             kernels.einsum("kn,n->k", stack.reshape(len(stack), -1), a.ravel())
             for stack, a in zip(jax.tree.leaves(residuals), jax.tree.leaves(residual), strict=True)
         )
+        products = processes.total(products)
         gram = at(at(self.gram)[place].set(products))[:, place].set(products)
         return History(updates, residuals, gram, self.count + 1)
 
@@ -103,8 +104,11 @@ def _decode(positive: PyTree, others: PyTree) -> tuple[Array, Sites]:
     return pivots[:, None] * unit, Sites(precision, slope, centre, dispersion)
 
 
-def empty_history(root: Array, sites: Sites) -> History:
-    depth = _SHALLOW if len(sites.slope) > MANY_ROWS else _DEPTH
+def empty_history(root: Array, sites: Sites) -> History | None:
+    """Sites that are on disk have none, since it would not fit in memory."""
+    if processes.anywhere(disk.holds(sites)):
+        return None
+    depth = _SHALLOW if are_many(sites.slope) else _DEPTH
     return History.empty(_encode(root, sites), (*sites.moving, root), depth)
 
 
@@ -143,7 +147,7 @@ def move_sites(
     momentum = jnp.where(newton.distance < _NEAR, _MOMENTUM, 0)
     every = (cast(Sites, sites).of_rows for sites in (point.sites, target, past.sites))
     sums, precision, slope = fused(some, *every, variance, model.likelihood.weights)
-    squares, effects = sums.sum(1)
+    squares, effects = processes.total(sums.sum(1))
     if (old := cast(Sites, point.sites).dispersion) is not None and target.dispersion is not None:
         squares = (
             squares + (((target.dispersion - old) * target.message_units(point.root)) ** 2).sum()
@@ -171,8 +175,9 @@ def _mixed_move(
         dof = model.blocks.dof * (jnp.arange(len(root)) >= model.blocks.first)
         return *_change(sites, there, units), relative * jnp.sqrt(dof + 1)
 
-    residual, effects = change(root, target), 1 + (weights * sites.precision * variance).sum()
-    distance = jnp.maximum(jnp.sqrt(inner(residual, residual) / effects), newton.distance)
+    residual, effects = change(root, target), (weights * sites.precision * variance).sum()
+    squares, effects = processes.total((inner(residual, residual), effects))
+    distance = jnp.maximum(jnp.sqrt(squares / (1 + effects)), newton.distance)
 
     # A row with a wide η overreacts to its own precision, which therefore moves less far.
     steepness = target.precision / jnp.maximum(jnp.abs(target.slope), target.precision)
@@ -185,6 +190,6 @@ def _mixed_move(
     positive = jax.tree.map(lambda a, b: a.clip(b - _REACH, b + _REACH), positive, update[0])
     mixed = _decode(positive, others)
     # Mixing seeks any point where the residual vanishes, and may head downhill to find one.
-    uphill = inner(change(mixed[0], mixed[1].about(sites.centre)), residual) > 0
+    uphill = processes.total(inner(change(mixed[0], mixed[1].about(sites.centre)), residual)) > 0
     chosen = Point(*select(uphill, mixed, _decode(*update)))
     return Move(chosen, distance, target, history.cleared(~uphill))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from streamvi.inference.distributions import InverseChiSquared
@@ -20,7 +21,19 @@ from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, fused, jnp, sum_rows
+from streamvi.runtime import (
+    Array,
+    Flag,
+    Module,
+    Scalar,
+    at,
+    devices,
+    field,
+    fused,
+    jnp,
+    processes,
+    sum_rows,
+)
 
 _SPREAD = 0.6  # the standard deviation that each effect gives to the linear predictor at the start
 
@@ -45,6 +58,8 @@ class GeneralisedModel(Module):
     """If the rows are on disk, where they can be cut into parts that hold whole groups."""
     earlier: Float[Array, " 2"] | None = None
     """After an update, the message to 1/θ from the rows before."""
+    mesh: Mesh | None = field(static=True, default=None)
+    """The devices among which the rows have been `placed`, if there are several."""
 
     @property
     def spans(self) -> list[slice]:
@@ -65,7 +80,8 @@ class GeneralisedModel(Module):
         likelihood = jax.tree.map(lambda a: a[index], self.likelihood)
         if likelihood.earlier is not None:
             likelihood = replace(likelihood, earlier=np.where(used, likelihood.earlier, np.nan))
-        shares = np.divide([len(rows), *groups.sizes], [self.groups.n_rows, *self.groups.sizes])
+        sizes = np.array([[own.n_rows, *own.sizes] for own in (groups, self.groups)])
+        shares = np.divide(*processes.total(sizes))
         counts = self.blocks.count * shares.repeat(list(map(sum, self.blocks.sizes)))
         return replace(
             self,
@@ -79,7 +95,10 @@ class GeneralisedModel(Module):
         )
 
     def placed(self) -> "GeneralisedModel":
-        return devices.resident(self)
+        """A model that is on the host, sent to its devices. Each gets its share of the rows."""
+        mesh = None if processes.are_sharing() else self.groups.layout.mesh
+        rows = {key: getattr(self, key) for key in ("columns", "crossed", "slots", "likelihood")}
+        return devices.resident(replace(self, mesh=mesh, **devices.place(mesh, rows, axis=-1)))
 
     @property
     def probes(self) -> Probes | None:
@@ -135,7 +154,7 @@ class GeneralisedModel(Module):
             scale = swept.scale[0, 0] / point.root[0, 0] ** 2
             dispersion = InverseChiSquared(working.blocks.xi[0], scale)
             elbo = elbo - expected_message(point.sites.dispersion, dispersion)
-        sites, (expected, terms) = self.likelihood.sites(mean, variance, dispersion)
+        sites, (expected, terms) = self.likelihood.sites(mean, variance, dispersion, self.mesh)
         size = jnp.abs(swept.elbo) + working.dimension + terms
         rounding = 16 * jnp.finfo(mean.dtype).eps * size + swept.elbo_error
         return Assessment(swept, elbo + expected, rounding, variance, sites)

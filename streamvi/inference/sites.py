@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
@@ -24,6 +25,7 @@ from streamvi.runtime import (
     jnp,
     jvp,
     lax,
+    processes,
     sum_rows,
 )
 
@@ -31,6 +33,11 @@ MANY_ROWS = 2**17
 
 Expected = tuple[Float[Array, " totals"], list[Array]]
 """The expected log likelihood and the size of its terms, and each row's slope and precision."""
+
+
+def are_many(rows: Array) -> bool:
+    """Whether there are so many of these rows, in any process, that memory must be spared."""
+    return processes.anywhere(len(rows) > MANY_ROWS)
 
 
 class Sites(Module):
@@ -131,7 +138,11 @@ class Likelihood(QuickerAtOnce):
         return jnp.where(used, mean + self.offset, 0), jnp.where(used, variance, 0)
 
     def sites(
-        self, mean: Array, variance: Array, dispersion: InverseChiSquared | None
+        self,
+        mean: Array,
+        variance: Array,
+        dispersion: InverseChiSquared | None,
+        mesh: Mesh | None = None,
     ) -> tuple[Sites, Float[Array, " 2"]]:
         """The messages, given each row's mean and variance of η less its offset, and q(1/θ).
 
@@ -149,8 +160,8 @@ class Likelihood(QuickerAtOnce):
                 totals = at(totals)[:2].add(jnp.stack([-squares, squares]))
             return totals[:, None], slope, usable(precision, slope)
 
-        totals, slope, precision = fused(some, self, mean, variance)
-        totals = totals.sum(1)
+        totals, slope, precision = fused(some, self, mean, variance, mesh=mesh)
+        totals = processes.total(totals.sum(1))
         to_theta = over_theta.message(totals[2:]) if over_theta else None
         return Sites(precision, slope, mean, to_theta), totals[:2]
 

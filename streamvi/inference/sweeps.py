@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -11,11 +12,11 @@ from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import kernels, lapack
 from streamvi.linalg.columns import by_level
 from streamvi.linalg.layout import Tree
-from streamvi.linalg.passes import Factor, factorise
+from streamvi.linalg.passes import Factor, factorise, left_on_top
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.krylov import Probes
 from streamvi.linalg.top.solver import SumsOfSquares, TopSolver, Whitening
-from streamvi.runtime import Array, Flag, Module, Scalar, devices, jnp
+from streamvi.runtime import Array, Flag, Module, Scalar, devices, jnp, processes
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -74,6 +75,8 @@ class LinearModel(Module):
     """What scaling the rows by their weights adds to the log likelihood."""
     dispersion: Scalar | None = None
     """If given, the first variance is 1/θ and not the rows'. This is its sum of squares."""
+    others: Float[Array, "rows p+1"] | None = None
+    """Rows on [X y] that stand for groups which only other processes hold."""
 
     @property
     def noisy(self) -> bool:
@@ -92,7 +95,7 @@ class LinearModel(Module):
     @property
     def work(self) -> int:
         """About how many numbers a pass over the groups works on."""
-        held = self.rows.grouped.size + self.beta_rows.size
+        held = int(processes.total(self.rows.grouped.size)) + self.beta_rows.size
         return held + len(self.beta_rows) ** 3 // 500 + self.solver.work
 
     def log_constant(self, flat_beta: bool = False) -> Array:
@@ -103,13 +106,13 @@ class LinearModel(Module):
     def log_beta_root(self) -> Array:
         return jnp.log(jnp.abs(jnp.diagonal(self.beta_rows))).sum()
 
-    def local(self) -> "LinearModel":
-        """The same model on this process's devices, where it need wait for no other process."""
-        mesh = self.tree.mesh
-        if mesh is None or not mesh.is_multi_process:
-            return self
-        own = mesh.local_devices[: math.gcd(len(mesh.local_devices), mesh.size)]
-        return replace(self, tree=replace(self.tree, mesh=devices.mesh_of(own)))
+    def alone(self, root: Array) -> "LinearModel":
+        """A shared model for use by this process alone. The others' groups become a few rows on β,
+        which is exact at the given variances."""
+        penalties = [U * self.noise(root) for U in self.blocks.by_effect(root)]
+        every = processes.stacked(own := left_on_top(self.rows, self.tree, penalties))
+        others = np.delete(every.reshape(-1, *own.shape), jax.process_index(), 0)
+        return replace(self, others=others.reshape(-1, len(own)))
 
     # The methods below are those that every `ascent.Model` has.
 
@@ -170,7 +173,10 @@ def _nested_factor(model: LinearModel, root: Array) -> tuple[Factor, list[Array]
     noise = model.noise(root)
     penalties = [U * noise for U in model.blocks.by_effect(root)]
     depth = len(penalties) - len(model.solver.shapes)
-    factor = factorise(model.rows, model.tree, penalties[:depth], model.beta_rows * noise)
+    top_rows = model.beta_rows * noise
+    if model.others is not None:
+        top_rows = jnp.concatenate([model.others, top_rows])
+    factor = factorise(model.rows, model.tree, penalties[:depth], top_rows)
     return factor, penalties[depth:]
 
 

@@ -126,8 +126,6 @@ def plan_groups(
     """
     every = _label_columns((*nested, *crossed)) if nested or crossed else []
     depth, mesh = len(nested), devices.mesh_of(device)
-    if crossed and mesh is not None and mesh.size > 1:
-        raise InputError("Crossed factors and smooths cannot be shared out among devices.")
     n_rows = len(every[0]) if every else int(n_rows)
     firsts = None if repeats is None else np.cumsum(repeats) - repeats
     n_rows = n_rows if repeats is None else int(repeats.sum())
@@ -146,13 +144,16 @@ def plan_groups(
         roots = np.zeros(len(distinct), int)
         parents.append(roots if outer is None else coding.one_per_group(outer, inner))
         outer = inner
-    tree, places = plan_tree(parents, mesh, whole=bool(crossed))
+    # Crossed effects link all the groups, so several devices can then share only the rows.
+    tree, places = plan_tree(
+        parents, None if crossed and mesh and mesh.size > 1 else mesh, bool(crossed)
+    )
     slots = places[-1].take(inner, mode="clip")
     if firsts is not None:
         starts = firsts if starts is None else firsts[starts]
         if len(starts) > coding.MOST_RUNS * n_rows:
             slots, starts = slots.repeat(np.diff(starts, append=n_rows)), None
-    layout = plan_rows(tree, slots, starts, n_rows)
+    layout = plan_rows(tree, slots, starts, n_rows, mesh)
     others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
     labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
     if others:

@@ -62,6 +62,8 @@ class Layout(Module):
     """None when rows come in no useful order: each row is then a tile of its own."""
     owner: Int[Array, "chunks tiles"] | None
     """The innermost slot of each tile. None when tile i is the whole of slot i."""
+    mesh: Mesh | None = field(static=True, default=None)
+    """If given, several devices, among which the chunks of rows are shared out."""
 
     def padded_rows(self, n_rows: int) -> int:
         """The length to which a matrix of rows is best padded with zeros."""
@@ -162,10 +164,15 @@ def plan_tree(
     return Tree(tuple(counts), tuple(ancestors), tuple(slots), mesh), places
 
 
-def plan_rows(tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: int) -> Layout:
+def plan_rows(
+    tree: Tree, slot: np.ndarray, starts: np.ndarray | None, n_rows: int, mesh: Mesh | None
+) -> Layout:
     """Cut rows into tiles. `slot` has the slot of each run in `starts`, or of each row."""
-    shape, usual = (len(tree.counts[0]), tree.slots[-1]), block_size(tree.mesh)
+    shape, usual = (len(tree.counts[0]), tree.slots[-1]), block_size(mesh)
     merge_chunk = max(2 * shape[0] * shape[1], 8 * usual)
+    if mesh and mesh.size > 1:
+        slot = slot if starts is None else slot.repeat(np.diff(starts, append=n_rows))
+        return Layout(tree, None, _chunked(slot, merge_chunk, mesh.size), mesh)
     if starts is None:
         return Layout(tree, None, _chunked(slot, merge_chunk))
 
@@ -210,9 +217,9 @@ def placed(values: Array, place: Array | slice, shape: tuple[int, ...]) -> np.nd
     return padded
 
 
-def _chunked(values: np.ndarray, most: int) -> np.ndarray:
-    """Pad with zeros and fold into equal rows of about `most` entries or fewer."""
-    chunks = -(-len(values) // most)
+def _chunked(values: np.ndarray, most: int, shares: int = 1) -> np.ndarray:
+    """Pad with zeros and fold into equal `shares` of rows, of about `most` entries or fewer."""
+    chunks = shares * -(-len(values) // (shares * most))
     return placed(values, slice(len(values)), (chunks, round_up(-(-len(values) // chunks))))
 
 

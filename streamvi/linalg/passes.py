@@ -17,7 +17,19 @@ from streamvi.linalg.layout import Tree
 from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.cells import CellLayout
-from streamvi.runtime import Array, Module, Scalar, custom_jvp, devices, field, jnp, jvp, lax
+from streamvi.runtime import (
+    Array,
+    Module,
+    Scalar,
+    custom_jvp,
+    devices,
+    field,
+    jnp,
+    jvp,
+    lax,
+    processes,
+    program,
+)
 
 Loadings = list[Float[Array, "..."]]
 """One level's rows of [R⁻¹ | R⁻¹c], split by whose columns they are: the group's own, its parent's,
@@ -83,18 +95,11 @@ class Factor(Module):
     crossed: TopFactor = TopFactor()
 
 
-@custom_jvp
-def factorise(
-    data: ReducedRows,
-    tree: Tree,
-    penalties: Sequence[Float[Array, "_ _"]],
-    top_rows: Float[Array, "rows columns"],
-) -> Factor:
-    """Pass up: eliminate each level by QR, innermost first.
-
-    The least-squares problem has the data's rows, the upper triangular rows `penalties[l]` (with no
-    negative pivot) on the effects of each group of level l, and `top_rows` on [X y].
-    """
+@program
+def _pass_up(
+    data: ReducedRows, tree: Tree, penalties: Sequence[Array]
+) -> tuple[tuple[kernels.Triangles, ...], Float[Array, "rows width"], Float[Array, ""]]:
+    """Each level's rows of the factor, the rows that are left on [X y], and the log pivots' sum."""
 
     def block(
         step: tuple[Array, Tree],
@@ -117,13 +122,37 @@ def factorise(
         pooled, logs = qr.triangle(parts[0].reshape(-1, width)), parts[1].sum()
         return lax.all_gather(pooled, axis), lax.psum(logs, axis)
 
-    width = top_rows.shape[1]
+    shared = data.mapped(data.shared)[:, sum(map(len, penalties)) :]
+    width = shared.shape[1]
     work, blocked = functools.partial(lax.map, block), (data.grouped, tree)
     levels, (pooled, logs) = devices.across(tree.mesh, work, blocked, merge=merge)
-    rows = [pooled.reshape(-1, width), data.mapped(data.shared)[:, -width:], top_rows]
-    top = qr.triangle(jnp.concatenate(rows))
+    return levels, jnp.concatenate([pooled.reshape(-1, width), shared]), logs.sum()
+
+
+def left_on_top(data: ReducedRows, tree: Tree, penalties: Sequence[Array]) -> Array:
+    """A triangle of what the pass up leaves on [X y], from this process's groups alone."""
+    return qr.triangle(_pass_up.as_part(data, tree, penalties)[1])
+
+
+@custom_jvp
+def factorise(
+    data: ReducedRows,
+    tree: Tree,
+    penalties: Sequence[Float[Array, "_ _"]],
+    top_rows: Float[Array, "rows columns"],
+) -> Factor:
+    """Pass up: eliminate each level by QR, innermost first.
+
+    The least-squares problem has the data's rows, the upper triangular rows `penalties[l]` (with no
+    negative pivot) on the effects of each group of level l, and `top_rows` on [X y].
+    """
+
+    levels, pooled, logs = _pass_up.as_part(data, tree, penalties)
+    if processes.are_sharing():
+        pooled, logs = processes.stacked(qr.triangle(pooled)), processes.total(logs)
+    top = qr.triangle(jnp.concatenate([pooled, top_rows]))
     pivots = jnp.abs(kernels.diagonal(top))
-    return Factor(levels, top[:-1], 2 * (logs.sum() + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
+    return Factor(levels, top[:-1], 2 * (logs + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
 
 
 @factorise.defjvp

@@ -1,9 +1,12 @@
 """Reduce the rows once, to a few for each innermost group: all together, or batch by batch."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jax.sharding import Mesh
+from jaxtyping import Float, Int, PyTree
 
 from streamvi.linalg import coding, kernels, qr
 from streamvi.linalg.cross_products import CrossProducts, products_of
@@ -80,7 +83,8 @@ def reduce_groups(columns: Float[Array, "columns rows"], layout: Layout, q: int)
         rows, leftover = _reduce_tiles(columns, layout.tiles, q)
         leftovers.append(leftover)
     if layout.owner is not None:
-        rows, leftover = _merge(rows, layout.owner, q, blocks * slots)
+        merge = functools.partial(_merge_across, layout.mesh) if layout.mesh else _merge
+        rows, leftover = merge(rows, layout.owner, q, blocks * slots)
         leftovers.append(leftover)
     grouped = rows.reshape(q, width, blocks, slots).transpose(2, 0, 1, 3)
     shared = qr.triangle(jnp.concatenate([a.reshape(-1, width - q) for a in leftovers]))
@@ -118,6 +122,34 @@ def _merge(rows: Array, owner: Array, q: int, groups: int) -> tuple[Array, Array
     empty: kernels.Triangles = tuple(jnp.zeros((width - j, groups), rows.dtype) for j in range(q))
     kept, leftover = lax.scan(chunk, empty, (jnp.arange(chunks), owner))
     return kernels.stacked(kept), leftover
+
+
+def _merge_across(
+    mesh: Mesh, rows: Array, owner: Array, q: int, groups: int
+) -> tuple[Array, Array]:
+    """Each device merges its share of the rows, and then all the devices' rows of its groups."""
+    width = len(rows)
+
+    def shares(values: Array, length: int) -> Array:
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, length - values.shape[-1])])
+        return jnp.moveaxis(padded.reshape(*values.shape[:-1], mesh.size, -1), -2, 0)
+
+    def on_each(function: Callable[..., PyTree], *parts: Array) -> PyTree:
+        return devices.across(
+            mesh, lambda own: (lax.map(lambda a: function(*a), own), None), parts
+        )[0]
+
+    def of_groups(own: Array) -> tuple[Array, Array]:
+        kept, rest = qr.absorb_own(jnp.zeros((q, width), rows.dtype), own)
+        return kernels.stacked(kept), qr.pool(rest)
+
+    given = shares(rows, owner.size), owner.reshape(mesh.size, -1, owner.shape[1])
+    kept, first = on_each(functools.partial(_merge, q=q, groups=groups), *given)
+    kept, second = on_each(
+        of_groups, shares(kept.reshape(-1, width, groups), groups + -groups % mesh.size)
+    )
+    kept = jnp.moveaxis(kept, 0, 2).reshape(q, width, -1)[..., :groups]
+    return kept, jnp.concatenate([first.reshape(-1, width - q, width - q), second])
 
 
 @program

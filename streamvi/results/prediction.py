@@ -163,6 +163,11 @@ def predict(
             where = rows.index if rows.kept is None else rows.index[rows.kept]
             record.family.check(rows.weight, "The number of trials", lambda k: f"row {where[k]}")
         _warn_unless_estimable(record, rows)
+        if record.whole_sizes and groups == "given" and (np.asarray(rows.codes[0]) < 0).any():
+            warn(
+                "Some of these groups are not this process's. They are predicted as new, although "
+                "another process may hold their effects."
+            )
     table = rows.spread(describe(record, rows, at, noisy, scale == "link"))
     return pd.DataFrame(table, index=rows.index, columns=marginals.COLUMNS)
 

@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeVar, cast
 from jaxtyping import Float
 
 from streamvi.data.design import Design
+from streamvi.data.levels import group_sizes
+from streamvi.errors import InputError
 from streamvi.inference.conditional import CrossedMoments
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.draws import VarianceDraws
@@ -45,12 +47,26 @@ class Record(Design):
     """A saved file holds one of these two, so that a loaded fit predicts at once."""
     elbo_error: float = 0.0
     """The standard error of the ELBO, if it is an estimate."""
+    whole_sizes: dict[str, int] | None = None
+    """If this process holds only its share of the groups, how many each level has in all."""
     memo: dict[Callable, object] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, model: LinearModel, method: str, solution: Solution) -> "Record":
-        fields = {**vars(design), "model": model.local(), "notes": design.counts.notes}
+        fields = {**vars(design), "model": model, "notes": design.counts.notes}
         return cls(**fields, method=method, solution=solution)
+
+
+def n_groups(record: Record) -> dict[str, int]:
+    return record.whole_sizes or group_sizes(record.levels)
+
+
+def require_whole(record: Record, purpose: str) -> None:
+    if record.whole_sizes:
+        raise InputError(
+            f"This process holds only its share of the groups, so the fit cannot be {purpose}. Fit "
+            "it without gather=False, or write the table of random_effects from each process."
+        )
 
 
 def remembered(result: Callable[[Record], Result]) -> Callable[[Record], Result]:

@@ -17,7 +17,7 @@ from streamvi.likelihoods.family import Family
 from streamvi.results import summary
 from streamvi.results.record import Record
 from streamvi.results.separation import endless_direction
-from streamvi.runtime import Array, fused, sum_rows
+from streamvi.runtime import Array, fused, processes, sum_rows
 
 _MAX_K_HAT = 0.7
 _FEW_DRAWS = 100
@@ -63,7 +63,7 @@ def _one_row_each(record: Record) -> list[str]:
     if not (record.levels and (given := record.training and record.training.likelihood)):
         return []
     level, own = record.levels[record.groups.depth - 1], summary.family_names(record)
-    if level.size < record.counts.n_rows or "Intercept" not in level.effects:
+    if processes.total(level.size) < record.counts.n_rows or "Intercept" not in level.effects:
         return []
     binary = given.family.has_trials and given.family.trials.max() <= 1
     return [f"sd(Intercept|{level.name})", *own] if binary or own else []
@@ -137,10 +137,10 @@ def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
     matrix, fixed = record.training.matrix, record.column_map[:, -len(spread) - 1 : -1]
     direction = None
     widest = fused(lambda a: (((fixed @ spread).T @ a) ** 2).sum(0).max(keepdims=True), matrix)
-    if likelihood.earlier is None and widest.max() > _VAGUE**2:
+    if processes.anywhere(widest.max() > _VAGUE**2) and likelihood.earlier is None:
         used = observed.trials > 0
         direction = endless_direction(matrix.T[used] @ fixed, np.asarray(observed.ends)[used])
-    if direction is not None:
+    if not processes.anywhere(direction is None) and direction is not None:
         moved = np.abs(record.units.beta @ direction) > 1e-6 * np.abs(record.units.beta).sum(1)
         culprits = [name for name, flag in zip(record.fixed, moved, strict=True) if flag]
         shown = ", ".join(culprits[:6]) + ", .." * (len(culprits) > 6)

@@ -8,11 +8,10 @@ import textwrap
 
 import pandas as pd
 
-from streamvi.data.levels import group_sizes
 from streamvi.inference.posterior import FixedPoint
 from streamvi.results import convergence, priors, summary
 from streamvi.results.marginals import COLUMNS
-from streamvi.results.record import Record
+from streamvi.results.record import Record, n_groups
 
 _WIDTH = 88
 _INTERVALS = {
@@ -56,7 +55,7 @@ def _facts(record: Record, level: float) -> tuple[str, dict[str, str]]:
         details = f"k-hat {record.draws.k_hat:.2f}, log evidence {evidence:.2f}"
     groups = [
         f"{name} {count:,}" + " (crossed)" * (k >= len(record.encoding.parents))
-        for k, (name, count) in enumerate(group_sizes(record.levels).items())
+        for k, (name, count) in enumerate(n_groups(record).items())
     ]
     return f"{record.family.title} mixed model, by streamlined {method}", {
         "Formula": record.encoding.formula.text,

@@ -7,9 +7,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from streamvi.runtime import arrays, disk
+from streamvi.runtime import arrays, devices, disk, processes
 from streamvi.runtime.arrays import Flag, Operation, Transformed, Value, shape_of
 from streamvi.runtime.functions import concatenate, stack
 from streamvi.runtime.mode import at_once
@@ -132,13 +133,15 @@ def map_long(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
     return _stacked(items)
 
 
-def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+def fused(function: Callable[..., PyTree], *rows: PyTree, mesh: Mesh | None = None) -> PyTree:
     """Call a function that works row by row. Its arguments and results have rows on the last axis.
 
-    XLA fuses such work. Running at once, it is cut into parts whose temporaries stay in cache. If
-    any argument is on `disk`, so are the results that have a value for each row.
+    XLA fuses such work, and the devices of any `mesh` share it. Running at once, it is cut into
+    parts whose temporaries stay in cache. If any argument is on `disk`, so are the long results.
     """
     count = jax.tree.leaves(rows)[0].shape[-1]
+    if mesh and not at_once():
+        return devices.over_rows(mesh, function, *rows)
     if not at_once() or count <= _FUSED:
         return function(*rows)
 
@@ -150,8 +153,9 @@ def fused(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
 
 
 def sum_rows(function: Callable[..., Value], *rows: PyTree) -> Value:
-    """The sum of `function(*rows)` along its last axis, which is never held whole."""
-    return fused(lambda *some: function(*some).sum(-1, keepdims=True), *rows).sum(-1)
+    """The sum of `function(*rows)` along its last axis, over all the processes' rows."""
+    parts = fused(lambda *some: function(*some).sum(-1, keepdims=True), *rows)
+    return processes.total(parts.sum(-1))
 
 
 def _joined(

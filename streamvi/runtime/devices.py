@@ -1,8 +1,7 @@
 """Devices and processes: choose them, share work out among them, and gather what they find."""
 
-import pickle
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from streamvi.errors import InputError
+from streamvi.runtime import processes
 from streamvi.runtime.arrays import Array
 from streamvi.runtime.mode import at_once
 
@@ -20,9 +20,6 @@ Devices: TypeAlias = str | Device | Sequence[str | Device] | None
 
 AXIS = "blocks"
 _BY_BLOCK, _WHOLE = PartitionSpec(AXIS), PartitionSpec()
-Answer = TypeVar("Answer")
-
-_PIECE = 2**22  # bytes sent at once
 
 
 def default_device() -> Device:
@@ -88,7 +85,11 @@ def across(
     its blocks, which `merge` joins across the devices' axis. Nothing else is sent. Every device
     gets `common` whole: JAX 0.10 cannot differentiate with respect to what `work` closes over.
     """
-    if mesh is None or (at_once() and list(mesh.devices) == [default_device()]):
+    if (
+        mesh is None
+        or processes.are_sharing()
+        or (at_once() and list(mesh.devices) == [default_device()])
+    ):
         return work(blocked, *common)
     if at_once():
         raise NotImplementedError("Only a compiled program can run on these devices.")
@@ -101,19 +102,30 @@ def across(
     return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(blocked, common)
 
 
-def place(mesh: Mesh | None, blocked: PyTree) -> PyTree:
-    """Send each device its share of host arrays whose first axis runs over blocks."""
-    if mesh is None:
-        return blocked
-    sharding = NamedSharding(mesh, _BY_BLOCK)
-    return jax.tree.map(
-        lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), blocked
-    )
+def _along(axis: int, array: Array) -> PartitionSpec:
+    return PartitionSpec(*[None] * range(array.ndim)[axis], AXIS)
+
+
+def over_rows(mesh: Mesh, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """Give each device its share of some rows. They are the last axis, as in the results."""
+    given, found = jax.tree.map(lambda a: _along(-1, a), (rows, jax.eval_shape(function, *rows)))
+    specs: dict[str, Any] = {"in_specs": given, "out_specs": found}
+    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)(*rows)
+
+
+def place(mesh: Mesh | None, arrays: PyTree, axis: int = 0) -> PyTree:
+    """Send each device its share of some host arrays, along an axis of blocks or of rows."""
+
+    def sent(array: Array) -> jax.Array:
+        sharding = NamedSharding(cast(Mesh, mesh), _along(axis, array))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    return arrays if mesh is None or processes.are_sharing() else jax.tree.map(sent, arrays)
 
 
 def resident(tree: PyTree) -> PyTree:
     """Arrays that many programs will read, sent once to the default device unless it is the CPU."""
-    return tree if platform() == "cpu" else on_device(tree)
+    return tree if platform() == "cpu" or processes.are_sharing() else on_device(tree)
 
 
 def on_device(tree: PyTree) -> PyTree:
@@ -142,34 +154,7 @@ def across_processes(device: Devices) -> bool:
     return mesh is not None and mesh.is_multi_process
 
 
-def gather(device: Devices, work: Callable[[], Answer]) -> list[Answer]:
-    """Do some work in every process that has one of the devices, and give each all the answers.
-
-    If the work fails in one process, it fails in all.
-    """
-    if not across_processes(device):
-        return [work()]
-    try:
-        answer = work()
-    except Exception as error:
-        kind = InputError if isinstance(error, InputError) else RuntimeError
-        _exchange(kind(f"In process {jax.process_index()}: {error}"))
-        raise
-    answers = _exchange(answer)
-    for failure in (other for other in answers if isinstance(other, Exception)):
-        raise failure
-    return answers
-
-
-def _exchange(value: Answer) -> list[Answer]:
-    from jax.experimental.multihost_utils import process_allgather
-
-    message = np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
-    with jax.enable_x64(True):
-        lengths = process_allgather(np.array(len(message))).ravel()
-    size = _PIECE if lengths.max() > _PIECE // 64 else _PIECE // 64
-    received = np.empty((len(lengths), -(-lengths.max() // size) * size), np.uint8)
-    for start in range(0, received.shape[1], size):
-        piece = message[start : start + size]
-        received[:, start : start + size] = process_allgather(np.pad(piece, (0, size - len(piece))))
-    return [pickle.loads(row[:n].data) for row, n in zip(received, lengths, strict=True)]
+def own(device: Devices) -> list[Device]:
+    """Those of the devices that belong to this process."""
+    mesh = mesh_of(device)
+    return [default_device()] if mesh is None else list(mesh.local_devices)

@@ -18,7 +18,8 @@ from jaxtyping import PyTree
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.runtime.arrays import Transformed
+from streamvi.runtime import processes
+from streamvi.runtime.arrays import Transformed, is_transformed
 from streamvi.runtime.devices import on_device, on_host, platform
 from streamvi.runtime.mode import at_once, running_at_once
 from streamvi.runtime.pytree import Module
@@ -179,6 +180,9 @@ class program:
 
         A caller in a loop says how much work is `to_come`, as a multiple of its last call.
         """
+        if processes.are_sharing():
+            # The host must be free to talk to the other processes, so only parts can be compiled.
+            return self._function(*jax.tree.map(np.asarray, arguments), **static)
         leaves, structure = jax.tree.flatten(arguments)
         settings = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
         key = self, structure, tuple(map(_kind, leaves)), tuple(static.items()), settings
@@ -202,6 +206,16 @@ class program:
             _accounts.put(key, None)
             with account.charged(current):
                 return (_compiled.get(key) or self._compile(key, arguments, static))(*arguments)
+
+    def as_part(self, *arguments: PyTree) -> PyTree:
+        """Run as a part of the caller's program, unless processes are sharing a model.
+
+        It is then a program of its own, on this process's devices.
+        """
+        if not processes.are_sharing() or is_transformed(arguments):
+            return self._function(*arguments)
+        with processes.sharing(False):
+            return self(*arguments)
 
     def _compile(self, key: Hashable, arguments: PyTree, static: dict[str, Hashable]) -> Callable:
         # JAX keeps what it compiles for as long as the function lives, so this one is made anew.
@@ -267,13 +281,9 @@ def host() -> Iterator[None]:
 
 
 def stretches(steps: int, seconds: float = 0.25) -> Iterator[int]:
-    """Where to pause in a loop of so many steps, so that the pauses are about `seconds` apart.
-
-    Processes that work together must pause at the same steps, so they pause at every one.
-    """
-    done, length, alone = 0, 1, jax.process_count() == 1
+    """Where to pause in a loop of so many steps, so that the pauses are about `seconds` apart."""
+    done, length = 0, 1
     while done < steps:
         start = time.perf_counter()
         yield (done := min(done + length, steps))
-        if alone:
-            length = max(int(length * seconds / (time.perf_counter() - start)), 1)
+        length = max(int(length * seconds / (time.perf_counter() - start)), 1)

@@ -1,8 +1,10 @@
 """What is kept of a stream's rows, or of an earlier fit's, and how several of those become one."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -11,15 +13,24 @@ from streamvi.data import columns, values
 from streamvi.data.cases import Cases
 from streamvi.data.design import Design
 from streamvi.data.encoding import Encoding
+from streamvi.data.files import readers
+from streamvi.data.levels import Grouping
 from streamvi.data.reading import RowCounts
+from streamvi.data.streams.distinct import Distinct
 from streamvi.data.streams.spool import Spool
 from streamvi.data.table import Origin, Table, concat
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
 from streamvi.inference.sites import Likelihood
+from streamvi.likelihoods.family import Family
 from streamvi.linalg.inverse import by_label
 from streamvi.linalg.layout import lineages
-from streamvi.runtime import Array
+from streamvi.linalg.reduction import Accumulator
+from streamvi.runtime import Array, devices, fused
+from streamvi.runtime.devices import Devices
+
+Columns = np.ndarray | Sequence[np.ndarray]
+_BATCH_NUMBERS = 2**22  # in a batch's matrix, so that wide models take fewer rows at once
 
 
 class Reduced(Frozen):
@@ -39,6 +50,10 @@ class Reduced(Frozen):
     def parts(self) -> list[Array]:
         return [self.grouped.reshape(-1, self.shared.shape[1]), self.shared]
 
+    def batches(self) -> Iterator[list[np.ndarray]]:
+        """As a spool gives them: the number of each row's combination, and then the columns."""
+        yield [np.arange(len(self.grouped)).repeat(self.sizes), *np.vstack(self.parts()).T]
+
 
 class Digest(Frozen):
     """Some of the data."""
@@ -47,6 +62,51 @@ class Digest(Frozen):
     """Each combination of groups that has rows. None if there are no rows."""
     rows: Reduced | Spool
     counts: RowCounts
+
+    def count(self, grouping: Grouping) -> int:
+        """The number of groups at one level."""
+        if self.labels is None:
+            return 0
+        columns = {name: self.labels.spelt(name) for name in grouping}
+        return len(pd.DataFrame(columns).drop_duplicates())
+
+
+class Collector:
+    """Folds batches into a digest. Gaussian ones are reduced, by each of the devices in turn."""
+
+    def __init__(self, names: Sequence[str], q: int, width: int, conjugate: bool, device: Devices):
+        self.size = min(readers.BATCH, 2 ** (_BATCH_NUMBERS // width).bit_length() // 2)
+        """The most rows that are reduced at once."""
+        self._distinct, self._spool = Distinct(names), None if conjugate else Spool()
+        self._reducers = [(one, Accumulator(q, width, self.size)) for one in devices.own(device)]
+        self._turns = itertools.cycle(self._reducers)
+
+    def add(self, cases: Cases, given: Columns) -> None:
+        """A Gaussian batch may be padded with zeros to the `size`."""
+        numbers = self._distinct.number(cases)
+        if self._spool:
+            return self._spool.add(numbers, list(given))
+        for start in range(0, len(numbers), self.size):
+            part, (device, reducer) = (
+                np.asarray(given)[:, start : start + self.size],
+                next(self._turns),
+            )
+            if lacking := self.size - part.shape[1]:
+                part = np.pad(part, ((0, 0), (0, lacking)))
+            with jax.default_device(device):
+                reducer.add(part, numbers[start : start + self.size])
+        return None
+
+    def digest(self, counts: RowCounts) -> Digest:
+        if self._spool:
+            return Digest(self._distinct.examples(), self._spool, counts)
+        found, size = [reducer.result() for _, reducer in self._reducers], self._distinct.size
+        grouped = found[0][0]
+        if len(found) > 1:
+            parts = (np.pad(a, ((0, size - len(a)), (0, 0), (0, 0))) for a, _ in found)
+            grouped = np.hstack(list(parts))
+        shared = np.vstack([rows for _, rows in found])
+        return Digest(self._distinct.examples(), Reduced(grouped, shared), counts)
 
 
 def spooled(matrix: Iterable[Array], rows: Likelihood) -> list[np.ndarray]:
@@ -58,6 +118,16 @@ def spooled(matrix: Iterable[Array], rows: Likelihood) -> list[np.ndarray]:
             [*matrix, rows.family.y, rows.family.trials, rows.offset, rows.weights, earlier],
         )
     )
+
+
+def likelihood_of(
+    family: type[Family], response: np.ndarray, others: Sequence[np.ndarray]
+) -> Likelihood:
+    """The reverse of `spooled`, from the matrix's last column and those that follow it."""
+    (y, trials, offset, weights, marks), earlier = others, None
+    if fused(lambda some: some.max(keepdims=True), marks).any():
+        earlier = fused(lambda old, values: np.where(old, values, np.nan), marks, response)
+    return Likelihood(family(y, trials), offset, weights, earlier)
 
 
 def stacked(parts: Sequence[Reduced], length: int) -> Float[np.ndarray, "columns length"]:
@@ -82,7 +152,7 @@ def of_fit(design: Design) -> tuple[Digest, list[Array]]:
             return Digest(None, Reduced(matrix.T[:, None], matrix.T[:0]), counts), codes
         if not design.encoding.crossed:
             numbers = np.asarray(codes[groups.depth - 1]) if groups.depth else 0 * numbers
-            codes = _leaves(design.encoding)
+            codes = leaves(design.encoding)
         (spool := Spool()).add(numbers, spooled(matrix, training.likelihood))
         return Digest(None, spool, counts), codes
     if design.encoding.crossed:
@@ -94,25 +164,29 @@ def of_fit(design: Design) -> tuple[Digest, list[Array]]:
     rows: Reduced | Spool = Reduced(grouped if groups.depth else shared[None, :0], shared)
     if not design.family.conjugate:
         assert isinstance(rows, Reduced)
-        matrix, numbers = np.vstack(rows.parts()).T, np.arange(len(rows.sizes)).repeat(rows.sizes)
-        ones = np.ones(1)
+        (numbers, *reduced), ones = next(rows.batches()), np.ones(1)
         sites = Likelihood(design.family(ones, ones), 0 * ones, 0 * ones, ones)
-        (rows := Spool()).add(numbers, spooled(matrix, sites))
-    return Digest(None, rows, counts), _leaves(design.encoding)
+        (rows := Spool()).add(numbers, spooled(reduced, sites))
+    return Digest(None, rows, counts), leaves(design.encoding)
 
 
-def _leaves(encoding: Encoding) -> list[Array]:
+def leaves(encoding: Encoding) -> list[Array]:
+    """The code of each innermost group at each nested level."""
     return list(lineages(encoding.parents)[-1]) if encoding.parents else []
 
 
-def with_fitted_labels(labels: Table, encoding: Encoding, codes: Sequence[Array]) -> Table:
-    """Some combinations of labels, and below them those of a fit's groups that have these codes."""
-    known = {
+def fitted_labels(encoding: Encoding, codes: Sequence[Array]) -> dict[str, pd.Series]:
+    """The labels of a fit's groups that have these codes at each level."""
+    return {
         name: pd.Series(values.native(own)[np.asarray(index)])
         for level, index in zip(encoding.labels, codes, strict=False)
         for name, own in level.items()
     }
-    if not known:
+
+
+def with_fitted_labels(labels: Table, encoding: Encoding, codes: Sequence[Array]) -> Table:
+    """Some combinations of labels, and below them those of a fit's groups that have these codes."""
+    if not (known := fitted_labels(encoding, codes)):
         return concat([labels, labels.take(slice(1))])
     new, matched = Cases(labels.retyped(encoding.spelt())), {}
     for name, column in known.items():

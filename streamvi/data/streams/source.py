@@ -1,7 +1,8 @@
 """Rows in many batches. Gaussian ones are reduced as they arrive, and others are spooled."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -12,33 +13,33 @@ from streamvi.data.codebook import Codebook
 from streamvi.data.columns import Outline
 from streamvi.data.design import Design
 from streamvi.data.encoding import Training
-from streamvi.data.files import readers
 from streamvi.data.frame import ModelFrame
 from streamvi.data.levels import Nesting, nest
 from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
-from streamvi.data.streams import digests, spool
+from streamvi.data.streams import digests, messages, parcels, spool
 from streamvi.data.streams.batches import Batches
-from streamvi.data.streams.digests import Digest, Reduced
-from streamvi.data.streams.distinct import Distinct
+from streamvi.data.streams.digests import Collector, Columns, Digest, Reduced
+from streamvi.data.streams.parcels import Parcel
 from streamvi.data.streams.spool import Spool
 from streamvi.data.streams.survey import Survey
-from streamvi.data.table import Table, concat
+from streamvi.data.table import Table
 from streamvi.errors import InputError
-from streamvi.inference.sites import Likelihood
 from streamvi.likelihoods import families
-from streamvi.linalg.reduction import Accumulator
-from streamvi.runtime import devices, fused
 
-_BATCH_NUMBERS = 2**22  # in a batch's matrix, so that wide models take fewer rows at once
+_FEWEST = 8  # outermost groups in each process, for the groups to be shared out
 _EXAMPLES = 1000
 
 
 @dataclass
 class Stream(RowSource):
-    """With several processes, each brings its own rows, and all get the matrix of the whole."""
+    """With several processes, each brings its own rows, and sends them to their group's holder."""
 
     earlier: Design | None = None
     """A fit whose rows these are to be added to."""
+    together: bool = False
+    """Whether other processes bring rows too. The `device` is only this one's."""
+    divisible: bool = False
+    """Whether they may share the groups out. Otherwise each gets the matrix of the whole."""
 
     def first_frame(self, cleanup: contextlib.ExitStack) -> ModelFrame:
         needs = self.formula.needs
@@ -46,11 +47,11 @@ class Stream(RowSource):
         def opened() -> object:
             batches = cleanup.enter_context(Batches(self.data, needs.columns, self.weights))
             known = self.earlier.encoding.codebook if self.earlier else Codebook()
-            self._survey = Survey(self.formula, batches, self.device, known)
+            self._survey = Survey(self.formula, batches, self.together, known)
             return self.formula.text, self.formula.header
 
         # If one process cannot open its data, or has another formula, every process says so.
-        if len(set(devices.gather(self.device, opened))) > 1:
+        if len(set(messages.gather(self.together, opened))) > 1:
             raise InputError("The processes were given different formulas.")
         example = self._example(lambda table: Cases(table, needs.optional))
         if not self.earlier:
@@ -68,7 +69,7 @@ class Stream(RowSource):
                 counts += RowCounts.of(cases)
             return counts
 
-        found: list = devices.gather(self.device, first)
+        found: list = messages.gather(self.together, first)
         if (example := next((part for part in found if isinstance(part, Table)), None)) is None:
             raise no_rows(sum(found, RowCounts()).dropped)
         return example
@@ -78,67 +79,74 @@ class Stream(RowSource):
         if fitted and outline.stored != fitted.stored:
             raise InputError("These data do not make the same columns as those of the fit.")
         shifts = fitted.shifts if fitted else first.matrix(outline, len(first.frame))[1]
-        found = devices.gather(self.device, lambda: self._digest(outline, shifts))
-        labels, kept = concat([part.labels for part in found if part.labels is not None]), None
+        digest, shared = self._digest(outline, shifts)
+        labels, found, kept = cast(Table, digest.labels), [digest], None
         if self.earlier and fitted:
             old, codes = digests.of_fit(self.earlier)
-            labels, found = digests.with_fitted_labels(labels, fitted, codes), [*found, old]
-            kept = [tuple(level) for level in fitted.labels if level], len(fitted.parents)
+            labels, found = digests.with_fitted_labels(labels, fitted, codes), [digest, old]
+            kept = fitted.arrangement
         else:
-            labels = labels.retyped()
+            labels = parcels.typed_alike(labels) if shared else labels.retyped()
         counts, rows = sum((a.counts for a in found), RowCounts()), [a.rows for a in found]
-        rows = [part for part in rows if len(part.sizes)]
-        repeats, reduced = np.concatenate([part.sizes for part in rows]), not first.likelihood
-        on_disk = not reduced and repeats.sum() > spool.IN_MEMORY and () not in outline.widths
-        nesting = nest(
-            outline.widths,
-            Cases(labels),
-            None if on_disk else self.device,
-            repeats,
-            counts.n_rows,
-            sort=not reduced,
-            kept=kept,
+        repeats, spooled = np.concatenate([part.sizes for part in rows]), bool(first.likelihood)
+        # Crossed effects and smooths link all the rows, so that those cannot be taken in parts.
+        long = spooled and repeats.sum() > spool.IN_MEMORY and () not in outline.widths
+        device = None if long else self.device
+        nesting = messages.agreed(
+            shared,
+            lambda: nest(
+                outline.widths, Cases(labels), device, repeats, counts.n_rows, spooled, kept
+            ),
         )
-        encoding, n = self.encoding(codebook, outline, nesting, shifts), nesting.groups.n_rows
+        encoding, groups = self.encoding(codebook, outline, nesting, shifts), nesting.groups
         encoding = replace(encoding, weights=fitted and fitted.weights or encoding.weights)
-        if reduced:
-            matrix = digests.stacked(
-                cast(list[Reduced], rows), nesting.groups.layout.padded_rows(n)
+        on_disk = long and not groups.cells
+        cuts, n = _cuts(nesting, repeats) if on_disk else (), groups.n_rows
+        length, likelihood = n if cuts else groups.layout.padded_rows(n), None
+        if spooled:
+            spools = cast(list[Spool], rows)
+            matrix, others = spool.sorted_rows(
+                spools, nesting.order, (len(shifts), length), bool(cuts)
             )
-            training = Training(matrix[:, :n], None, None, None) if encoding.crossed else None
-            return ModelMatrix(outline, nesting.groups, encoding, matrix, counts, training)
-        cuts = _cuts(nesting, repeats) if on_disk and not encoding.crossed else ()
-        matrix, (y, trials, offset, weights, marks) = spool.sorted_rows(
-            cast(list[Spool], rows), nesting.order, len(shifts), bool(cuts)
-        )
-        earlier = None
-        if self.earlier and not self.earlier.training:
-            earlier = fused(lambda old, a: np.where(old, a, np.nan), marks, matrix[-1])
-        likelihood = Likelihood(families.named(self.family)(y, trials), offset, weights, earlier)
-        training = Training(matrix, offset, None, None, likelihood)
-        return ModelMatrix(outline, nesting.groups, encoding, matrix, counts, training, cuts)
+            likelihood = digests.likelihood_of(families.named(self.family), matrix[-1, :n], others)
+        else:
+            matrix = digests.stacked(cast(list[Reduced], rows), length)
+        offset = None if likelihood is None else np.asarray(likelihood.offset)
+        training = Training(matrix[:, :n], offset, None, None, likelihood)
+        needed = training if spooled or encoding.crossed else None
+        return ModelMatrix(outline, groups, encoding, matrix, counts, needed, cuts, shared)
 
-    def _digest(self, outline: Outline, shifts: np.ndarray) -> Digest:
-        """Fold this process's batches into each group's reduced rows, or else into a spool."""
+    def _digest(self, outline: Outline, shifts: np.ndarray) -> tuple[Digest, bool]:
+        """The digest of the groups that this process holds, and whether others hold the rest."""
         names = list(dict.fromkeys(name for grouping in outline.widths for name in grouping))
-        size = min(readers.BATCH, 2 ** (_BATCH_NUMBERS // len(shifts)).bit_length() // 2)
-        distinct, counts, kept = Distinct(names), RowCounts(), Spool()
-        reduced = Accumulator(outline.n_random, len(shifts), size)
-        conjugate = families.named(self.family).conjugate
-        for table in self._survey.batches.read("reducing", size, last=True):
-            frame = self._survey.frame(table, names)
-            counts += RowCounts.of(frame, frame.weight if conjugate else None)
-            if not len(frame):
-                continue
-            batch, numbers = self.evaluate(frame), distinct.number(frame)
-            matrix, _ = batch.matrix(outline, size if conjugate else len(frame), shifts)
-            if batch.likelihood:
-                kept.add(numbers, digests.spooled(matrix, batch.likelihood))
-            else:
-                reduced.add(matrix, numbers)
-        return Digest(
-            distinct.examples(), Reduced(*reduced.result()) if conjugate else kept, counts
+        conjugate, counts = families.named(self.family).conjugate, [RowCounts()]
+        new = functools.partial(
+            Collector, names, outline.n_random, len(shifts), conjugate, self.device
         )
+        collector = new()
+
+        def batches() -> Iterator[tuple[Cases, Columns]]:
+            for table in self._survey.batches.read("reducing", collector.size, last=True):
+                frame = self._survey.frame(table, names)
+                counts[0] += RowCounts.of(frame, frame.weight if conjugate else None)
+                if len(frame):
+                    batch = self.evaluate(frame)
+                    length = collector.size if conjugate and not self.together else len(frame)
+                    matrix, rows = batch.matrix(outline, length, shifts)[0], batch.likelihood
+                    yield frame, digests.spooled(matrix, rows) if rows else matrix
+
+        if not self.together:
+            for cases, columns in batches():
+                collector.add(cases, columns)
+            return collector.digest(counts[0]), False
+        grouping = parcels.outermost(outline.widths) if self.divisible else ()
+        parcels.route((Parcel.of(names, *a) for a in batches()), grouping, collector.add)
+        total = sum(messages.gather(True, lambda: counts[0]), RowCounts())
+        digest = collector.digest(total)
+        if grouping and min(messages.gather(True, lambda: digest.count(grouping))) < _FEWEST:
+            parcels.route(parcels.of_digest(digest), grouping := (), (collector := new()).add)
+            digest = collector.digest(total)
+        return digest, bool(grouping)
 
 
 def _cuts(nesting: Nesting, repeats: np.ndarray) -> tuple[int, ...]:

@@ -62,9 +62,9 @@ def _common(constants: Sequence[list[float | None]]) -> list[float | None]:
 
 
 def sorted_rows(
-    spools: Sequence[Spool], order: np.ndarray | None, width: int, on_disk: bool
-) -> tuple[Float[np.ndarray, "width rows"], list[Float[np.ndarray, " rows"]]]:
-    """All the rows, by number: their first columns as a matrix, and then each of the others.
+    spools: Sequence[Spool], order: np.ndarray | None, shape: tuple[int, int], on_disk: bool
+) -> tuple[Float[np.ndarray, "width length"], list[Float[np.ndarray, " rows"]]]:
+    """All the rows, by number: the first columns as a matrix, padded to a `shape`, and the others.
 
     The numbers run on from one spool to the next, and come in the given `order`. Each row goes
     first to the span that it belongs in, and then to its place there, so that memory is bounded.
@@ -74,9 +74,9 @@ def sorted_rows(
         raise InputError(f"This family can have {_MOST_ROWS:,} rows, and there are {n:,}.")
     order, places = np.arange(len(sizes)) if order is None else order, np.empty_like(sizes)
     places[order] = np.cumsum(sizes[order]) - sizes[order]
-    empty, ends = disk.empty if on_disk else np.empty, np.arange(0, n, SPAN)
+    width, empty, ends = shape[0], disk.empty if on_disk else np.zeros, np.arange(0, n, SPAN)
     constants = _common([spool.constants for spool in spools if spool.constants])
-    matrix, offsets, done = empty((width, n)), empty((n,), np.int32), 0
+    matrix, offsets, done = empty(shape), empty((n,), np.int32), 0
     others = [empty((n,)) if c is None else np.broadcast_to(c, n) for c in constants[width:]]
     columns = {k: a for k, a in enumerate([*matrix, *others]) if constants[k] is None}
     firsts = itertools.accumulate((len(spool.sizes) for spool in spools), initial=0)
@@ -90,7 +90,7 @@ def sorted_rows(
                 column[positions] = values[k].take(rows, mode="clip")
             disk.release()
     for start in range(0, n, SPAN):
-        span = slice(start, start + SPAN)
+        span = slice(start, min(start + SPAN, n))
         for column in columns.values():
             column[span][offsets[span]] = column[span].copy()
         for k in set(range(width)) - set(columns):

@@ -24,13 +24,13 @@ from streamvi.data.reading import RowCounts, read_outcomes
 from streamvi.data.stacking import stacked
 from streamvi.data.streams.batches import Batches
 from streamvi.data.streams.distinct import Distinct
+from streamvi.data.streams.messages import gather
 from streamvi.data.syntax import Node
 from streamvi.data.table import Table, concat
 from streamvi.data.text import readings
 from streamvi.data.text.readings import TextColumn
 from streamvi.errors import InputError
 from streamvi.likelihoods.family import Family
-from streamvi.runtime.devices import Devices, gather
 
 
 class _ColumnLevels:
@@ -129,7 +129,8 @@ class Survey:
 
     formula: Formula
     batches: Batches
-    device: Devices
+    together: bool
+    """Whether other processes have batches too."""
     codebook: Codebook = field(default_factory=Codebook)
 
     @property
@@ -182,7 +183,7 @@ class Survey:
             return [[TextColumn(table, name).witnesses() for name in unsure] for table in tables]
 
         batches = (
-            [batch for own in gather(self.device, witnesses) for batch in own] if unsure else []
+            [batch for own in gather(self.together, witnesses) for batch in own] if unsure else []
         )
         for name, *parts in zip(unsure, *batches, strict=True):
             self.codebook.readings[name] = TextColumn(concat(parts), name).reading()
@@ -198,7 +199,8 @@ class Survey:
             if not (learners := list(map(_learner, lessons.values()))):
                 return
             counts, *found = zip(
-                *gather(self.device, functools.partial(self._one_pass, learners, gaps)), strict=True
+                *gather(self.together, functools.partial(self._one_pass, learners, gaps)),
+                strict=True,
             )
             if not (total := sum(counts, RowCounts())).n_rows:
                 raise no_rows(total.dropped)

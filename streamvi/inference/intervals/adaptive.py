@@ -122,19 +122,24 @@ class Plan(Module):
 
 
 def roughness(
-    loadings: Float[np.ndarray, "q rows"], precision: np.ndarray, codes: np.ndarray, groups: int
+    loadings: Float[np.ndarray, "q rows"],
+    precision: np.ndarray,
+    codes: np.ndarray,
+    groups: int,
+    whole: int,
 ) -> Float[np.ndarray, " groups"]:
     """For each group, about the third derivative of its log posterior with respect to its noise.
 
     It is zero for a group whose departure from a Gaussian could not matter. A wide group counts as
-    rougher, since a step in its likelihood is then sharp beside the spacing of the nodes.
+    rougher, since a step in its likelihood is then sharp beside the spacing of the nodes. These
+    `groups` may be one process's share of a `whole` level.
     """
     variance = np.einsum("qn,qn->n", loadings, loadings)
     information = precision * variance
     third = np.bincount(codes, information * np.sqrt(variance), groups)
     sd = third / np.bincount(codes, information, groups).clip(1e-300)
     each = third / len(loadings) ** 0.5
-    return each * (1 + sd) * (each**2 * len(each) ** 0.5 > _NEGLIGIBLE)
+    return each * (1 + sd) * (each**2 * whole**0.5 > _NEGLIGIBLE)
 
 
 def plan(

@@ -25,7 +25,7 @@ from streamvi.linalg import kernels
 from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import beta_loadings, with_response
 from streamvi.linalg.predictor import Predictor
-from streamvi.runtime import Array, Module, devices, jnp, lax, map_draws, program
+from streamvi.runtime import Array, Module, devices, jnp, lax, map_draws, processes, program
 
 _BATCH = 2**22  # numbers that one call works on
 _MOST_DRAWS = 256  # in one call
@@ -53,7 +53,8 @@ class Evidence(Module):
     def work(self) -> int:
         """About how many numbers each draw works on."""
         by_row = len(self.sites.slope) * (2 + sum(self.model.blocks.widths))
-        return by_row + self.working.work + sum(bins.work for bins in self.plan.bins)
+        by_row += sum(bins.work for bins in self.plan.bins)
+        return int(processes.total(by_row)) + self.working.work
 
     def __call__(
         self,
@@ -71,10 +72,11 @@ class Evidence(Module):
         model, n, found = self.model, roots.shape[-1], []
         shapes = list(zip(model.blocks.widths, model.groups.sizes, strict=True))
         step = min(2 ** max(_BATCH // self.work, 1).bit_length() // 2, _MOST_DRAWS, n)
+        stream = [jax.process_index()] * processes.are_sharing()
         for start in range(0, n, step):
             progress.report(f"importance sampling: draw {start + 1:,} of {n:,}")
             rng, chosen = (
-                np.random.default_rng([seed, start * (not common)]),
+                np.random.default_rng([seed, start * (not common), *stream]),
                 np.arange(start, start + step) % n,
             )
             effects = [rng.standard_normal((1 if common else step, *shape)) for shape in shapes]
@@ -131,6 +133,7 @@ def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
         parts = [lax.map(one_bin, bins).sum() for bins in target.plan.bins]
         rows = jnp.where(drawn, _beyond(likelihood, sites, mean, theta), 0)
         parts.append(likelihood.total(rows + likelihood.family.constant(theta)))
+        parts = [processes.total(kernels.add(parts))]
         if model.earlier is not None:
             parts.append((model.earlier[0] * jnp.log(theta) - model.earlier[1] * theta) / 2)
         logs = (model.blocks.count * jnp.log(kernels.diagonal(root)))[model.blocks.first :].sum()

@@ -27,7 +27,7 @@ from streamvi.inference.intervals.curvature import Curvature, of_sweep
 from streamvi.inference.intervals.draws import Expansion
 from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
-from streamvi.inference.sites import MANY_ROWS, Likelihood, Sites, usable
+from streamvi.inference.sites import MANY_ROWS, Likelihood, Sites, are_many, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
 from streamvi.inference.variance import first_entry, rebase
 from streamvi.likelihoods.quadrature import gauss_hermite
@@ -44,6 +44,7 @@ from streamvi.runtime import (
     jnp,
     jvp,
     map_parts,
+    processes,
     program,
     sum_rows,
 )
@@ -80,21 +81,21 @@ def planned(
     model: GeneralisedModel, sites: Sites, working: LinearModel, root: Array, for_draws: bool
 ) -> Quadrature:
     """The quadrature that suits a Gaussian q. If it is `for_draws`, outer levels get no nodes."""
-    groups, levels = model.groups, slice(-1, None) if for_draws else slice(None)
+    groups, levels = devices.on_host(model.groups), slice(-1, None) if for_draws else slice(None)
     n, depth, moments = groups.n_rows, groups.depth, _row_loadings(model, working, root)
     widths, sizes = (a[:depth][levels][::-1] for a in (model.blocks.widths, groups.sizes))
-    everything = model.slots, *moments, sites.precision, model.likelihood
+    everything = devices.on_host((model.slots, *moments, sites.precision, model.likelihood))
 
     def parts() -> Iterator[PyTree]:
         for span in model.spans:
             slots, *rest = _within(slice(span.start, min(span.stop, n)), everything)
             yield span.stop - span.start, groups.nested_codes(slots)[levels][::-1], *rest
 
-    rough, largest = [np.zeros(size) for size in sizes], 0.0
+    rough, wholes, largest = [np.zeros(size) for size in sizes], processes.total(sizes), 0.0
     for _, codes, _, loadings, precision, rows in parts():
         own = np.split(loadings, np.cumsum(widths, dtype=int))
-        for total, part, level in zip(rough, own, codes, strict=False):
-            total += adaptive.roughness(part, rows.weights * precision, level, len(total))
+        for total, part, level, whole in zip(rough, own, codes, wholes, strict=False):
+            total += adaptive.roughness(part, rows.weights * precision, level, len(total), whole)
         counts = rows.family.y.max(), rows.family.trials.max()
         largest = max(largest, rows.weights.max() * max(counts))
     if for_draws and model.blocks.first:
@@ -212,7 +213,7 @@ def _target(
     precision, slope = disk.joined(map(part, quadrature.plans, model.spans), len(model.slots))
     message = None
     if model.likelihood.family.parameter:
-        bend = jnp.maximum(bend, -2 * (gradient := kernels.add(gradients)))
+        bend = jnp.maximum(bend, -2 * (gradient := processes.total(kernels.add(gradients))))
         message = 2 * jnp.stack([gradient + bend, bend / theta]).clip(1e-70)
     return Sites(precision, slope, moments[0], message), thirds
 
@@ -235,8 +236,8 @@ def _step(
 def _follow(advance: Partial, point: Point, tol: float) -> tuple[Point | None, PyTree]:
     """Let the sites settle, if they will. Many rows first try without the memory of mixing."""
     sites = cast(Sites, point.sites)
-    for mixing in (False, True) if len(sites.slope) > MANY_ROWS else (True,):
-        history = empty_history(point.root, sites) if mixing and not disk.holds(sites) else None
+    for mixing in (False, True) if are_many(sites.slope) else (True,):
+        history = empty_history(point.root, sites) if mixing else None
         most = _MOST_STEPS if mixing else 6
         (end, _), third, outcome = iterate(advance, (point, history), tol, most, usual=3)
         if outcome.converged:
@@ -254,9 +255,9 @@ def _of_effects(
     moments: PyTree, quadrature: Quadrature, working: LinearModel, swept: Sweep
 ) -> np.ndarray | None:
     """Take the bins' third moments from the noise of the innermost groups to their effects."""
-    if not jax.tree.leaves(moments):
+    if not processes.anywhere(jax.tree.leaves(moments)):
         return None
-    groups = (model := quadrature.model).groups
+    groups = devices.on_host((model := quadrature.model).groups)
     by_slot = conditional.effects(working.placed(), swept.root, swept.beta[:, -1])[1]
     (own,) = in_label_order([by_slot[groups.depth - 1][1][0]], groups.places[-1:])
     third = np.zeros((*own.shape, own.shape[1]))
@@ -291,7 +292,7 @@ def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, f
     infinite if the sites failed to settle.
     """
     progress.report("calibrating the intervals")
-    start, many = Point(fitted.sweep.root, fitted.sites), len(model.slots) > MANY_ROWS
+    start, many = Point(fitted.sweep.root, fitted.sites), are_many(model.slots)
     quadrature, free, held = _steps(model, start, fitted.working)
     point: Point | None
     (moved, _), moments, first = iterate(free, (start, None), 0.0, 1, usual=1)
@@ -370,14 +371,15 @@ def _followed_in_sample(
 ) -> Curvature | None:
     """The same from a sample of the outermost groups, unless that is too rough."""
     n, sizes, parts = model.groups.n_rows, model.groups.sizes, []
-    count = max(_SAMPLE_GROUPS, sizes[0] * _SAMPLE_ROWS // model.groups.n_rows)
+    groups, n_rows = processes.total((sizes[0], n))
+    count = -(-max(_SAMPLE_GROUPS, groups * _SAMPLE_ROWS // n_rows) * sizes[0] // groups)
     chosen = np.random.default_rng(0).permutation(sizes[0]) < count
     for span in model.spans:
         outermost = model.groups.nested_codes(_within(span, model.slots)[:n])[0]
         parts.append(span.start + np.flatnonzero(chosen[outermost]))
-    if len(rows := np.concatenate(parts)) > n / 2:
+    if (share := processes.total(len(rows := np.concatenate(parts))) / n_rows) > 1 / 2:
         return None
-    sample, share = model.of_rows(rows), len(rows) / model.groups.n_rows
+    sample = model.of_rows(rows)
     sites, index = cast(Sites, point.sites), np.resize(rows, len(sample.slots))
     message = None if sites.dispersion is None else share * sites.dispersion
     start = Point(
@@ -385,7 +387,9 @@ def _followed_in_sample(
     )
     held = _steps(sample, start, _linearised(sample, start)[0])[2]
     base = _follow(held, start, 2e-3)[0]
-    if not (followed := base and _followed(held, sample, base, about, count / sizes[0])):
+    if not (
+        followed := base and _followed(held, sample, base, about, processes.total(count) / groups)
+    ):
         return None
     inverse = power(cast(Curvature, about.curvature).observed, -0.5)
     # Where it cancels most of the curvature, an error in it would be most of what is left.

@@ -19,7 +19,7 @@ from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, Loadings, beta_loadings, loadings
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Module, Scalar, devices, jnp, lax
+from streamvi.runtime import Array, Module, Scalar, devices, jnp, lax, processes, program
 
 _LARGE_FORM = 2**23
 
@@ -73,6 +73,11 @@ def _sums(
         return centred, covariance, jnp.concatenate([kernels.kron(a[-1], a[-1]) for a in loaded])
 
     return None, tuple(part.sum(0) for part in lax.map(block, blocked))
+
+
+@program
+def _pass_down(blocked: PyTree, beta: Array, noise: Array, bases: Sequence[Array]) -> PyTree:
+    return devices.across(blocked[1].mesh, _sums, blocked, beta, noise, bases)[1]
 
 
 def _level_forms(loaded: list[Loadings], level: int, tree: Tree) -> Array:
@@ -161,7 +166,7 @@ class TopSolver(Module):
             jnp.zeros(shape, beta.dtype) for shape in (0, (2, 0, 0), (0, first.size))
         )
         if bases:
-            sums = devices.across(tree.mesh, _sums, blocked, beta, noise, bases)[1]
+            sums = processes.total(_pass_down.as_part(blocked, beta, noise, bases))
         (centred, covariance, forms), along = (
             sums,
             block_diag(*(a.reshape(len(a), -1) for a in directions)),

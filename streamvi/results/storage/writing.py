@@ -13,7 +13,7 @@ from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.posterior import FixedPoint
 from streamvi.results.posterior import crossed_moments, nested_moments
-from streamvi.results.record import Record
+from streamvi.results.record import Record, require_whole
 from streamvi.results.storage import archive, indexes, models
 from streamvi.results.storage.archive import Document
 
@@ -21,6 +21,7 @@ from streamvi.results.storage.archive import Document
 def save(record: Record, file: str | os.PathLike | IO[bytes], rows: bool) -> None:
     if not isinstance(file, str | os.PathLike) and not hasattr(file, "write"):
         raise InputError(f"A fit is saved to a path or a binary file, not {type(file).__name__}.")
+    require_whole(record, "saved")
     found, units = record.solution, record.units
     document = {
         "fit": _facts(record),

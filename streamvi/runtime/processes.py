@@ -1,0 +1,95 @@
+"""Processes that work together under `jax.distributed`. They send each other bytes, as JAX arrays.
+
+While they are `sharing` a model, each holds only its own groups and their rows, and all run the
+same code. Wherever that sums over groups or rows, it takes the `total` of every process's sum.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float, PyTree
+
+from streamvi.runtime.arrays import Array, Operation
+from streamvi.runtime.mode import running_at_once
+
+_AXIS = "processes"
+_FIRST, _PIECE = 2**12, 2**20  # bytes for each process, at first and then at a time
+
+_sharing = contextvars.ContextVar("sharing", default=False)
+are_sharing: Callable[[], bool] = _sharing.get
+
+
+@contextlib.contextmanager
+def sharing(on: bool) -> Iterator[None]:
+    token = _sharing.set(on)
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
+@functools.cache
+def _transposition() -> Callable[[np.ndarray], np.ndarray]:
+    """A function that sends its row k to process k, and gives the rows that it received."""
+    one_each = {device.process_index: device for device in jax.devices()[::-1]}
+    mesh = Mesh(np.array([one_each[k] for k in sorted(one_each)]), (_AXIS,))
+    swap = functools.partial(jax.lax.all_to_all, axis_name=_AXIS, split_axis=0, concat_axis=0)
+    spec = PartitionSpec(_AXIS)
+    swapped = jax.jit(jax.shard_map(swap, mesh=mesh, in_specs=spec, out_specs=spec))
+
+    def transposed(rows: np.ndarray) -> np.ndarray:
+        with running_at_once(False):
+            whole = jax.make_array_from_process_local_data(NamedSharding(mesh, spec), rows)
+            return np.asarray(swapped(whole).addressable_data(0))
+
+    return transposed
+
+
+def exchange(messages: Sequence[bytes]) -> list[bytes]:
+    """Send each process its message, and receive one from each. All must call this together."""
+
+    def pieces(parts: Sequence[bytes], start: int, size: int) -> list[bytes]:
+        padded = b"".join(part[start : start + size].ljust(size, b"\0") for part in parts)
+        received = _transposition()(np.frombuffer(padded, np.uint8).reshape(len(parts), size))
+        return [row.tobytes() for row in received]
+
+    # The first piece says how long its message is, and how long its sender's longest is.
+    longest, room = max(map(len, messages)), _FIRST - 16
+    heads = [np.array([len(a), longest], "<i8").tobytes() + a[:room] for a in messages]
+    first = pieces(heads, 0, _FIRST)
+    lengths, longests = np.array([np.frombuffer(piece[:16], "<i8") for piece in first]).T
+    received = [bytearray(piece[16:]) for piece in first]
+    for start in range(room, longests.max(), _PIECE):
+        for whole, piece, n in zip(received, pieces(messages, start, _PIECE), lengths, strict=True):
+            whole += piece[: max(n - start, 0)]
+    return [bytes(received.pop(0)[:n]) for n in lengths]
+
+
+def _sum(values: np.ndarray) -> np.ndarray:
+    """Every process adds the same numbers in the same order, so all get the same answer."""
+    values = np.asarray(values)
+    parts = exchange([values.tobytes()] * jax.process_count())
+    return np.sum([np.frombuffer(part, values.dtype) for part in parts], 0).reshape(values.shape)
+
+
+def total(tree: PyTree) -> PyTree:
+    """The sum of some arrays over the processes that share a model. Otherwise, the arrays."""
+    return jax.tree.map(Operation(_sum, elementwise=True), tree) if are_sharing() else tree
+
+
+def anywhere(flag: object) -> bool:
+    """Whether it holds in any of those processes, all of which must then take the same way."""
+    return bool(total(int(bool(flag))))
+
+
+def stacked(rows: Float[Array, "rows columns"]) -> Float[Array, "_ columns"]:
+    """The rows of each of those processes, one below another. They must be as many in each."""
+    if not are_sharing():
+        return rows
+    own = np.arange(jax.process_count())[:, None, None] == jax.process_index()
+    return total(rows * own).reshape(-1, rows.shape[1])
