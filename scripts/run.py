@@ -5,6 +5,8 @@ python3 scripts/run.py test         run all but the slow tests; further argument
 python3 scripts/run.py slow         run the slow tests
 python3 scripts/run.py check        run ruff and mypy
 python3 scripts/run.py benchmark    install the peers and run scripts/benchmark.py
+python3 scripts/run.py cards        compile for GPUs, with none at hand
+python3 scripts/run.py gpu          on an NVIDIA card: run its tests, and then the benchmarks
 python3 scripts/run.py reproduce    repeat the paper's studies with scripts/reproduce_paper.py
 python3 scripts/run.py intervals    check the intervals with scripts/check_intervals.py
 python3 scripts/run.py families     check binomial and count fits with scripts/check_families.py
@@ -33,6 +35,15 @@ TASKS = {
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "benchmark": ("[benchmark]", [["scripts/benchmark.py"]]),
+    "cards": ("", [["scripts/compile_for_cards.py"]]),
+    "gpu": (
+        "[cuda,dev,benchmark]",
+        [
+            ["-c", "import jax; print(jax.devices('gpu'))"],
+            ["-m", "pytest", "tests/test_gpu.py"],
+            ["scripts/benchmark.py", "--rounds", "1"],
+        ],
+    ),
     "intervals": ("", [["scripts/check_intervals.py"]]),
     "families": ("[examples]", [["scripts/check_families.py"]]),
     "smooths": ("", [["scripts/check_smooths.py"]]),

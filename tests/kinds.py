@@ -10,7 +10,7 @@ import streamvi as sv
 KINDS = {
     "Gaussian, nested": ("y ~ x + (1 | h) + (1 + x | h:g)", "gaussian"),
     "other families": ("count ~ x + (1 | g)", "negative_binomial"),
-    "group curves": ("y ~ x + (s(z, k = 4) | g)", "gaussian"),
+    "group curves": ("y ~ x + z + (s(z, k = 4) | g)", "gaussian"),
     "smooths": ("y ~ x + s(z, k = 5) + (1 | g)", "gaussian"),
     "crossed factors": ("y ~ x + (1 | g) + (1 | c)", "gaussian"),
 }

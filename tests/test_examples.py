@@ -1,4 +1,9 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -12,7 +17,7 @@ from examples import (
     ratings,
     stochastic_gradients,
 )
-from tests.helpers import public
+from tests.helpers import ROOT, public
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
@@ -69,3 +74,14 @@ def test_the_ratings_of_lecturers_agree_with_lme4():
         np.abs(found["median"] - [3.28259, -0.09264, 0.32557, 0.515, 1.1775]) < 0.1 * found.sd
     ).all()
     assert 0.9 < lecturers["mean"].corr(lecturers.raw_mean) < 0.99
+
+
+def test_two_processes_write_every_groups_effects_between_them(tmp_path):
+    options = ["--processes=2", "--rows=200000", "--groups=2000", f"--effects={tmp_path}"]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    subprocess.run(
+        [sys.executable, ROOT / "examples" / "hosts.py", *options], env=environment, check=True
+    )
+    effects = pd.read_parquet(tmp_path).query("term == 'Intercept'")
+    assert sorted(effects.g) == list(range(2000))
+    assert 0.93 < np.sin(7.0 * effects.g).between(effects.lower, effects.upper).mean() < 0.97

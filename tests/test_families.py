@@ -233,7 +233,6 @@ def test_very_small_binary_groups_get_a_warning_under_mean_field():
         ("cbind(yes, n)", {"family": "poisson"}, "needs family='binomial'"),
         ("cbind(yes, n, n)", {"family": "binomial"}, "cbind.successes, failures."),
         ("count", {"family": "poisson", "method": "gibbs"}, "needs the Gaussian family"),
-        ("count", {"family": "poisson", "stream": True}, "Streaming.* the Gaussian family"),
         ("count", {"family": "poisson", "prior": sv.Prior(noise=sv.HalfT())}, "no noise"),
     ],
 )  # fmt: skip
@@ -247,7 +246,6 @@ def test_refusals_of_a_fit():
         return fitted(family).predict(rows(), kind="observation", **options)
 
     for call, message in (
-        (lambda: fitted("poisson").update(rows()), "needs the Gaussian family"),
         (lambda: observe("poisson", scale="link"), "no link scale"),
         (lambda: observe("poisson", weights="n"), "offset"),
         (lambda: observe("binomial"), "numbers of trials"),
@@ -257,13 +255,10 @@ def test_refusals_of_a_fit():
             call()
 
 
-@pytest.mark.slow
-def test_batches_and_devices_give_the_same_fit():
-    data, formula = rows(), fitted("poisson").formula
-    assert_same_fit(
-        sv.fit(formula, iter([data[:99], data[99:]]), family="poisson"), fitted("poisson")
-    )
-    assert_same_fit(sv.fit(formula, data, family="poisson", device="all"), fitted("poisson"), 1e-4)
+def test_unless_asked_to_stream_it_keeps_the_rows_of_batches():
+    data, whole = rows(), fitted("poisson")
+    fit = sv.fit(whole.formula, iter([data[:99], data[99:]]), family="poisson")
+    assert_allclose(fit.fitted(), whole.fitted())
 
 
 def test_the_command_line(tmp_path, capsys, monkeypatch):

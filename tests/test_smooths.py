@@ -210,8 +210,6 @@ def test_a_large_crossing_is_planned_sparsely():
         ("s(g %% 2)", {}, "at least three distinct values"),
         ("s(x, by = factor(round(z * 9)))", {}, r"For many groups, write \(s\(x\) \| group\)"),
         ("(s(x, k = 50) | g)", {}, "limit is 40"),
-        ("s(x)", {"stream": True}, "cannot have smooths"),
-        ("s(x) + (1 | g)", {"device": "all"}, "among devices"),
         ("(1 | item) + (1 | g)", {"method": "vmp"}, "cannot fit crossed"),
         ("s(x)", {"prior": sv.Prior(levels={"s(z)": sv.HalfT()})}, r"Did you mean 's\(x\)'"),
     ],
@@ -219,8 +217,3 @@ def test_a_large_crossing_is_planned_sparsely():
 def test_refusals(terms, options, message):
     with pytest.raises(sv.InputError, match=message):
         sv.fit(f"y ~ {terms}", rows(), **options)
-
-
-def test_a_crossed_fit_is_not_updated():
-    with pytest.raises(sv.InputError, match="cannot be updated"):
-        fitted().update(rows(1))

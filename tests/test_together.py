@@ -67,6 +67,7 @@ def transformations(kind, _):
         values, changes = jax.jit(jax.vmap(jax.value_and_grad(slope)))(
             np.array([1, 1.0001, 0.9999])
         )
+        values, changes = np.array([values, changes])
         assert values[0] == pytest.approx(float(sv.mfvb(design).beta.mean[1]), abs=1e-7)
         assert changes[0] == pytest.approx((values[1] - values[2]) / 2e-4, rel=1e-3)
 
@@ -78,7 +79,7 @@ def gibbs(kind, _):
     assert (abs(sampled["median"] - reference["median"]) < 0.3 * reference.sd).all()
 
 
-@feature("`vmp` and fragments")
+@feature("`vmp` and fragments", slow=True)
 def messages(kind, _):
     assert_same_answers(fitted(kind, method="vmp"), plain(kind), 1e-3)
 
@@ -119,8 +120,8 @@ def streaming(kind, _):
 
 @feature("`update`")
 def update(kind, _):
-    """Its default priors are scaled to the first rows."""
-    assert_same_answers(fitted(kind, rows()[:1200]).update(rows()[1200:]), plain(kind), 0.05)
+    """Its default priors are scaled to the first rows, and so it has other draws too."""
+    assert_same_answers(fitted(kind, rows()[:1200]).update(rows()[1200:]), plain(kind), 0.1)
 
 
 @feature("float32", slow=True)

@@ -1,3 +1,4 @@
+import io
 import pickle
 
 import numpy as np
@@ -6,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
+from streamvi.linalg.top import cells
+from tests import kinds
 from tests.helpers import assert_same_fit, table
 
 D = table().sample(frac=1, random_state=0).reset_index(drop=True)
@@ -87,3 +90,46 @@ def test_labels_keep_their_type_and_a_column_that_stays_dropped_is_named(tmp_pat
     assert len(caught) == 2
     assert fit.n_groups == {"day": 6, "day:age": len(data.groupby(["day", "age"]))}
     assert fit.random_effects("age").dtypes.equals(first.random_effects("age").dtypes)
+
+
+def reloaded(fit, rows=True):
+    fit.save(file := io.BytesIO(), rows=rows)
+    return sv.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "stream", "dense"),
+    [
+        ("y", "gaussian", True, True),
+        ("y", "gaussian", False, False),
+        ("count", "poisson", True, True),
+    ],
+)
+def test_an_update_of_crossed_factors_equals_a_refit(response, family, stream, dense, monkeypatch):
+    """The new rows bring new groups of both factors."""
+    monkeypatch.setattr(cells, "is_dense_cheaper", lambda *_: dense)
+    data, formula = kinds.rows(), f"{response} ~ x + (1 | g) + (1 + x | c)"
+    noise = sv.HalfT(scale=2.0) if family == "gaussian" else None
+    levels = sv.HalfT(scale=1.0), sv.HuangWand(scale=1.0)
+    options = {"family": family, "intervals": "mean-field", "tol": 1e-8}
+    options["prior"] = sv.Prior(beta_mean=0.0, beta_cov=9.0, noise=noise, levels=levels)
+    parts = data[new := (data.g < 5) | (data.c == 3)], data[~new]
+    fit = reloaded(sv.fit(formula, parts[1], stream=stream, **options))
+    fit = reloaded(fit.update(parts[0][:50])).update(parts[0][50:], tol=1e-8)
+    kinds.assert_same_answers(fit, sv.fit(formula, data, **options), 1e-4 if dense else 0.05)
+    with pytest.raises(sv.InputError, match="saved without its rows"):
+        reloaded(fit, rows=False).update(data)
+
+
+@pytest.mark.parametrize(
+    ("response", "family"), [("yes", "binomial"), ("count", "negative_binomial")]
+)
+def test_without_its_rows_another_family_comes_near_a_refit_and_says_so(response, family):
+    data, formula = kinds.rows(), f"{response} ~ x + (1 | g)"
+    first, refit = (sv.fit(formula, part, family=family) for part in (data[:1600], data))
+    kinds.assert_same_answers(exact := first.update(data[1600:]), refit, 0.01)
+    fit = reloaded(first, rows=False).update(data[1600:2000]).update(data[2000:])
+    assert kinds.gap(fit.summary(), refit.summary()) < 0.3
+    assert kinds.gap(fit.random_effects(), refit.random_effects()) < 0.5
+    assert fit.elbo == pytest.approx(refit.elbo, abs=1)
+    assert [any("were not kept" in note for note in a.notes) for a in (fit, exact)] == [True, False]

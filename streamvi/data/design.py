@@ -87,7 +87,7 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     progress.report(f"reducing {n_rows:,} rows")
     rows = None
     if likelihood:
-        pooled = _pooled(read.matrix[:, : groups.n_rows], likelihood, n_rows, earlier)
+        pooled = _pooled(read, likelihood, earlier)
     else:
         rows = reduced(read.matrix, groups, q)
         rows = replace(rows, pooled=(pooled := _of_all(rows.pooled)))
@@ -177,16 +177,16 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
     return np.pad(values, (0, length - len(values)), "edge")
 
 
-def _pooled(
-    matrix: np.ndarray, likelihood: Likelihood, n_rows: int, earlier: Array | None
-) -> Array:
+def _pooled(read: ModelMatrix, likelihood: Likelihood, earlier: Array | None) -> Array:
     """The R of a QR decomposition of the columns, where each trial counts alike and rows once."""
 
     def part(columns: np.ndarray, rows: Likelihood) -> Array:
         return qr.triangle((columns * np.sqrt(rows.weights * rows.family.trials)).T).T
 
-    pooled = _of_all(qr.triangle(fused(part, matrix, likelihood).T))
-    new = n_rows if earlier is None else n_rows - earlier[0, 0] ** 2
+    pooled = _of_all(qr.triangle(fused(part, read.matrix[:, : read.groups.n_rows], likelihood).T))
+    if not pooled[0, 0]:
+        raise InputError(f"The response {read.encoding.formula.response} has no trials in any row.")
+    new = read.counts.n_rows - (0 if earlier is None else earlier[0, 0] ** 2)
     pooled = pooled * np.sqrt(new) / abs(pooled[0, 0])
     return pooled if earlier is None else qr.triangle(np.vstack([earlier, pooled]))
 

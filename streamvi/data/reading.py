@@ -167,8 +167,6 @@ def read_outcomes(node: Node, frame: ModelFrame, family: type[Family]) -> tuple[
         return family(counts(node), ones), weights
     if is_pair(node):
         yes, no = map(counts, node.parts)
-        if not (yes + no).any():
-            raise InputError(f"The response {node} has no trials in any row.")
         return family(yes, yes + no), weights
     if values.is_labels(frame.value(node)):
         return family(_second_level(node, frame), ones), weights

@@ -153,7 +153,7 @@ def ascend_in_stages(
     it. If traces are estimated, the fit goes on with more probes until their error is negligible.
     """
     mixing = not (accelerate and isinstance(model, GeneralisedModel) and are_many(model.slots))
-    elbos = np.zeros(0)
+    start, elbos = start or model.first_point(accelerate), np.zeros(0)
     while True:
         left = max_iter - len(elbos)
         steps = left if mixing else min(left, _FRUGAL)

@@ -90,7 +90,8 @@ def iterate(
     if not at_once() or is_transformed(state):
         state, result, outcome = _advance(step, state, outcome, tol, max_iter)
     else:
-        step, done, to_come = devices.resident(step), 0, float(usual)
+        # The state is donated, so no two of its parts may be one array of the device's.
+        step, state, done, to_come = devices.resident(step), devices.on_host(state), 0, float(usual)
         for stop in stretches(max_iter):
             arguments = step, state, outcome, tol, np.int32(stop)
             state, result, outcome = _stretch.run(*arguments, to_come=to_come)

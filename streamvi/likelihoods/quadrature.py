@@ -66,7 +66,7 @@ def by_quadrature(
 def in_chunks(function: Callable[..., Expectations], *rows: PyTree) -> Expectations:
     """Apply a function of rows to some at a time, so that their nodes take little memory."""
     n = len(jax.tree.leaves(rows)[0])
-    size = _CHUNK if compiled_for_cpu() else max(_DEVICE_CHUNK, -(-n // 16))
+    size = _CHUNK if compiled_for_cpu() else max(_DEVICE_CHUNK, -(-n // 32))
     if at_once() or n <= 2 * size:
         return fused(function, *rows)
     chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -n % size)).reshape(-1, size), rows)

@@ -1,6 +1,7 @@
 """`vmap`, loops and branches, for a program that runs at once."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -100,11 +101,12 @@ def map_items(
 def map_draws(function: Callable[[PyTree], PyTree], draws: PyTree, size: int) -> PyTree:
     """As `lax.map`, for a function that works on about `size` numbers at a time.
 
-    Running at once, small problems are taken many together, to share the cost of Python's calls.
+    Small problems are taken many together, to share the cost of Python's calls or a GPU's kernels.
     """
-    if not at_once():
-        return lax.map(function, draws)
     count, batch = len(jax.tree.leaves(draws)[0]), _IN_CACHE // size
+    if not at_once():
+        batch = 1 if devices.compiled_for_cpu() else math.gcd(count, 2 ** (4 * batch).bit_length())
+        return lax.map(function, draws, batch_size=batch if batch > 1 else None)
     if batch < 2:
         return map_items(function, draws)
 
@@ -144,6 +146,7 @@ def fused(function: Callable[..., PyTree], *rows: PyTree, mesh: Mesh | None = No
         return devices.over_rows(mesh, function, *rows)
     if not at_once() or count <= _FUSED:
         return function(*rows)
+    rows = devices.on_host(rows)
 
     def part(start: int) -> PyTree:
         return function(*jax.tree.map(lambda a: a[..., start : start + _FUSED], rows))

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from streamvi.errors import InputError
 from streamvi.runtime import processes
-from streamvi.runtime.arrays import Array
+from streamvi.runtime.arrays import Array, Transformed
 from streamvi.runtime.mode import at_once
 
 Device: TypeAlias = Any  # `jax.Device`, which has no type stubs
@@ -137,7 +137,9 @@ def on_device(tree: PyTree) -> PyTree:
 def on_host(tree: PyTree) -> PyTree:
     """As NumPy arrays. Every process must call it on arrays that lie across processes."""
 
-    def fetch(array: Array) -> np.ndarray:
+    def fetch(array: Array) -> Array:
+        if isinstance(array, Transformed):
+            return array
         if isinstance(array, jax.Array) and not (
             array.is_fully_addressable or array.is_fully_replicated
         ):

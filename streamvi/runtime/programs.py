@@ -18,9 +18,9 @@ from jaxtyping import PyTree
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.runtime import processes
+from streamvi.runtime import devices, processes
 from streamvi.runtime.arrays import Transformed, is_transformed
-from streamvi.runtime.devices import on_device, on_host, platform
+from streamvi.runtime.devices import on_device, on_host
 from streamvi.runtime.mode import at_once, running_at_once
 from streamvi.runtime.pytree import Module
 
@@ -252,7 +252,7 @@ def _suit_numpy(leaves: Sequence[PyTree]) -> bool:
         return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype == np.float64)
 
     float64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return float64 and platform() == "cpu" and all(map(suits, leaves))
+    return float64 and devices.platform() == "cpu" and all(map(suits, leaves))
 
 
 def _read_only(leaf: PyTree) -> np.ndarray:

@@ -191,8 +191,6 @@ def test_message_passing_shares_a_variance_and_refuses_crossing(data):
     for refused in (sv.vmp, sv.sparse.solve_least_squares):
         with pytest.raises(sv.InputError, match="needs nested groups alone"):
             refused(data.y, data.X, data.Z, data.groups)
-    with pytest.raises(sv.InputError, match="cannot be shared out among devices"):
-        sv.Groups(g, crossed=[g], device="all")
     with pytest.raises(sv.InputError, match=r"Z\[2\] is crossed and has 6,001 columns"):
         data.fit(Z=(*data.Z[:2], np.ones((150, 6001)), *data.Z[3:]))
 

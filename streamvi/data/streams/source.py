@@ -128,9 +128,9 @@ class Stream(RowSource):
         def batches() -> Iterator[tuple[Cases, Columns]]:
             for table in self._survey.batches.read("reducing", collector.size, last=True):
                 frame = self._survey.frame(table, names)
+                batch = self.evaluate(frame) if len(frame) else None
                 counts[0] += RowCounts.of(frame, frame.weight if conjugate else None)
-                if len(frame):
-                    batch = self.evaluate(frame)
+                if batch:
                     length = collector.size if conjugate and not self.together else len(frame)
                     matrix, rows = batch.matrix(outline, length, shifts)[0], batch.likelihood
                     yield frame, digests.spooled(matrix, rows) if rows else matrix
