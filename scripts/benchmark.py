@@ -9,6 +9,7 @@ import functools
 import json
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -221,6 +222,41 @@ def stream(options: argparse.Namespace) -> None:
         row(f"{len(data):,}", groups, *times, f"{added:.0f} MB")
 
 
+def huge(options: argparse.Namespace) -> None:
+    table(
+        "Streamed, beside the fit in memory",
+        ["data", "streamed", "its peak", "in memory", "its peak"],
+    )
+    for name, make, family in (
+        ("binary, 20 million rows", lambda: workloads.binary(400_000), "binomial"),
+        ("ratings, 2 million rows", workloads.ratings, "gaussian"),
+        ("ratings, 20 million rows", lambda: workloads.ratings(20_000_000), "gaussian"),
+    ):
+        data, formula = make()
+        shuffled = data.sample(frac=1, random_state=0).reset_index(drop=True), formula
+        calls = (measure(way, shuffled, [1], family)[0] for way in ("stream", "streamvi"))
+        row(name, *(a for c in calls for a in (f"{c['seconds']:.1f} s", f"{c['peak']:.0f} MB")))
+
+
+def billion(options: argparse.Namespace) -> None:
+    table("A billion rows from a generator", ["making them", "making and fitting them", "peak"])
+    found = output(sys.executable, HERE / "timed_generator.py", str(10**9), str(10**6))
+    row(*map(str.format, ("{:.0f} s", "{:.0f} s", "{:.0f} MB"), map(float, found.split())))
+
+
+def hosts(options: argparse.Namespace) -> None:
+    table("24 million rows in 8 million groups", ["processes", "the largest peak"])
+    example = (
+        sys.executable,
+        HERE.parent / "examples" / "hosts.py",
+        "--rows=24000000",
+        "--groups=8000000",
+    )
+    for count in (1, 2, 4):
+        peaks = re.findall(r"needed (\d+) MB", output(*example, f"--processes={count}"))
+        row(str(count), f"{max(map(int, peaks))} MB")
+
+
 def gradients(options: argparse.Namespace) -> None:
     table("Gradients", ["workload", "fit", "with respect to y", "to y, X and Z"])
     for name in options.workloads:
@@ -259,13 +295,9 @@ def shapes(_: argparse.Namespace) -> None:
         row(*line.split())
 
 
-def costs(_: argparse.Namespace) -> None:
-    print(output(sys.executable, HERE / "sweep_costs.py"), end="")
-
-
 def main() -> None:
     every = [first, other, crossed, settled, small, scaling, stream, gradients, pipelines]
-    every += [shapes, costs]
+    every += [huge, billion, hosts, shapes]
     parts, named = {part.__name__: part for part in every}, workloads.WORKLOADS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)

@@ -30,7 +30,7 @@ def arrow_alone(path: str) -> float:
 
 
 def streamvi(library: Any, formula: str, data: Any, family: str) -> bool:
-    fit = library.fit(formula, data, family=family)
+    fit = library.fit(formula, data, family=family, stream=isinstance(data, str))
     fit.summary()
     return fit.converged
 
@@ -108,6 +108,7 @@ def main(fitter: str, path: str, formula: str, family: str, *shares: str) -> Non
         except Exception as error:
             sys.exit(print(json.dumps({"failure": str(error)[:60]})))
         record = {"seconds": time.perf_counter() - start, "added": megabytes("VmHWM") - before}
+        record["peak"] = megabytes("VmHWM")
         if fitter == "stream":
             record["arrow"] = arrow_alone(path)
         print(json.dumps(record), flush=True)
