@@ -12,13 +12,13 @@ from streamvi.data.splines import Spline
 from streamvi.errors import ConvergenceWarning, FitWarning, InputError
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.posterior import Posterior
-from streamvi.inference.priors import HalfT, HuangWand, Prior
+from streamvi.inference.priors import HalfT, HuangWand, Normal, Prior
 from streamvi.linalg.groups import Groups
 
 if TYPE_CHECKING:
     from streamvi import fragments, sparse
     from streamvi.api.arrays import design
-    from streamvi.api.comparison import compare
+    from streamvi.api.comparison import compare, regression_table
     from streamvi.api.facade import Fit, load
     from streamvi.api.fitting import fit
     from streamvi.api.many import fit_many
@@ -39,14 +39,14 @@ _MODULES = {
     "design": "api.arrays",
     "fit_many": "api.many",
     "File": "data.files.file",
-    "compare": "api.comparison",
+    **dict.fromkeys(("compare", "regression_table"), "api.comparison"),
     **dict.fromkeys(("log_marginal", "MarginalLikelihood"), "inference.marginal"),
     "mfvb": "inference.mfvb",
     "vmp": "inference.passing.vmp",
     "gibbs": "inference.gibbs",
 }
 __all__ = ["ConvergenceWarning", "FitWarning", "Groups", "HalfT", "HuangWand", "InputError"]
-__all__ += ["InverseChiSquared", "InverseGWishart", "Posterior", "Prior", "Spline"]
+__all__ += ["InverseChiSquared", "InverseGWishart", "Normal", "Posterior", "Prior", "Spline"]
 __all__ = sorted([*__all__, *_MODULES, "fragments", "sparse"])
 
 

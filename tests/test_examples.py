@@ -14,6 +14,7 @@ from examples import (
     influence,
     network_head,
     nuts_on_marginal,
+    poststratification,
     ratings,
     stochastic_gradients,
 )
@@ -85,3 +86,9 @@ def test_two_processes_write_every_groups_effects_between_them(tmp_path):
     effects = pd.read_parquet(tmp_path).query("term == 'Intercept'")
     assert sorted(effects.g) == list(range(2000))
     assert 0.93 < np.sin(7.0 * effects.g).between(effects.lower, effects.upper).mean() < 0.97
+
+
+def test_poststratification_mends_a_biased_survey():
+    whole, errors = poststratification.main()
+    assert whole.lower < whole.truth < whole.upper < whole.survey
+    assert errors["mean"] < 0.6 * errors["survey"]

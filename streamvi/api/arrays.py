@@ -11,13 +11,12 @@ from streamvi.api.tracers import refuse_tracers
 from streamvi.data.columns import Outline, build_matrix
 from streamvi.data.design import standardise
 from streamvi.data.encoding import Encoding
-from streamvi.data.levels import Level
+from streamvi.data.levels import Level, group_names
 from streamvi.data.reading import Batch, ModelMatrix, RowSource
 from streamvi.data.sources import Data, Weights, with_formula
 from streamvi.errors import InputError, warn
 from streamvi.inference.arrays import ModelArrays
 from streamvi.linalg.groups import groups_of
-from streamvi.results.export import group_names
 from streamvi.results.storage import archive, reading, writing
 from streamvi.runtime import field, host
 

@@ -37,6 +37,11 @@ _MANY = """examples:
 
 There is one row of output for each parameter of each response.
 exit status: 0 unless all failed, or the input is bad, which give 2"""
+_MEANS = """examples:
+  streamvi means model.svi treatment --by sex --at age=30,60
+  streamvi means model.svi treatment --contrast pairwise --simultaneous"""
+_AVERAGE = """examples:
+  streamvi average model.svi census.csv --by state --weights people"""
 _BOTH = """examples:
   streamvi fit sleepstudy.csv "Reaction ~ Days + (1 + Days | Subject)" --save model.svi
   streamvi predict model.svi new.csv"""
@@ -62,6 +67,12 @@ def parser() -> argparse.ArgumentParser:
     )
     _predict_arguments(
         command("predict", help="predict from a saved fit", epilog=_PREDICT, **_STYLE)
+    )
+    _means_arguments(
+        command("means", help="marginal means from a saved fit", epilog=_MEANS, **_STYLE)
+    )
+    _average_arguments(
+        command("average", help="average a saved fit's predictions", epilog=_AVERAGE, **_STYLE)
     )
     return top
 
@@ -123,11 +134,41 @@ def _predict_arguments(command: argparse.ArgumentParser) -> None:
     _shared(command, "csv")
 
 
-def _shared(command: argparse.ArgumentParser, default: str) -> None:
+def _question_arguments(command: argparse.ArgumentParser, *groups: str) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="a file written by streamvi fit --save")
+    add(
+        "--by", action="append", metavar="COLUMN", help="one answer for each value; may be repeated"
+    )
+    add("--scale", choices=["response", "link"], default="response", help="default: response")
+    add("--groups", choices=groups, default=groups[0], help=f"default: {groups[0]}")
+
+
+def _means_arguments(command: argparse.ArgumentParser) -> None:
+    _question_arguments(command, "typical", "averaged")
+    add = command.add_argument
+    add("factors", nargs="*", metavar="FACTOR", help="a predictor whose levels are to be compared")
+    add("--at", action="append", metavar="NAME=VALUES", help="as in age=30,60; may be repeated")
+    add("--contrast", choices=["pairwise", "reference", "consecutive"], help="give differences")
+    add("--simultaneous", action="store_true", help="make the intervals hold together")
+    add("--data", metavar="DATA", help="for the predictors' means; default: the rows of the fit")
+    _shared(command, "text", weighted=False)
+
+
+def _average_arguments(command: argparse.ArgumentParser) -> None:
+    _question_arguments(command, "given", "typical", "averaged")
+    command.add_argument(
+        "data", nargs="?", metavar="DATA", help=f"{_DATA}; default: the fit's rows"
+    )
+    _shared(command, "text")
+
+
+def _shared(command: argparse.ArgumentParser, default: str, weighted: bool = True) -> None:
     add = command.add_argument
     add("--format", choices=["text", "json", "csv"], default=default, help=f"default: {default}")
     add("--level", type=float, default=0.95, help="the intervals' probability; default: 0.95")
-    add("--weights", metavar="COLUMN", help="a column of weights")
+    if weighted:
+        add("--weights", metavar="COLUMN", help="a column of weights")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
     add = command.add_argument_group("reading DATA (by default, detected)").add_argument
     add(

@@ -161,4 +161,59 @@ def _matching(patterns: Sequence[str], header: Sequence[object], used: Sequence[
     return list(dict.fromkeys(names))
 
 
-RUN = {"fit": _fit, "fit-many": _fit_many, "predict": _predict}
+def _values_at(fit: "streamvi.Fit", given: Sequence[str]) -> dict[str, list[object]]:
+    """Read each NAME=VALUES as the levels of that name, or else as numbers."""
+    from streamvi.data.values import level_name
+    from streamvi.results.questions import grids
+    from streamvi.results.record import record_of
+
+    found: dict[str, list[object]] = {}
+    for name, sign, text in (item.partition("=") for item in given):
+        grids.require_predictors(record_of(fit), [name] if sign else [])
+        levels = grids.levels_of(record_of(fit), name, None)
+        known = {} if levels is None else {level_name(level): level for level in levels}
+        try:
+            words = [text] if text in known else text.split(",")
+            found[name] = [known[word] if known else float(word) for word in words]
+        except (KeyError, ValueError):
+            wanted = f"some of {', '.join(known)}" if known else "numbers"
+            raise InputError(
+                f"--at needs NAME=VALUES, where those of {name!r} are {wanted}."
+            ) from None
+    return found
+
+
+def _question(options: argparse.Namespace) -> int:
+    from streamvi.results import report
+
+    with progress.shown(options.progress), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        fit, given = (
+            streamvi.load(options.model),
+            _some(options, ["by", "scale", "groups", "level"]),
+        )
+        data = options.data and streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
+        if options.command == "average":
+            table = fit.average(data, weights=options.weights, **given)
+        else:
+            given |= _some(options, ["factors", "contrast", "simultaneous"])
+            table = fit.marginal_means(at=_values_at(fit, options.at or []), data=data, **given)
+    names = [f"{name} (input)" if name in table else name or "rows" for name in table.index.names]
+    print(
+        report.table_as(options.format, table.rename_axis(columns=None).reset_index(names=names)),
+        flush=True,
+    )
+    if table.columns.name:
+        say(f"these are for {table.columns.name}".replace("for averaged", "averaged"))
+    for message in (*fit.warnings[: not fit.converged], *(warning.message for warning in caught)):
+        say(f"warning: {message}")
+    return 0
+
+
+RUN = {
+    "fit": _fit,
+    "fit-many": _fit_many,
+    "predict": _predict,
+    "means": _question,
+    "average": _question,
+}

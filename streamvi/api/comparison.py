@@ -1,35 +1,64 @@
 """Several fits of one response, side by side."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from streamvi.api.facade import Fit
 from streamvi.errors import InputError, warn
-from streamvi.results import prediction
+from streamvi.results import prediction, side_by_side
 from streamvi.results.record import Record, record_of
 from streamvi.runtime import host
 
 _DIFFUSE = 100.0  # a prior standard deviation of a standardised coefficient
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+Fits = Fit | Mapping[str, Fit] | Sequence[Fit]
+
+
+def _named(fits: Fits, others: Sequence[Fit], least: int) -> tuple[list[Fit], list[str] | None]:
+    """The fits, and their names if they have any."""
+    given: Any = [*fits.values()] if isinstance(fits, Mapping) else fits
+    given = [*given, *others] if isinstance(given, list | tuple) else [given, *others]
+    if len(given) < least or {*map(type, given)} != {Fit} or (others and isinstance(fits, Mapping)):
+        raise InputError(
+            f"Give {'at least two' if least > 1 else 'some'} fits: one after another, or in a "
+            "list, or in a dict by name."
+            "list, or in a dict by name."
+        )
+    return given, list(fits) if isinstance(fits, Mapping) else None
+
+
+def regression_table(fits: Fits, *others: Fit, format: str = "text", level: float = 0.95) -> str:
+    """Several fits' posterior means and intervals side by side, with a row for each parameter.
+
+    The fits come as for `compare`, and are numbered unless they are in a dict. The `format` is
+    "text", "markdown", "html" or "latex".
+    """
+    given, names = _named(fits, others, 1)
+    titles = list(map(str, names)) if names else [f"({k + 1})" for k in range(len(given))]
+    with host():
+        return side_by_side.table(list(map(record_of, given)), titles, format, level)
+
+
+def compare(fits: Fits, *others: Fit) -> pd.DataFrame:
     """Rank fits of the same rows by leave-one-out predictive density, best first.
 
-    `fits` is a dict by name, or a list, which is named by formula. The columns are `elpd_loo` (the
-    sum of `Fit.loo`) and its `se`; its `difference` from the best and the `difference_se`; and the
-    `elbo` and `log_evidence`, where a fit has them. If large crossed factors make those two
-    estimates, `elbo_error` is their standard error.
+    The fits come one after another or in a list, and are named by formula, or in a dict by name.
+    The columns are `elpd_loo` (the sum of `Fit.loo`) and its `se`; its `difference` from the best
+    and the `difference_se`; and the `elbo` and `log_evidence`, if any fit has them. If large
+    crossed factors make those two estimates, `elbo_error` is their standard error.
 
     Warns:
         FitWarning: if a diffuse prior decides the last two, as it does when fixed effects differ,
             or if they are too close to rank.
     """
-    given = list(fits.values()) if isinstance(fits, Mapping) else fits
-    if not isinstance(given, Sequence) or len(given) < 2 or {*map(type, given)} != {Fit}:
-        raise InputError("compare needs a list or a dict of at least two fits.")
-    names = list(fits) if isinstance(fits, Mapping) else [fit.formula for fit in given]
+    given, names = _named(fits, others, 2)
+    if names is None:
+        names = [fit.formula for fit in given]
+        names = [f"{a} ({k + 1})" if names.count(a) > 1 else a for k, a in enumerate(names)]
     _check_same_rows(records := list(map(record_of, given)), names)
     densities = np.array([fit.loo().dropna() for fit in given])
     gaps = densities - densities[densities.sum(1).argmax()]
@@ -57,7 +86,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             "The fixed effects differ and their prior is diffuse, so elbo and log_evidence mostly "
             "count coefficients. Go by elpd_loo, or give the fits a realistic prior."
         )
-    return pd.DataFrame(table, names, dtype=float).sort_values("elpd_loo", ascending=False)
+    return (
+        pd.DataFrame(table, names, dtype=float)
+        .dropna(axis=1, how="all")
+        .sort_values("elpd_loo", ascending=False)
+    )
 
 
 @host()

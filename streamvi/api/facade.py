@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from typing import IO, TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from streamvi import progress
@@ -14,12 +15,13 @@ from streamvi.data.sources import Data, Weights
 from streamvi.errors import whole_number
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.posterior import Posterior
-from streamvi.results import convergence, export, posterior, prediction, report, summary
+from streamvi.results import convergence, posterior, prediction, report, summary
 from streamvi.results.record import Fitted, n_groups, record_of
 from streamvi.runtime import host
 
 if TYPE_CHECKING:
     from streamvi.results.plots.figures import Plots
+    from streamvi.results.questions.grids import Names, Values
 
 
 @contextlib.contextmanager
@@ -90,6 +92,126 @@ class Fit(Fitted):
         `school/class` answers to "school:class", "class:school" and "class".
         """
         return summary.random_effects(record_of(self), group, level)
+
+    @_working()
+    def coefficients(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's own intercept and slopes: its `random_effects` plus the fixed ones.
+
+        The intervals include the covariance of the two. As in lme4, outer levels are not added.
+        """
+        return summary.coefficients(record_of(self), group, level)
+
+    @_working()
+    def marginal_means(
+        self,
+        factors: "Names" = None,
+        *,
+        by: "Names" = None,
+        at: "Values" = None,
+        scale: str = "response",
+        groups: str = "typical",
+        contrast: str | None = None,
+        simultaneous: bool = False,
+        data: Data = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Adjusted means at each level of some predictors, as emmeans gives them by default.
+
+        Other factors, and numbers that have two values, are averaged over with equal weights on the
+        scale of the link. Other numbers are held at their means.
+
+        Args:
+            factors: a predictor, or a list of them.
+            by: predictors within whose levels the means are compared.
+            at: a dict of the values that some predictors are to take.
+            scale: "response" or "link".
+            groups: "typical" for a group whose effects are zero, or "averaged" for the mean over
+                the population of groups. They differ only on the response's scale of a link.
+            contrast: for differences instead: "pairwise", "reference" (from the first level) or
+                "consecutive".
+            simultaneous: whether all the intervals are to hold together, with probability `level`.
+            data: the table that gives the predictors' means. The default is the rows of the fit.
+        """
+        from streamvi.results.questions.means import marginal_means
+
+        options = scale, groups, contrast, bool(simultaneous), data, level
+        return marginal_means(record_of(self), factors, by, at, *options)
+
+    @_working()
+    def average(
+        self,
+        data: Data = None,
+        *,
+        by: "Names" = None,
+        weights: Weights = None,
+        scale: str = "response",
+        groups: str = "given",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The weighted mean of the predictions over a table, as in poststratification.
+
+        Args:
+            data: a table of cells. The default is the rows of the fit.
+            by: any of its columns, for each value of which there is a mean.
+            weights: a column's name, or one value a row, such as the cells' populations.
+            scale: "response" or "link".
+            groups: "given" uses each row's own groups, and draws one effect for each unseen label.
+                "typical" and "averaged" are as for `marginal_means`, and need no labels.
+        """
+        from streamvi.results.questions.means import average
+
+        return average(record_of(self), data, by, weights, scale, groups, level)
+
+    @_working()
+    def slopes(
+        self,
+        predictor: str,
+        *,
+        by: "Names" = None,
+        data: Data = None,
+        weights: Weights = None,
+        scale: str = "response",
+        groups: str = "given",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The average marginal effect of a predictor, through every term that uses it.
+
+        For a factor, or a number that has two values, it is the average difference that each level
+        makes from the first. The options are those of `average`.
+        """
+        from streamvi.results.questions.means import slopes
+
+        return slopes(record_of(self), predictor, by, data, weights, scale, groups, level)
+
+    @_working()
+    def r2(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Nakagawa's shares of the variance that are explained, on the scale of the link.
+
+        The "marginal" one is that of the fixed effects and smooths. The "conditional" adds groups.
+        """
+        from streamvi.results.questions.explained import r2
+
+        return r2(record_of(self), level)
+
+    @_working()
+    def simulate(
+        self,
+        data: Data = None,
+        *,
+        draws: int = 100,
+        seed: int = 0,
+        groups: str = "given",
+        weights: Weights = None,
+    ) -> np.ndarray:
+        """Draws from the posterior predictive distribution, in the shape (draws, rows).
+
+        A binomial's are numbers of successes, and a row that lacks a value has NaN. With `groups`
+        "new", each label gets new effects in every draw. The rest is as for `predict`.
+        """
+        from streamvi.results.questions.simulation import simulate
+
+        n, seed = whole_number(draws, "draws"), whole_number(seed, "seed", 0, 2**63 - 1)
+        return simulate(record_of(self), data, n, seed, groups, weights)
 
     @_working()
     def predict(
@@ -164,19 +286,32 @@ class Fit(Fitted):
     @property
     def plot(self) -> "Plots":
         """`fit.plot()` is an overview. It also has `groups`, `smooths`, `coefficients`, `effects`,
-        `residuals` and `elbo`."""
+        `marginal_means`, `predictions`, `predictive_check`, `residuals` and `elbo`."""
         from streamvi.results.plots.figures import Plots
 
         return Plots(self)
 
     @_working()
-    def to_arviz(self, *, draws: int = 1000, seed: int = 0, effects: bool = True) -> Any:
+    def to_arviz(
+        self,
+        *,
+        draws: int = 1000,
+        seed: int = 0,
+        effects: bool = True,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+    ) -> Any:
         """Joint posterior draws for ArviZ, with named coordinates. Gibbs gives its own chains.
 
-        Leave out the groups' `effects` if draws times groups would be too large.
+        Leave out the groups' `effects` if draws times groups would be too large. The last two
+        options add those groups, and the observed data, with a value for each row that was used.
         """
+        from streamvi.results import export
+
         n, seed = whole_number(draws, "draws"), whole_number(seed, "seed", 0, 2**63 - 1)
-        return export.to_arviz(record_of(self), n, seed, bool(effects))
+        return export.to_arviz(
+            record_of(self), n, seed, bool(effects), log_likelihood, posterior_predictive
+        )
 
     def update(self, data: Data, *, weights: Weights = None, **options: Any) -> "Fit":
         """A new fit of the old rows and these, which may bring new groups. It needs no old row.

@@ -1,6 +1,7 @@
 """How a fit turned a table into columns and groups, so that it can do the same to another."""
 
 from collections.abc import Sequence
+from dataclasses import field
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from streamvi.data.formula import Formula
 from streamvi.data.frame import ModelFrame
 from streamvi.data.needs import Needs
 from streamvi.data.sources import Data, Weights, read_weighted
+from streamvi.data.syntax import column_node
+from streamvi.data.text.readings import NUMBERS
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
 from streamvi.inference.sites import Likelihood
@@ -53,6 +56,8 @@ class Training(Frozen):
     index: pd.Index | None
     """None for a stream's rows, which are sorted or reduced, and so no use for reporting."""
     likelihood: Likelihood | None = None
+    predictors: dict[str, pd.Series] = field(default_factory=dict)
+    """The table's columns that the model uses, but for any that are stored as they stand."""
 
     def rows(self, groups: GroupIndex) -> Rows:
         assert self.index is not None
@@ -111,6 +116,26 @@ class Encoding(Frozen):
         nodes = (self.formula.variables[name] for name in self._variables(levels))
         groupings = tuple(name for k in levels if grouped for name in self.labels[k])
         return Needs((*self.formula.offsets, *nodes), groupings)
+
+    @property
+    def predictors(self) -> list[str]:
+        """The table's columns that the terms and offsets use."""
+        return self.needs(range(len(self.labels)), False).columns
+
+    def stored_as(self, name: str) -> int | None:
+        """Which of `stored` is a numeric column of the table as it stands, if any is."""
+        factors = frozenset([(str(column_node(name)), None)])
+        plain = self.codebook.readings.get(name, NUMBERS).kind == "numbers"
+        return next((k for k, a in enumerate(self.stored) if plain and a.factors == factors), None)
+
+    def values_of(self, frame: ModelFrame, name: str) -> pd.Series:
+        """A copy of a predictor in a frame's rows: as a factor, as dates, or as numbers."""
+        kind, node = self.codebook.readings.get(name, NUMBERS).kind, column_node(name)
+        if name in self.codebook.labels and kind != "numbers" or name not in frame.valued:
+            known = name in self.codebook.labels
+            return pd.Series(frame.levels(node) if known else frame.factor(name))
+        value = frame.evaluate(node)
+        return pd.Series(pd.to_datetime(value, unit="D") if kind == "dates" else value, copy=True)
 
     def _used(self, levels: Sequence[int]) -> set[int]:
         return {k for level in (-1, *levels) for k in self.parts[level + 1]}

@@ -41,6 +41,7 @@ class ModelFrame(Cases):
 
     Attributes:
         weight: the weights of the cases, if there are any.
+        valued: the columns whose values are used, and not only their labels.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class ModelFrame(Cases):
     ):
         self.codebook, self._fitting = codebook or Codebook(), codebook is None
         self._cache: dict[tuple[str, Role], Value] = {}
+        self.valued = needs.valued
         for name in dict.fromkeys([*needs.valued, *filter(None, [weights])]):
             if self._fitting and (found := readings.reading_of(table, name)):
                 self.codebook.readings[name] = found

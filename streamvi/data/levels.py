@@ -10,6 +10,7 @@ import pandas as pd
 
 from streamvi.data.cases import Cases
 from streamvi.data.formula import MAX_LEVELS
+from streamvi.data.values import level_name, native
 from streamvi.errors import InputError, suggestion
 from streamvi.frozen import Frozen
 from streamvi.linalg import coding
@@ -197,3 +198,12 @@ def find_level(levels: Sequence[Level], group: str | None) -> int:
 def group_sizes(levels: Sequence[Level]) -> dict[str, int]:
     """The number of groups at each level, leaving out the population's smooths."""
     return {level.name: level.size for level in levels if level.labels}
+
+
+def group_names(level: Level) -> pd.Index:
+    """Each group's label, or its labels joined by colons."""
+    if len(level.labels) == 1:
+        return native(*level.labels.values())
+    rows = list(zip(*level.labels.values(), strict=True))
+    names = pd.Index([":".join(map(level_name, row)) for row in rows])
+    return names if names.is_unique else pd.Index(map(repr, rows))

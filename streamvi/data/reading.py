@@ -116,8 +116,10 @@ class RowSource:
         nesting = nest(outline.widths, frame, self.device)
         matrix, shifts = first.matrix(outline, nesting.groups.layout.padded_rows(len(frame)))
         rows, labels = matrix[:, : len(frame)], frame.table.row_labels()
-        training = Training(rows, first.offset, frame.kept, labels, first.likelihood)
         encoding = self.encoding(frame.codebook, outline, nesting, shifts)
+        others = (name for name in encoding.predictors if encoding.stored_as(name) is None)
+        predictors = {name: encoding.values_of(frame, name) for name in others}
+        training = Training(rows, first.offset, frame.kept, labels, first.likelihood, predictors)
         return ModelMatrix(outline, nesting.groups, encoding, matrix, counts, training)
 
     def encoding(

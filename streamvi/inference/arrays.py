@@ -96,6 +96,7 @@ def checked(
             raise InputError(f"The design is of the family {design.family!r}, not {family!r}.")
         y, X, Z, groups, family = design.y, design.X, design.Z, design.groups, design.family
         weights = design.weights if weights is None else weights
+        prior = priors.by_position(prior, getattr(design, "columns", ()))
         offset = design.offset if offset is None else offset
     if X is None or Z is None or groups is None:
         raise InputError("Give y, X, Z and groups, or in their place a streamvi.design.")

@@ -63,7 +63,7 @@ def one_sweep(model: LinearModel, root: Float[Array, "size size"]) -> Sweep:
     return sweep(model, root)[0]
 
 
-def _solve(model: LinearModel, root: Array, mean: Array) -> tuple[Factor, Array]:
+def solved(model: LinearModel, root: Array, mean: Array) -> tuple[Factor, Array]:
     """The factor, and the loadings of β. They end with `mean`, unless that is NaN."""
     factor = factor_for(model, root)
     beta = beta_loadings(factor, model.noise(root))
@@ -73,7 +73,7 @@ def _solve(model: LinearModel, root: Array, mean: Array) -> tuple[Factor, Array]
 @program
 def effects(model: LinearModel, root: Array, mean: Array) -> tuple[Array, BySlot, TopFactor]:
     """The loadings of β, and every group's moments and loadings when they follow β's `mean`."""
-    factor, beta = _solve(model, root, mean)
+    factor, beta = solved(model, root, mean)
     return beta, inverse.by_slot(factor, beta, model.tree, model.noise(root)), factor.crossed
 
 
@@ -92,8 +92,8 @@ def _in_batches(
 def _gaussians(model: LinearModel, draws: tuple[Array, Array, Array]) -> Blocks:
     def given(draw: tuple[Array, Array, Array]) -> Blocks:
         root, mean, number = draw
-        solved = _solve(with_count(model, None, number), root, mean)
-        return inverse.moments_by_slot(*solved, model.tree, model.noise(root))
+        both = solved(with_count(model, None, number), root, mean)
+        return inverse.moments_by_slot(*both, model.tree, model.noise(root))
 
     return map_draws(given, draws, model.work)
 
@@ -187,6 +187,20 @@ class GaussianMixture:
         parts = [list(map(moments, bases, stack.levels)) for stack in self._stacks()]
         return self._in_label_order(map(np.concatenate, zip(*parts, strict=True)))
 
+    def with_beta(
+        self, level: int, T: Float[np.ndarray, "n q"], B: Float[np.ndarray, "n p"]
+    ) -> Float[np.ndarray, "groups 2 n draws"]:
+        """The means and variances of Tu + Bβ, for each group of one level."""
+
+        def moments(stack: Blocks) -> np.ndarray:
+            u, mean, own = stack.levels[level], stack.vector @ B.T, (B @ stack.own * B).sum(2)
+            variance = np.einsum("ia,ib,nkabg->nkig", T, T, u.own) + own[:, None, :, None]
+            variance += 2 * np.einsum("ia,ib,nkabg->nkig", T, B, u.top)
+            return np.stack([T @ u.vector + mean[:, None, :, None], variance], 2)
+
+        by_slot = np.moveaxis(np.concatenate(list(map(moments, self._stacks()))), 0, -2)
+        return in_label_order([by_slot], self.groups.places[level : level + 1])[0]
+
     def _in_label_order(self, levels: Iterable[Part]) -> list[Part]:
         """Take each level from the shape (draws, blocks, ..., slots) to (groups, ..., draws)."""
         by_slot = jax.tree.map(lambda a: np.moveaxis(a, 0, -2), list(levels))
@@ -255,8 +269,8 @@ def through_top(model: LinearModel, groups: GroupIndex, mixture: CrossedMoments)
     levels, loadings = jax.tree.map(lambda a: a[0], by_slot), []
     # `NewRows` accounts for a crossed group's own noise.
     spreads = [[beta[:, :-1, None]], *(a[k >= groups.depth :] for k, (_, a) in enumerate(levels))]
-    solved = [beta[:, -1:, None], *(u.vector[:, None] for u, _ in levels)]
-    own = means if len(means) > 1 else solved
+    found = [beta[:, -1:, None], *(u.vector[:, None] for u, _ in levels)]
+    own = means if len(means) > 1 else found
     for spread, each in zip(spreads, own, strict=True):
         centre = each.mean(1, keepdims=True)
         loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))

@@ -56,11 +56,13 @@ class MarginalLikelihood(Module):
     ):
         inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family, crossed=True)
         prior, index = inputs.prior, inputs.arrays.groups
-        if flat_beta and not (prior.beta_mean is None and prior.beta_cov is None):
+        if flat_beta and not (
+            prior.beta_mean is None and prior.beta_cov is None and not prior.beta
+        ):
             raise InputError("flat_beta=True contradicts the prior's beta_mean and beta_cov.")
         # Each level becomes one block, since any covariance may be given for it.
         whole = replace(inputs.arrays, groups=replace(index, blocks=()))
-        of_beta = Prior(beta_mean=prior.beta_mean, beta_cov=prior.beta_cov)
+        of_beta = Prior(beta=prior.beta, beta_mean=prior.beta_mean, beta_cov=prior.beta_cov)
         model = _build_model(replace(inputs, arrays=whole, prior=of_beta))
         self._model = replace(model, beta_rows=0 * model.beta_rows) if flat_beta else model
         self._flat_beta = bool(flat_beta)

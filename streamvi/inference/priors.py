@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from streamvi.errors import InputError, warn, whole_number
+from streamvi.errors import InputError, suggestion, warn, whole_number
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import lapack
 from streamvi.linalg.kernels import block_diag
-from streamvi.runtime import Array, Module, Scalar, field, jnp
+from streamvi.runtime import Array, Module, Scalar, at, field, jnp
 
 BETA_SD = 1e5
 """The default prior standard deviation of a fixed effect, for standardised data."""
@@ -100,6 +100,19 @@ class HuangWand(Module):
         self._labels = _names(scale)
 
 
+class Normal(Module):
+    """A normal prior on one coefficient, with this mean and standard deviation."""
+
+    mean: Array
+    sd: Array
+
+    def __init__(self, mean: ArrayLike, sd: ArrayLike):
+        if mean is None or sd is None:
+            raise InputError("A Normal needs both a mean and an sd.")
+        self.mean = numbers(mean, "mean", ndim=0)
+        self.sd = numbers(sd, "sd", ndim=0, positive=True)
+
+
 BlockPrior = HalfT | HuangWand
 LevelPrior = BlockPrior | Sequence[BlockPrior | None] | None
 
@@ -108,6 +121,8 @@ class Prior(Module):
     """The prior of a mixed model, in the data's own units.
 
     Args:
+        beta: a dict from the names of some fixed effects, or with arrays their positions, to their
+            `Normal` priors. The others keep their defaults. It takes the place of the next two.
         beta_mean: the fixed effects' mean: a number, or shape (p,).
         beta_cov: their covariance: one variance, p variances, or shape (p, p).
         noise: a `HalfT` for the residual standard deviation, or the negative binomial's 1/√θ.
@@ -123,15 +138,26 @@ class Prior(Module):
     noise: HalfT | None
     levels: Any
     _labels: tuple[Names, Names] = field(static=True, default=((), ()), repr=False)
+    beta: dict[Any, Normal] | None = None
 
     def __init__(
         self,
         *,
+        beta: Mapping[str, Normal] | Mapping[int, Normal] | None = None,
         beta_mean: ArrayLike | None = None,
         beta_cov: ArrayLike | None = None,
         noise: HalfT | None = None,
         levels: Sequence[LevelPrior] | Mapping[str, LevelPrior] | None = None,
     ):
+        if beta is not None and not (
+            isinstance(beta, Mapping)
+            and all(isinstance(own, Normal) for own in beta.values())
+            and {type(key) for key in beta} in ({str}, {int}, set())
+        ):
+            raise InputError('beta must be a dict of priors by name, as in {"x": Normal(0, 1)}.')
+        if beta and not (beta_mean is None and beta_cov is None):
+            raise InputError("Give either beta, or beta_mean and beta_cov.")
+        self.beta = dict(beta.items()) if beta else None
         self.beta_mean = numbers(beta_mean, "beta_mean", ndim=1)
         self._labels = _names(beta_mean), _names(beta_cov)
         if set(getattr(beta_cov, "columns", [None])) == set(self._labels[1]):
@@ -176,6 +202,10 @@ def checked(prior: Prior | None, p: int) -> Prior:
         return Prior()
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be a streamvi.Prior, not {type(prior).__name__}.")
+    for key in (key for key in prior.beta or () if key not in range(p)):
+        raise InputError(
+            f"beta has the key {key!r}, but with arrays needs positions from 0 to {p - 1}."
+        )
     for name in ("beta_mean", "beta_cov"):
         shape = np.shape(getattr(prior, name))
         if any(size != p for size in shape):
@@ -189,7 +219,21 @@ def for_fixed(prior: Prior | None, effects: Sequence[str]) -> Prior:
         parts = zip(("beta_mean", "beta_cov"), prior._labels, strict=True)
         mean, cov = (_reordered(getattr(prior, name), own, effects, name) for name, own in parts)
         prior = Prior(beta_mean=mean, beta_cov=cov, noise=prior.noise, levels=prior.levels)
-    return checked(prior, len(effects))
+    return checked(by_position(prior, effects), len(effects))
+
+
+def by_position(prior: Prior | None, effects: Sequence[str]) -> Prior | None:
+    """The prior with any names in its `beta` replaced by their positions among the effects."""
+    if not (isinstance(prior, Prior) and prior.beta and isinstance(next(iter(prior.beta)), str)):
+        return prior
+    for name in (name for name in prior.beta if name not in effects):
+        raise InputError(
+            f"The prior names a fixed effect {name!r} that the model "
+            f"lacks.{suggestion(name, effects)} "
+            f"It has: {', '.join(effects) or 'none'}."
+        )
+    beta = {effects.index(name): own for name, own in prior.beta.items()}
+    return Prior(beta=beta, noise=prior.noise, levels=prior.levels)
 
 
 def for_random(prior: BlockPrior, effects: Sequence[str]) -> BlockPrior:
@@ -270,6 +314,11 @@ def beta_rows(
     else:
         root = lapack.cholesky(lapack.inverse(cov)).T
     rows = jnp.concatenate([root, (root * mean).sum(1, keepdims=True)], axis=1)
+    for k, own in (prior.beta or {}).items():
+        T, shift = units or (np.eye(len(rows), dtype=rows.dtype), np.zeros(len(rows), rows.dtype))
+        rows = at(rows)[k].set((jnp.append(T[k], own.mean - shift[k]) / own.sd).astype(rows.dtype))
+    if units and prior.beta:
+        return lapack.qr(rows)
     if units and prior.beta_cov is not None:
         return lapack.qr(rows @ block_diag(units[0], 1))
     return rows

@@ -152,7 +152,7 @@ class Family(Module):
         below, above = (self.variance(centre + sign * spread**0.5, theta) for sign in (-1, 1))
         return centre, spread, (below + above) / 2
 
-    def quantile(self, mean: Array, variance: Array, theta: Scalar, probability: float) -> Array:
+    def quantile(self, mean: Array, variance: Array, theta: Scalar, probability: Scalar) -> Array:
         """The least new response with this probability or more at or below it, by bisection."""
         n, (centre, spread, noise) = np.asarray(self.trials), self.predictive(mean, variance, theta)
         # Cantelli's inequality brackets the quantile.
@@ -171,11 +171,16 @@ class Family(Module):
                 middle = type(self)(low[rows] + (gap // 2 if self.whole else gap / 2), n[rows])
                 terms = zip(nodes, weights, strict=True)
                 below = sum(w * middle.cdf(mean[rows] + z * sd, theta) for z, w in terms)
-                enough = below >= probability * weights.sum()
+                enough = below >= np.broadcast_to(probability, len(n))[rows] * weights.sum()
                 low[rows] = np.where(enough, low[rows], np.nextafter(middle.y, np.inf))
                 high[rows] = np.where(enough, middle.y, high[rows])
                 low = np.ceil(low) if self.whole else low
         return high / n
+
+    def draw(self, rng: np.random.Generator, eta: Array, theta: Scalar) -> Array:
+        """A new y for each row. This inverts `cdf`, and most families have a quicker way."""
+        shares = self.quantile(eta, 0 * eta, theta, rng.uniform(size=len(eta)))
+        return shares * self.trials if self.has_trials else shares
 
     def normal_residuals(self, mean: Array, variance: Array, theta: Scalar) -> Array:
         """Dunn and Smyth's (1996) residuals, which are standard normal if the model is right."""

@@ -1,32 +1,34 @@
 """Draws of a fit, for ArviZ."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from streamvi.data.levels import Level
-from streamvi.data.values import level_name, native
-from streamvi.errors import import_extra
-from streamvi.results import summary
+from streamvi.data.encoding import Rows
+from streamvi.data.levels import group_names
+from streamvi.errors import InputError, import_extra
+from streamvi.inference.joint import Joint
+from streamvi.inference.posterior import Draws, as_blocks
+from streamvi.results import prediction, summary
 from streamvi.results.posterior import joint_draws
+from streamvi.results.questions import simulation
+from streamvi.results.questions.estimates import Predictions
 from streamvi.results.record import Record
 from streamvi.runtime import Array
 
 
-def group_names(level: Level) -> pd.Index:
-    """Each group's label, or its labels joined by colons."""
-    if len(level.labels) == 1:
-        return native(*level.labels.values())
-    rows = list(zip(*level.labels.values(), strict=True))
-    names = pd.Index([":".join(map(level_name, row)) for row in rows])
-    return names if names.is_unique else pd.Index(map(repr, rows))
-
-
-def to_arviz(record: Record, n: int, seed: int, with_effects: bool) -> Any:
+def to_arviz(
+    record: Record, n: int, seed: int, with_effects: bool, likelihood: bool, predictive: bool
+) -> Any:
     arviz = import_extra("arviz", "arviz")
-    draws = record.units.draws(joint_draws(record, n, seed, with_effects), record.model.blocks)
+    rows = prediction.training_rows(record) if likelihood or predictive else None
+    standard = joint_draws(record, n, seed, with_effects or bool(rows))
+    draws = record.units.draws(
+        standard if with_effects else replace(standard, effects=()), record.model.blocks
+    )
     values = iter(summary.variance_parameters(record, draws.covariances, draws.noise))
     variables: dict[str, tuple[Array, dict[str, object]]] = {
         "beta": (draws.beta, {"coefficient": record.fixed})
@@ -49,10 +51,60 @@ def to_arviz(record: Record, n: int, seed: int, with_effects: bool) -> Any:
             variables[f"u_{name}"] = effects[..., 0, :], names
     variables |= {name: (next(values), {}) for name in summary.family_names(record)}
 
-    posterior = {name: array for name, (array, _) in variables.items()}
+    groups: dict[str, dict[str, Array]] = {
+        "posterior": {name: array for name, (array, _) in variables.items()}
+    }
+    if rows:
+        name = record.encoding.response.replace("/", "_")
+        name += "_observed" * (name in variables or name in ("row", "chain", "draw"))
+        found = _of_rows(record, rows, standard, seed, likelihood, predictive)
+        groups |= {group: {name: array} for group, array in found.items()}
+        used = rows.index if rows.kept is None else rows.index[rows.kept]
+        variables[name] = found["observed_data"], {"row": used.to_flat_index()}
     options = {
         "dims": {name: list(axes) for name, (_, axes) in variables.items()},
-        "coords": {axis: a for _, axes in variables.values() for axis, a in axes.items()},
+        "coords": {
+            axis: _writable(a) for _, axes in variables.values() for axis, a in axes.items()
+        },
     }
     old = arviz.__version__.startswith("0.")
-    return arviz.from_dict(posterior if old else {"posterior": posterior}, **options)
+    return arviz.from_dict(**groups, **options) if old else arviz.from_dict(groups, **options)
+
+
+def _writable(labels: object) -> object:
+    """Labels of a type that netCDF lacks, such as zoned times, become text."""
+    if not isinstance(labels, pd.Index) or labels.inferred_type == "string":
+        return labels
+    plain = isinstance(labels.dtype, np.dtype) and labels.dtype.kind != "O"
+    return labels if plain else labels.map(str)
+
+
+def _of_rows(
+    record: Record, rows: Rows, draws: Draws, seed: int, likelihood: bool, predictive: bool
+) -> dict[str, np.ndarray]:
+    """ArviZ's groups that have a value for each row, from standardised draws."""
+    if record.levels and not draws.effects:
+        raise InputError("That needs the draws of the effects. Sample with keep_effects=True.")
+    shape, rng = draws.beta.shape[:2], np.random.default_rng([seed, 1])
+    beta, *effects = (np.moveaxis(np.concatenate(a), 0, -1) for a in (draws.beta, *draws.effects))
+    variances = as_blocks(draws) if len(record.model.blocks.df) else np.zeros((0, 0, beta.shape[1]))
+    joint, predictions = (
+        Joint(beta, effects, variances.swapaxes(0, 1)),
+        Predictions(record, rows, "given"),
+    )
+    eta = predictions.link(slice(None), joint, predictions.with_new_groups(joint, rng))
+    (family, weights), theta = prediction.observed(record, rows), simulation.thetas(record, joint)
+    found = {"observed_data": np.asarray(family.y)}
+    if likelihood:
+        logs = [
+            family.kernel_value(a, b) + family.constant(b)
+            for a, b in zip(eta.T, theta, strict=True)
+        ]
+        found["log_likelihood"] = (np.array(logs) * weights).reshape(*shape, -1)
+    if predictive:
+        new = simulation.responses(record, rows, eta, theta, rng)
+        found["posterior_predictive"] = new.reshape(*shape, -1)
+    return {
+        name: a if name == "log_likelihood" or not family.whole else a.astype(int)
+        for name, a in found.items()
+    }

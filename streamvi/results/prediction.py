@@ -115,7 +115,7 @@ def describe(
     return table
 
 
-def _weights(record: Record, given: Weights) -> Weights:
+def new_weights(record: Record, given: Weights) -> Weights:
     """The weights of new observations, or their numbers of trials."""
     encoding = record.encoding
     if not (record.family.conjugate or record.family.has_trials):
@@ -157,12 +157,9 @@ def predict(
         new = encoding.unlabelled(levels, len(rows.weight))
         rows = replace(rows, codes=new if groups == "new" else codes)
     else:
-        weights = _weights(record, weights) if noisy else None
+        weights = new_weights(record, weights) if noisy else None
         rows = encoding.rows(data, levels, groups == "given", weights)
-        if record.family.has_trials:
-            where = rows.index if rows.kept is None else rows.index[rows.kept]
-            record.family.check(rows.weight, "The number of trials", lambda k: f"row {where[k]}")
-        _warn_unless_estimable(record, rows)
+        check_new(record, rows)
         if record.whole_sizes and groups == "given" and (np.asarray(rows.codes[0]) < 0).any():
             warn(
                 "Some of these groups are not this process's. They are predicted as new, although "
@@ -172,7 +169,14 @@ def predict(
     return pd.DataFrame(table, index=rows.index, columns=marginals.COLUMNS)
 
 
-def _warn_unless_estimable(record: Record, rows: Rows) -> None:
+def check_new(record: Record, rows: Rows) -> None:
+    if record.family.has_trials:
+        where = rows.index if rows.kept is None else rows.index[rows.kept]
+        record.family.check(rows.weight, "The number of trials", lambda k: f"row {where[k]}")
+    warn_unless_estimable(record, rows)
+
+
+def warn_unless_estimable(record: Record, rows: Rows) -> None:
     """A dropped column was a combination of the others. Where it is not, its effect is unknown."""
     encoding, pooled, p = record.encoding, record.pooled, len(record.fixed)
     dropped = [k for k in encoding.parts[0] if encoding.stored[k].name not in record.fixed]
@@ -198,7 +202,7 @@ def fitted(record: Record) -> pd.Series:
     return pd.Series(rows.spread(mean_response(record, rows)), rows.index, name="fitted")
 
 
-def _observed(record: Record, rows: Rows) -> tuple[Family, Scalar]:
+def observed(record: Record, rows: Rows) -> tuple[Family, Scalar]:
     """The responses of the fit's rows, and the weights of their log likelihoods."""
     if likelihood := record.training and record.training.likelihood:
         return likelihood.family, likelihood.weights
@@ -216,7 +220,7 @@ def residuals(record: Record, scaled: bool) -> pd.Series:
 def normal_residuals(record: Record) -> tuple[Array, Array]:
     """Each row's linear predictor, and a residual that is standard normal if the model is right."""
     mean, variance = linear_predictor(record, rows := training_rows(record))
-    return mean, _observed(record, rows)[0].normal_residuals(mean, variance, _theta(record))
+    return mean, observed(record, rows)[0].normal_residuals(mean, variance, _theta(record))
 
 
 def leave_one_out(record: Record) -> pd.Series:
@@ -225,12 +229,12 @@ def leave_one_out(record: Record) -> pd.Series:
     Sites suit only the fixed point, so in a family that has them the variances stay there.
     """
     rows = training_rows(record)
-    (observed, weights), inverse = _observed(record, rows), np.full(len(rows.weight), -np.inf)
+    (family, weights), inverse = observed(record, rows), np.full(len(rows.weight), -np.inf)
     varying = record if record.family.conjugate else replace(record, draws=None)
     roots = posterior.mixture(varying, max(_LOO_WORK // len(inverse), 16)).roots
     for k, given in enumerate(GaussianMixture(record.model, record.groups, roots).each()):
         progress.report(f"leaving rows out: draw {k + 1} of {roots.shape[-1]}")
         theta = (roots[0, 0, k] * record.column_map[-1, -1]) ** 2
         mean, variance = linear_predictor(record, rows, given)
-        inverse = np.logaddexp(inverse, -observed.left_out(mean, variance, theta, weights))
+        inverse = np.logaddexp(inverse, -family.left_out(mean, variance, theta, weights))
     return pd.Series(rows.spread(np.log(roots.shape[-1]) - inverse), rows.index, name="loo")

@@ -68,7 +68,7 @@ def _facts(record: Record, level: float) -> tuple[str, dict[str, str]]:
 
 def _sections(record: Record, level: float) -> dict[str, list[list[str]]]:
     """The summary's cells, under their headings."""
-    rows = [[name, *_digits(*a)] for name, *a in summary.summary(record, level).itertuples()]
+    rows = [[name, *digits(*a)] for name, *a in summary.summary(record, level).itertuples()]
     p = len(record.fixed)
     end, own = len(rows) - len(summary.family_names(record)), record.family.parameter
     middle = end - sum(len(record.levels[k].blocks) for k in record.encoding.population)
@@ -126,7 +126,7 @@ def as_html(record: Record, level: float = 0.95) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(body)}</div>'
 
 
-def _digits(mean: float, sd: float, *quantiles: float) -> list[str]:
+def digits(mean: float, sd: float, *quantiles: float) -> list[str]:
     """Write a row to the third significant digit of its standard deviation."""
     values = (mean, sd, *quantiles)
     if not 1e-6 <= sd < 1e9:

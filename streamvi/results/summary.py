@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from streamvi.data.design import Design
-from streamvi.data.levels import find_level, group_sizes
+from streamvi.data.levels import Level, find_level, group_sizes
 from streamvi.errors import InputError, suggestion
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.posterior import FixedPoint, Posterior
@@ -102,22 +102,22 @@ def _effect_moments(record: Record) -> list[np.ndarray]:
     return posterior.usual_mixture(record).marginals(record.units.levels)
 
 
+def _mixed(record: Record, index: int, moments: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Summarise a level's means and variances under each Gaussian, with any skewness."""
+    n, third = moments.shape[-1], record.draws.about.third if record.draws else None
+    means, variances = moments.swapaxes(0, 1).reshape(2, -1, n)
+    table = marginals.mixture(means, variances, np.full(n, 1 / n), at)
+    if third is None or index != record.groups.depth - 1:
+        return table
+    T = record.units.levels[index]
+    thirds = np.einsum("ia,ib,ic,gabc->gi", T, T, T, third, optimize=True)
+    return marginals.skewed(table, thirds.ravel())
+
+
 def effect_rows(record: Record, index: int, at: np.ndarray) -> np.ndarray:
     """The summaries of one level's effects, group by group."""
     if record.draws:
-        moments = _effect_moments(record)[index]
-        n = moments.shape[-1]
-        means, variances = moments.swapaxes(0, 1).reshape(2, -1, n)
-        table, third = (
-            marginals.mixture(means, variances, np.full(n, 1 / n), at),
-            record.draws.about.third,
-        )
-        if third is None or index != record.groups.depth - 1:
-            return table
-        T = record.units.levels[index]
-        return marginals.skewed(
-            table, np.einsum("ia,ib,ic,gabc->gi", T, T, T, third, optimize=True).ravel()
-        )
+        return _mixed(record, index, _effect_moments(record)[index], at)
     found = posterior.in_data_units(record)
     if not isinstance(found, Posterior) and found.draws.effects:
         return marginals.sampled(found.draws.effects[index], at)
@@ -127,10 +127,24 @@ def effect_rows(record: Record, index: int, at: np.ndarray) -> np.ndarray:
 
 def random_effects(record: Record, group: str | None, level: float) -> pd.DataFrame:
     at, index = marginals.probabilities(level), find_level(record.levels, group)
-    found = record.levels[index]
+    return _by_group(record.levels[index], effect_rows(record, index, at))
+
+
+def coefficients(record: Record, group: str | None, level: float) -> pd.DataFrame:
+    """An effect that has no fixed one of its name stays as it is."""
+    at, index = marginals.probabilities(level), find_level(record.levels, group)
+    found, units = record.levels[index], record.units
+    same = np.equal.outer(np.array(found.effects, object), np.array(record.fixed, object)) * 1.0
+    mixture = posterior.usual_mixture(record)
+    moments = mixture.with_beta(index, units.levels[index], same @ units.beta)
+    moments[:, 0] += (same @ units.beta_shift)[:, None]
+    return _by_group(found, _mixed(record, index, moments, at))
+
+
+def _by_group(found: Level, rows: np.ndarray) -> pd.DataFrame:
     terms = found.effects
     table = {"term": pd.Index(terms)[np.tile(np.arange(len(terms)), found.size)]}
-    table |= zip(marginals.COLUMNS, effect_rows(record, index, at).T, strict=True)
+    table |= zip(marginals.COLUMNS, rows.T, strict=True)
     labels = {
         f"{name}_label" if name in table else name: label.repeat(len(terms))
         for name, label in found.labels.items()
@@ -167,10 +181,19 @@ def _contrast_table(weights: Any, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, list(named), names, float)
 
 
+def level_variances(record: Record, covariances: Array) -> list[np.ndarray]:
+    """For draws of the variances, what each level of groups adds to that of an average row."""
+    blocks, count = record.model.blocks, len(group_sizes(record.levels))
+    Z = by_level((record.pooled @ record.column_map).T, blocks.widths)[0]
+    squares = blocks.pooled([z @ z.T / record.counts.n_rows for z in Z])[:count]
+    pairs = zip(squares, blocks.levels[1:], strict=False)
+    return [np.tensordot(square, covariances[rows, rows]) for square, rows in pairs]
+
+
 def intraclass(record: Record, cumulative: bool, level: float) -> pd.DataFrame:
     if not (names := list(group_sizes(record.levels))):
         raise InputError("This model has no groups.")
-    at, model = marginals.probabilities(level), record.model
+    at = marginals.probabilities(level)
     covariances, weights = posterior.variance_draws(record)
     noise = record.family.latent_variance(1 / covariances[0, 0])
     if noise is None:
@@ -178,10 +201,7 @@ def intraclass(record: Record, cumulative: bool, level: float) -> pd.DataFrame:
         raise InputError(
             f"The {name} family has no one intraclass correlation: it varies with the mean."
         )
-    Z = by_level((record.pooled @ record.column_map).T, model.blocks.widths)[0]
-    squares = model.blocks.pooled([z @ z.T / record.counts.n_rows for z in Z])[: len(names)]
-    pairs = zip(squares, model.blocks.levels[1:], strict=False)
-    shares = [np.tensordot(square, covariances[rows, rows]) for square, rows in pairs]
+    shares = level_variances(record, covariances)
     held = (record.encoding.through(k) if cumulative else [k] for k in range(len(shares)))
     parts = [sum(shares[k] for k in levels if k < len(shares)) for levels in held]
     ratios = np.array(parts) / (noise + sum(shares))

@@ -45,6 +45,9 @@ class Binomial(Family):
         failures = self.trials - self.y
         return np.where(failures > 0, special.betainc(failures, self.y + 1, special.expit(-eta)), 1)
 
+    def draw(self, rng: np.random.Generator, eta: Array, theta: Scalar) -> Array:
+        return rng.binomial(np.rint(self.trials).astype(int), self.inverse_link(eta))
+
     @staticmethod
     def latent_variance(theta: Scalar) -> Scalar:
         return math.pi**2 / 3

@@ -41,8 +41,11 @@ class Gaussian(Family):
     def response_moments(cls, mean: Array, variance: Array) -> tuple[Array, Array]:
         return mean, variance
 
-    def quantile(self, mean: Array, variance: Array, theta: Scalar, probability: float) -> Array:
+    def quantile(self, mean: Array, variance: Array, theta: Scalar, probability: Scalar) -> Array:
         return mean + np.sqrt(variance + self.variance(mean, theta)) * special.ndtri(probability)
+
+    def draw(self, rng: np.random.Generator, eta: Array, theta: Scalar) -> Array:
+        return rng.normal(eta, self.variance(eta, theta) ** 0.5)
 
     def normal_residuals(self, mean: Array, variance: Array, theta: Scalar) -> Array:
         # The fit follows each row a little, and the rows of small groups a lot.

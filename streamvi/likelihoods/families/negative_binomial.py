@@ -53,5 +53,8 @@ class NegativeBinomial(Poisson):
     def cdf(self, eta: Array, theta: Scalar) -> Array:
         return special.betainc(theta, self.y + 1, special.expit(np.log(theta) - eta))
 
+    def draw(self, rng: np.random.Generator, eta: Array, theta: Scalar) -> Array:
+        return super().draw(rng, eta + np.log(rng.gamma(theta, 1 / theta, len(eta))), theta)
+
 
 FAMILY = NegativeBinomial

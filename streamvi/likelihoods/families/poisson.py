@@ -41,5 +41,8 @@ class Poisson(Family):
     def cdf(self, eta: Array, theta: Scalar) -> Array:
         return special.gammaincc(self.y + 1, np.exp(eta))
 
+    def draw(self, rng: np.random.Generator, eta: Array, theta: Scalar) -> Array:
+        return rng.poisson(np.exp(eta).clip(max=1e18))
+
 
 FAMILY = Poisson

@@ -10,7 +10,7 @@ import pandas as pd
 from streamvi.data import values
 from streamvi.data.encoding import Encoding, Rows
 from streamvi.data.formula import is_pair
-from streamvi.data.levels import Level, find_level
+from streamvi.data.levels import Level, find_level, group_names
 from streamvi.data.needs import Needs
 from streamvi.data.reading import read_response
 from streamvi.data.sources import Data
@@ -22,8 +22,9 @@ from streamvi.data.text.numbers import Numerals
 from streamvi.data.text.readings import NUMBERS
 from streamvi.data.values import Variable
 from streamvi.errors import InputError
-from streamvi.results import export, marginals, prediction
-from streamvi.results.plots.canvas import INK, MARK, POINTS, evenly, panels, short
+from streamvi.results import marginals, prediction
+from streamvi.results.plots.canvas import INK, MARK, POINTS, Where, band, evenly, panels, short
+from streamvi.results.questions import grids
 from streamvi.results.record import Record
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ def draw_groups(
     group: str | None,
     labels: Sequence[object] | None,
     level: float,
+    ax: Where,
 ) -> "Figure":
     encoding = record.encoding
     innermost = group is None and encoding.parents
@@ -48,45 +50,69 @@ def draw_groups(
     found, levels = record.levels[index], encoding.through(index)
     needs, response = encoding.needs(levels, True), encoding.formula.response
     names, observed = needs.columns, response.parts if is_pair(response) else [response]
-    if x not in encoding.needs(levels, False).columns or x in encoding.codebook.labels:
-        raise InputError(f"x must name a numeric predictor of the model, not {x!r}.")
+    if x not in encoding.needs(levels, False).columns:
+        raise InputError(f"x must name a predictor of the model, not {x!r}.")
     frame = encoding.frame(data, Needs((*needs.expressions, *observed), needs.groupings))
     codes = np.asarray(encoding.codes(frame, levels)[index])
     y = np.asarray(read_response(encoding.formula.response, frame, record.family))
     table = pd.DataFrame({name: frame.column(name, spelt=True).array for name in names})
-    table[x] = frame.numbers(column_node(x), "The predictor")
-    chosen = _chosen_groups(found, labels, codes, y)
-
+    categories = grids.levels_of(record, x, None)
+    if categories is None:
+        table[x] = places = frame.numbers(column_node(x), "The predictor")
+        grid = ticks = np.linspace(places.min(), places.max(), 60)
+    else:
+        grid, ticks = categories, np.arange(len(categories))
+        places = categories.get_indexer(encoding.values_of(frame, x))
+        places = places + np.random.default_rng(0).uniform(-0.2, 0.2, len(places))
+    offset = sum((frame.numbers(node, "The offset") for node in encoding.formula.offsets), 0 * y)
+    chosen, populations = _chosen_groups(found, labels, codes, y), []
     across = 4 if len(chosen) <= 12 else 6
-    figure, axes = panels(len(chosen), across, 2.3, 2.0, sharex=True, sharey=True)
-    grid = np.linspace(table[x].min(), table[x].max(), 60)
+    figure, axes = panels(ax, len(chosen), across, 2.3, 2.0, sharex=True, sharey=True)
     for panel, code in zip(axes, chosen, strict=True):
         own = np.flatnonzero(codes == code)
         rows = _along(encoding, table.iloc[own], x, grid, levels, frame.table.numerals)
-        at = marginals.probabilities(level)
-        mean, _, lower, _, upper = prediction.describe(record, rows, at).T
+        rows = replace(rows, offset=np.full(len(grid), offset.mean()))
+        mean, _, lower, _, upper = prediction.describe(
+            record, rows, marginals.probabilities(level)
+        ).T
         nobody = replace(rows, codes=encoding.unlabelled(encoding.population, len(grid)))
-        population = prediction.mean_response(record, nobody)
+        populations.append(prediction.mean_response(record, nobody))
         own = own[evenly(len(own), POINTS // 6)]
-        panel.fill_between(grid, lower, upper, color=INK, alpha=0.2, lw=0)
-        alpha = min(1, 8 / len(own) ** 0.5)
-        panel.plot(table[x].iloc[own], y[own], ".", color="black", ms=4, alpha=alpha)
-        panel.plot(grid, mean, color=INK)
-        panel.plot(grid, population, "--", color=MARK, lw=1)
+        shown = _moved(record, y[own], rows.offset[0] - offset[own])
+        panel.plot(places[own], shown, ".", color="black", ms=4, alpha=min(1, 8 / len(own) ** 0.5))
+        band(panel, ticks, mean, lower, upper, categories, INK)
+        panel.plot(ticks, populations[-1], "--", color=MARK, lw=1)
         label = ":".join(values.level_name(part[code]) for part in found.labels.values())
         panel.set_title(short(label), fontsize=9)
-    figure.supxlabel(x)
-    figure.supylabel(str(encoding.formula.response))
-    title = f"{len(chosen)} of {found.size:,} groups of {found.name}, with {100 * level:g}% bands"
-    figure.suptitle(f"{title}; the population is dashed", fontsize=10)
+    title = (
+        f"{len(chosen)} of {found.size:,} groups of {found.name}, with {100 * level:g}% bands; the "
+        "population is dashed"
+    )
+    if not np.allclose(populations, populations[0]):
+        title += ",\nat each group's own values of the other predictors"
+    quantity = f"{encoding.formula.response}{', at the mean offset' * bool(np.ptp(offset))}"
+    if ax is None:
+        figure.supxlabel(x)
+        figure.supylabel(quantity, fontsize=10)
+        figure.suptitle(title, fontsize=10)
+    else:
+        axes[-1].set_xlabel(x)
+        axes[0].set_ylabel(quantity)
     return figure
+
+
+def _moved(record: Record, y: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The responses as they would be with a change in their offsets. A share stays as it is."""
+    if record.family.conjugate:
+        return y + change
+    return y if record.family.has_trials else y * record.family.inverse_link(change)
 
 
 def _along(
     encoding: Encoding,
     own: pd.DataFrame,
     x: str,
-    grid: np.ndarray,
+    grid: np.ndarray | pd.Index,
     levels: list[int],
     numerals: Numerals | None,
 ) -> Rows:
@@ -98,7 +124,7 @@ def _along(
         else pd.Series([column.mean()])
         for name, column in own.items()
     }
-    is_date = encoding.codebook.readings.get(x, NUMBERS).kind == "dates"
+    is_date = encoding.codebook.readings.get(x, NUMBERS).kind == "dates" and x not in held
     columns = {name: value.repeat(len(grid)) for name, value in typical.items()}
     columns[x] = pd.Series(pd.to_datetime(grid, unit="D") if is_date else grid)
     return encoding.rows(Table(columns, numerals=numerals), levels, True)
@@ -115,7 +141,7 @@ def _chosen_groups(
         return present[evenly(len(present), _PANELS)]
     if isinstance(labels, str) or not 0 < len(labels) <= _MOST_PANELS:
         raise InputError(f"labels must be a list of from 1 to {_MOST_PANELS} groups.")
-    names = map(values.level_name, export.group_names(level)[present])
+    names = map(values.level_name, group_names(level)[present])
     known = dict(zip(names, present, strict=True))
     for label in (label for label in labels if values.level_name(label) not in known):
         raise InputError(f"The table has no fitted group {label!r} of {level.name!r}.")

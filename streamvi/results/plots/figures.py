@@ -8,38 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from streamvi.data.levels import find_level
+from streamvi.data.levels import find_level, group_names
 from streamvi.data.sources import Data
-from streamvi.errors import InputError
-from streamvi.results import convergence, export, marginals, prediction, summary
-from streamvi.results.plots import curves
-from streamvi.results.plots.canvas import INK, MARK, POINTS, drawing, evenly, panels, short
+from streamvi.errors import InputError, whole_number
+from streamvi.results import convergence, marginals, prediction, summary
+from streamvi.results.plots import answers, curves, intervals
+from streamvi.results.plots.canvas import INK, MARK, POINTS, Where, drawing, panels, short
+from streamvi.results.questions import means
+from streamvi.results.questions.grids import Names, Values
 from streamvi.results.record import Fitted, Record, record_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NAMED = 40  # the most intervals that get a name each
-_INTERVALS = 150  # the most that are drawn
-
-
-def _intervals(axes: "Axes", table: pd.DataFrame, names: Sequence[object], level: float) -> None:
-    """Top to bottom, named if they are few, and otherwise numbered and thinned."""
-    rows, named = evenly(len(table), _INTERVALS), len(table) <= _NAMED
-    shown = table.iloc[rows]
-    axes.hlines(rows + 1, shown.lower, shown.upper, color=INK, lw=1.6 if named else 0.7)
-    colour, size = (INK, 4) if named else ("black", 1.5)
-    axes.plot(shown["median"], rows + 1, "o", color=colour, ms=size)
-    axes.axvline(0, color="grey", lw=0.7, zorder=0)
-    if named:
-        axes.set_yticks(rows + 1, list(map(short, names)))
-    else:
-        thinned = f" ({len(rows)} shown)" * (len(rows) < len(table))
-        axes.set_ylabel(f"position among {len(table):,}{thinned}")
-    axes.set_xlabel(f"median and {100 * level:g}% interval")
-    margin = max(0.6, len(table) / 50)
-    axes.set_ylim(len(table) + margin, 1 - margin)
+_NAMED, _ROOM = 40, 25  # names that fit in a panel of their own height, and in one of the usual
 
 
 @dataclass(frozen=True)
@@ -53,15 +36,15 @@ class Plots:
         return record_of(self._fit)
 
     @drawing
-    def __call__(self, *, level: float = 0.95) -> "Figure":
+    def __call__(self, *, level: float = 0.95, ax: Where = None) -> "Figure":
         """The coefficients, the outermost groups' first effect (or a smooth), and any residuals."""
         has_rows = getattr(self._record.training, "index", None) is not None
-        figure, axes = panels(6, 3, 4.4, 3.6) if has_rows else panels(4, 2, 4.4, 3.6)
-        self._coefficients(axes[:3], level)
+        figure, axes = panels(ax, *((6, 3) if has_rows else (4, 2)), 4.6, 3.6)
+        self._coefficients(axes[:3], level, _ROOM)
         if not self._record.levels:
             axes[3].set_visible(False)
         elif self._record.levels[0].labels:
-            self._effects(axes[3:4], self._record.levels[0].name, level)
+            self._effects(axes[3:4], self._record.levels[0].name, level, _ROOM)
         else:
             curves.draw_smooths(self._record, axes[3:4], level)
         if has_rows:
@@ -69,15 +52,15 @@ class Plots:
         return figure
 
     @drawing
-    def coefficients(self, *, level: float = 0.95) -> "Figure":
+    def coefficients(self, *, level: float = 0.95, ax: Where = None) -> "Figure":
         """The medians and intervals of the rows of `summary`."""
         p = len(self._record.fixed)
         rows = max(p, len(summary.parameter_names(self._record)) - p)
-        figure, axes = panels(3, 3, 4.2, 1.4 + 0.2 * min(rows, _NAMED))
-        self._coefficients(axes, level)
+        figure, axes = panels(ax, 3, 3, 4.8, 1.4 + 0.2 * min(rows, _NAMED))
+        self._coefficients(axes, level, _NAMED)
         return figure
 
-    def _coefficients(self, axes: "list[Axes]", level: float) -> None:
+    def _coefficients(self, axes: "list[Axes]", level: float, room: int) -> None:
         table, p = summary.summary(self._record, level), len(self._record.fixed)
         if (own := self._record.family.parameter) and own.power < 0:
             # Unlike θ, this is on the scale of the other standard deviations.
@@ -87,46 +70,110 @@ class Plots:
         parts = table[:p], table[p:][~correlation], table[p:][correlation]
         titles = "Fixed effects", "Standard deviations", "Correlations"
         for panel, part, title in zip(axes, parts, titles, strict=True):
-            _intervals(panel, part, part.index, level)
+            draw = intervals.draw if panel is axes[2] else intervals.about_zero
+            draw(panel, part, part.index, level, room)
             panel.set(title=title, visible=len(part) > 0)
+        axes[2].axvline(0, color="grey", lw=0.7, zorder=0)
         axes[2].set_xlim(-1, 1)
 
     @drawing
-    def effects(self, group: str | None = None, *, level: float = 0.95) -> "Figure":
+    def effects(
+        self, group: str | None = None, *, level: float = 0.95, ax: Where = None
+    ) -> "Figure":
         """A caterpillar plot of one level's effects. Many groups are thinned, evenly by rank."""
         found = self._record.levels[find_level(self._record.levels, group)]
-        height = 1.4 + 0.17 * found.size if found.size <= _NAMED else 4.5
-        figure, axes = panels(len(found.effects), 4, 3.8, height)
-        self._effects(axes, found.name, level)
+        every = found.size <= intervals.MOST
+        height = 1.4 + min(0.17 * found.size, 2 + 0.1 * found.size) if every else 4.5
+        figure, axes = panels(ax, len(found.effects), 4, 3.8, height)
+        self._effects(axes, found.name, level, intervals.MOST if every and ax is None else _ROOM)
         return figure
 
-    def _effects(self, axes: "list[Axes]", group: str, level: float) -> None:
+    def _effects(self, axes: "list[Axes]", group: str, level: float, room: int) -> None:
         index = find_level(self._record.levels, group)
         found = self._record.levels[index]
         rows = summary.effect_rows(self._record, index, marginals.probabilities(level))
-        terms = found.effects
+        terms, names = found.effects, group_names(found)
         for k, (panel, term) in enumerate(zip(axes, terms, strict=False)):
             table = pd.DataFrame(rows[k :: len(terms)], columns=marginals.COLUMNS)
             table = table.sort_values("median", ascending=False)
-            names = export.group_names(found)[table.index] if found.size <= _NAMED else ()
-            _intervals(panel, table, names, level)
+            intervals.draw(panel, table, names[table.index], level, room)
+            panel.axvline(0, color="grey", lw=0.7, zorder=0)
             panel.set_title(short(f"{term} | {found.name}"))
             panel.tick_params(axis="y", labelsize=6 if len(names) > 20 else 9)
 
     @drawing
-    def smooths(self, *, level: float = 0.95) -> "Figure":
+    def smooths(self, *, level: float = 0.95, ax: Where = None) -> "Figure":
         """Each of the population's curves on the link scale, with its pointwise band.
 
         Other columns are held at their means. A numeric `by` shows its varying coefficient.
         """
-        figure, axes = panels(len(curves.listed_smooths(self._record)), 3, 4.2, 3.2)
+        figure, axes = panels(ax, len(curves.listed_smooths(self._record)), 3, 4.2, 3.2)
         curves.draw_smooths(self._record, axes, level)
         return figure
 
     @drawing
-    def residuals(self) -> "Figure":
+    def marginal_means(
+        self,
+        factors: Names,
+        *,
+        by: Names = None,
+        at: Values = None,
+        scale: str = "response",
+        groups: str = "typical",
+        contrast: str | None = None,
+        simultaneous: bool = False,
+        data: Data = None,
+        level: float = 0.95,
+        ax: Where = None,
+    ) -> "Figure":
+        """The medians and intervals of `Fit.marginal_means`, whose options these are."""
+        options = scale, groups, contrast, bool(simultaneous), data, level
+        table = means.marginal_means(self._record, factors, by, at, *options)
+        figure, (panel,) = panels(ax, 1, 1, 5.5, 1.4 + 0.25 * min(len(table), _NAMED))
+        intervals.draw(panel, table, means.names_of(table.index, ", "), level, _NAMED)
+        if contrast:
+            panel.axvline(0, color="grey", lw=0.7, zorder=0)
+        title = answers.response_label(self._record, table, scale)
+        panel.set(title=title, ylabel=", ".join(filter(None, table.index.names)))
+        return figure
+
+    @drawing
+    def predictions(
+        self,
+        x: str,
+        *,
+        by: str | None = None,
+        at: Values = None,
+        scale: str = "response",
+        groups: str = "typical",
+        data: Data = None,
+        level: float = 0.95,
+        ax: Where = None,
+    ) -> "Figure":
+        """The marginal means over the range of one predictor, and for each level of another.
+
+        A numeric `by` is shown at its quartiles, unless `at` gives its values.
+        """
+        return answers.draw_predictions(self._record, x, by, at, scale, groups, data, level, ax)
+
+    @drawing
+    def predictive_check(
+        self,
+        *,
+        data: Data = None,
+        draws: int = 100,
+        seed: int = 0,
+        groups: str = "given",
+        ax: Where = None,
+    ) -> "Figure":
+        """The histogram of the response, beside the range of those of `Fit.simulate`'s draws."""
+        n, seed = whole_number(draws, "draws"), whole_number(seed, "seed", 0, 2**63 - 1)
+        return answers.draw_check(self._record, data, n, seed, groups, ax)
+
+    @drawing
+    def residuals(self, *, ax: Where = None) -> "Figure":
         """Residuals against fitted values, and against the quantiles of a normal distribution."""
-        figure, axes = panels(2, 2, 4.4, 3.6)
+        figure, axes = panels(ax, 2, 2, 4.4, 3.6)
         self._residuals(axes)
         return figure
 
@@ -152,12 +199,12 @@ class Plots:
         axes[1].set(title="Normal quantiles", xlabel="theoretical", ylabel=y)
 
     @drawing
-    def elbo(self) -> "Figure":
+    def elbo(self, *, ax: Where = None) -> "Figure":
         """The ELBO after each sweep, and how far it then was from the last."""
         history = convergence.elbo_history(self._record)
         if not len(history):
             raise InputError("A fit by Gibbs sampling has no ELBO. See fit.diagnostics().")
-        figure, (trace, gap) = panels(2, 2, 4.2, 3.2, sharex=True)
+        figure, (trace, gap) = panels(ax, 2, 2, 4.2, 3.2, sharex=True)
         sweeps, lack = 1 + np.arange(len(history)), history[-1] - history
         style: dict = {"color": INK, "marker": "o" if len(history) <= _NAMED else None, "ms": 4}
         trace.plot(sweeps, history, **style)
@@ -177,17 +224,19 @@ class Plots:
         group: str | None = None,
         labels: Sequence[object] | None = None,
         level: float = 0.95,
+        ax: Where = None,
     ) -> "Figure":
         """A panel for each of some groups: its rows, its fit against the column `x`, and a band.
 
-        The population's curve is dashed. Other numeric predictors are held at the group's means,
-        and factors at its commonest levels.
+        Other numeric predictors are held at the group's means, and factors at its commonest levels.
+        The dashed curve is the population's at those same values. With an offset, curves and
+        points are all shown at its mean.
 
         Args:
             data: the table of the fit, or any other with its columns and groups.
-            x: a numeric column that the model uses.
+            x: a column that the model uses.
             group: the level, by default the innermost.
             labels: the groups to show, with a colon between the parts of a nested label. The
                 default is twelve, spread from the lowest mean response to the highest.
         """
-        return curves.draw_groups(self._record, data, x, group, labels, level)
+        return curves.draw_groups(self._record, data, x, group, labels, level, ax)

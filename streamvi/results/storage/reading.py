@@ -74,7 +74,7 @@ def _upgraded(document: Document) -> Document:
             document["rows"]["crossed"] = []
     if document["version"] < 3:
         if document["rows"] is not None:
-            document["rows"]["streamed"] = False
+            document["rows"] |= {"streamed": False, "predictors": []}
         document["fit"]["elbo_error"], document["crossed_moments"] = 0.0, None
         for crossed in filter(None, [document["model"].get("crossed")]):
             crossed["iterative"] = None
@@ -207,7 +207,14 @@ def _training(saved: Document, n: int, encoding: Encoding) -> Training:
         y, trials, weights = checked(saved["outcomes"], 3, n)
         likelihood = Likelihood(family(y, trials), 0 * y if offset is None else offset, weights)
     matrix = checked(saved["matrix"], len(encoding.shifts), n)
-    return Training(matrix, offset, kept, None if streamed else index, likelihood)
+    predictors = {}
+    for name, known, codes in typed(saved["predictors"], list, list):
+        column = indexes.decode(known)
+        if codes is not None:
+            column = pd.Categorical.from_codes(checked(codes, n, kind="i"), column)
+        require(len(column) == n, "rows")
+        predictors[typed(name, str)] = pd.Series(column)
+    return Training(matrix, offset, kept, None if streamed else index, likelihood, predictors)
 
 
 def _units(saved: Document, blocks: VarianceBlocks, p: int) -> Units:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
@@ -152,6 +153,15 @@ def _crossed_moments(record: Record) -> Document:
     return {"root": root, "means": list(by_label), "estimate": estimate}
 
 
+def _predictors(training: Training) -> Iterator[list[object]]:
+    """Each one's name, its values or levels, and for a factor the codes."""
+    for name, column in training.predictors.items():
+        factor = column.array if isinstance(column.dtype, pd.CategoricalDtype) else None
+        with contextlib.suppress(InputError):  # a question that needs it then asks for a table
+            known = indexes.encode(pd.Index(column) if factor is None else factor.categories)
+            yield [name, known, None if factor is None else factor.codes]
+
+
 def _rows(record: Record, training: Training) -> Document:
     codes, depth = record.groups.codes(), record.groups.depth
     index, given = None, training.likelihood
@@ -164,6 +174,7 @@ def _rows(record: Record, training: Training) -> Document:
         "kept": training.kept,
         "outcomes": given and np.stack([given.family.y, given.family.trials, given.weights]),
         "index": index,
+        "predictors": list(_predictors(training)),
         "streamed": training.index is None,
         "groups": codes[depth - 1] if depth else None,
         "crossed": codes[depth:],

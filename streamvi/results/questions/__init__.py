@@ -1,0 +1,1 @@
+"""An analyst's questions. Each is a function of the predictions on a grid of rows."""
