@@ -23,7 +23,7 @@ def rows(n=2400, seed=0):
     g, c, x = rng.integers(0, 80, n), rng.integers(0, 12, n), rng.normal(size=n)
     z, u = np.tile(np.linspace(0, 3, 30), n // 30), rng.normal(size=(5, 80))
     eta = 0.5 * x + 0.5 * np.sin(2 * z) + 0.6 * u[0, g] + 0.3 * u[1, g] * x + 0.5 * u[2, g // 2]
-    eta += 0.4 * u[3, c] + 0.3 * u[4, g] * np.cos(2 * z)
+    eta += 0.4 * u[3, c] + 0.3 * u[4, g] * np.cos(2 * z) + 0.2 * u[4, g - 1] * (z - 1.5)
     responses = {
         "y": eta + 0.5 * rng.normal(size=n),
         "count": rng.poisson(np.exp(eta) * rng.gamma(4, 1 / 4, n)),

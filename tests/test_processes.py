@@ -95,7 +95,7 @@ def test_effects_that_stay_in_their_processes_make_up_the_whole(shares):
 @pytest.mark.parametrize(("name", "within"), [("many", 0.05), ("exact", 0.2)])
 def test_both_take_the_same_way_where_their_shares_differ(shares, name, within):
     """Exact intervals differ as two seeds do."""
-    options = {"intervals": "exact"} if name == "exact" else {}
+    options = {"intervals": "exact", "draws": 4096} if name == "exact" else {}
     one = sv.fit("yes ~ x + (1 | g)", rows(), family="binomial", **options)
     first, second = (sv.load(shares / f"{name}{rank}.svi") for rank in range(2))
     assert_same_answers(first, second, 1e-12)

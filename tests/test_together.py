@@ -74,7 +74,7 @@ def transformations(kind, _):
 
 @feature("Gibbs sampling", slow=True)
 def gibbs(kind, _):
-    sampled = fitted(kind, method="gibbs", chains=2, draws=1000, warmup=100).summary()
+    sampled = fitted(kind, method="gibbs", chains=2, draws=5000, warmup=100).summary()
     reference = plain(kind).summary()
     assert (abs(sampled["median"] - reference["median"]) < 0.3 * reference.sd).all()
 

@@ -195,7 +195,7 @@ class GaussianMixture:
         def moments(stack: Blocks) -> np.ndarray:
             u, mean, own = stack.levels[level], stack.vector @ B.T, (B @ stack.own * B).sum(2)
             variance = np.einsum("ia,ib,nkabg->nkig", T, T, u.own) + own[:, None, :, None]
-            variance += 2 * np.einsum("ia,ib,nkabg->nkig", T, B, u.top)
+            variance = variance + 2 * np.einsum("ia,ib,nkabg->nkig", T, B, u.top)
             return np.stack([T @ u.vector + mean[:, None, :, None], variance], 2)
 
         by_slot = np.moveaxis(np.concatenate(list(map(moments, self._stacks()))), 0, -2)

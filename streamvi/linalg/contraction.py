@@ -23,7 +23,7 @@ def einsum(subscripts: str, *operands: Array) -> Array:
         *terms, output = subscripts.replace("->", ",").split(",")
         sizes: dict[str, int] = {}
         for term, a in zip(terms, operands, strict=True):
-            sizes |= {k: n for k, n in zip(term, a.shape, strict=True) if sizes.get(k, 1) == 1}
+            sizes.update({k: n for k, n in zip(term, a.shape, strict=True) if sizes.get(k, 1) == 1})
         if is_plain_sum(math.prod(sizes.values()), *sizes.values()):
             axes = sorted(sizes, key=lambda k: (k not in output, output.find(k)))
             parts = (_along(axes, term, a) for term, a in zip(terms, operands, strict=True))

@@ -57,10 +57,10 @@ def to_arviz(
     if rows:
         name = record.encoding.response.replace("/", "_")
         name += "_observed" * (name in variables or name in ("row", "chain", "draw"))
-        found = _of_rows(record, rows, standard, seed, likelihood, predictive)
-        groups |= {group: {name: array} for group, array in found.items()}
+        by_row = _of_rows(record, rows, standard, seed, likelihood, predictive)
+        groups |= {group: {name: array} for group, array in by_row.items()}
         used = rows.index if rows.kept is None else rows.index[rows.kept]
-        variables[name] = found["observed_data"], {"row": used.to_flat_index()}
+        variables[name] = by_row["observed_data"], {"row": used.to_flat_index()}
     options = {
         "dims": {name: list(axes) for name, (_, axes) in variables.items()},
         "coords": {

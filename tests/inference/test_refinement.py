@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import streamvi as sv
-from streamvi.inference import ascent
+from streamvi.inference import ascent, sites
 from streamvi.inference.conditional import GaussianMixture
 from streamvi.inference.intervals import adaptive, importance, refinement, weighing
 from streamvi.runtime import host
@@ -173,7 +173,7 @@ def test_the_shortcuts_for_many_rows_change_little(family, sweeps, monkeypatch):
         "g": g,
     }
     usual = sv.fit("y ~ x + (1 | g)", data, family=family)
-    for module in (ascent, refinement):
+    for module in (sites, refinement):
         monkeypatch.setattr(module, "MANY_ROWS", 1000)
     monkeypatch.setattr(ascent, "_FRUGAL", sweeps)
     quick = sv.fit("y ~ x + (1 | g)", data, family=family)

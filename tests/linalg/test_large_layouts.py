@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 import streamvi as sv
 from scripts import workloads
 from streamvi.inference import gibbs
-from streamvi.linalg import kernels, layout, qr, staging
+from streamvi.linalg import contraction, kernels, layout, qr, staging
 from streamvi.linalg.inverse import in_label_order
 from streamvi.linalg.top import solver
 from tests.helpers import (
@@ -33,8 +33,7 @@ def small_is_large(monkeypatch):
         monkeypatch.setattr(module, "MANY_GROUPS", 1)
     for module in (kernels, qr):
         monkeypatch.setattr(module, "MANY_TILES", 1)
-    monkeypatch.setattr(kernels, "_SMALL", 0)
-    monkeypatch.setattr(qr, "_PIECE", 128)
+    monkeypatch.setattr(contraction, "_SMALL", 0)
     yield
     jax.clear_caches()
 

@@ -155,7 +155,10 @@ def test_a_panel_shows_its_groups_rows_and_prediction(fit):
     band = axes.collections[0].get_paths()[0].vertices[:, 1]
     assert_allclose([band.min(), band.max()], [expected.lower.min(), expected.upper.max()])
     assert len(fit.plot.groups(D, "x", group="h").axes) == 6
-    for x, labels, message in (("f", None, "numeric predictor"), ("x", [99], "no fitted group 99")):
+    for x, labels, message in (
+        ("age", None, "name a predictor"),
+        ("x", [99], "no fitted group 99"),
+    ):
         with pytest.raises(sv.InputError, match=message):
             fit.plot.groups(D, x, labels=labels)
 

@@ -65,7 +65,7 @@ def test_float32_and_transformations_are_compiled(compilations):
 
 
 def test_an_accelerator_always_compiles(compilations, monkeypatch):
-    monkeypatch.setattr(programs, "platform", lambda: "gpu")
+    monkeypatch.setattr(programs.devices, "platform", lambda mesh=None: "gpu")
     double(X)
     assert compilations == ["double"]
 

@@ -53,7 +53,7 @@ class Evidence(Module):
     def work(self) -> int:
         """About how many numbers each draw works on."""
         by_row = len(self.sites.slope) * (2 + sum(self.model.blocks.widths))
-        by_row += sum(bins.work for bins in self.plan.bins)
+        by_row = by_row + sum(bins.work for bins in self.plan.bins)
         return int(processes.total(by_row)) + self.working.work
 
     def __call__(

@@ -94,8 +94,10 @@ def planned(
     rough, wholes, largest = [np.zeros(size) for size in sizes], processes.total(sizes), 0.0
     for _, codes, _, loadings, precision, rows in parts():
         own = np.split(loadings, np.cumsum(widths, dtype=int))
-        for total, part, level, whole in zip(rough, own, codes, wholes, strict=False):
-            total += adaptive.roughness(part, rows.weights * precision, level, len(total), whole)
+        rough = [
+            total + adaptive.roughness(part, rows.weights * precision, level, len(total), whole)
+            for total, part, level, whole in zip(rough, own, codes, wholes, strict=False)
+        ]
         counts = rows.family.y.max(), rows.family.trials.max()
         largest = max(largest, rows.weights.max() * max(counts))
     if for_draws and model.blocks.first:
@@ -104,8 +106,9 @@ def planned(
     plans, rest, complete = [], 0.0, True
     for length, codes, variance, loadings, *_ in parts():
         plan = adaptive.plan(rough, codes, widths, length, merge=not (for_draws or model.cuts))
-        rest += np.sum(variance - _covered(plan.bins[0], loadings)) / n if plan.bins else 0.0
-        complete &= bool(plan.places[: len(variance)].min() >= 0)
+        if plan.bins:
+            rest = rest + np.sum(variance - _covered(plan.bins[0], loadings)) / n
+        complete = complete and bool(plan.places[: len(variance)].min() >= 0)
         plans.append(disk.moved(plan) if model.cuts else plan)
     single = n > MANY_ROWS and not model.blocks.first and largest < _SMALL
     return Quadrature(

@@ -15,9 +15,11 @@ from streamvi.errors import InputError, choose
 from streamvi.inference import joint
 from streamvi.inference.joint import Joint
 from streamvi.likelihoods.quadrature import gauss_hermite
+from streamvi.linalg import kernels
 from streamvi.linalg.columns import by_level
 from streamvi.results import marginals, posterior, summary
 from streamvi.results.record import Record
+from streamvi.runtime import Array
 
 _DRAWS, _FEWEST_DRAWS = 2**13, 2**10
 _WORK = 2**23  # predictions, beyond which there are fewer draws
@@ -79,7 +81,7 @@ class Predictions:
         eta = self.X[rows] @ draws.beta + self.constant[rows, None]
         return sum((Z[rows] @ effects[k] for k, Z in self.Z.items()), eta)
 
-    def response(self, rows: slice, draws: Joint, effects: dict[int, np.ndarray]) -> np.ndarray:
+    def response(self, rows: slice, draws: Joint, effects: dict[int, np.ndarray]) -> Array:
         """The mean response, which may be averaged over the groups' distribution."""
         eta, family = self.link(rows, draws, effects), self._record.family
         if not self.averaged:
@@ -89,7 +91,7 @@ class Predictions:
         variance = sum(np.tensordot(squares, S, ((0, 1), (1, 2))) for squares, S in parts)
         sd = np.sqrt(np.maximum(variance, 0))
         nodes, weights = gauss_hermite(next(n for most, n in _NODES.items() if sd.max() <= most))
-        return sum(
+        return kernels.add(
             w * family.inverse_link(eta + z * sd) for z, w in zip(nodes, weights, strict=True)
         )
 
