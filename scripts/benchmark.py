@@ -234,7 +234,7 @@ def huge(options: argparse.Namespace) -> None:
     ):
         data, formula = make()
         shuffled = data.sample(frac=1, random_state=0).reset_index(drop=True), formula
-        calls = (measure(way, shuffled, [1], family)[0] for way in ("stream", "streamvi"))
+        calls = (measure(way, shuffled, [1], family=family)[0] for way in ("stream", "streamvi"))
         row(name, *(a for c in calls for a in (f"{c['seconds']:.1f} s", f"{c['peak']:.0f} MB")))
 
 

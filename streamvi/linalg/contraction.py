@@ -5,6 +5,7 @@ import math
 from streamvi.runtime import Array, at_once, compiled_for_cpu, jnp, lax
 
 _SMALL = 2**16  # multiplications
+_LONG = 2**12  # terms
 _THIN = 2**10  # multiplications, for each step along the longest axis
 
 
@@ -24,7 +25,9 @@ def einsum(subscripts: str, *operands: Array) -> Array:
         sizes: dict[str, int] = {}
         for term, a in zip(terms, operands, strict=True):
             sizes.update({k: n for k, n in zip(term, a.shape, strict=True) if sizes.get(k, 1) == 1})
-        if is_plain_sum(math.prod(sizes.values()), *sizes.values()):
+        # On a CPU, a long sum would wake other threads.
+        long = compiled_for_cpu() and max(sizes.values()) >= _LONG
+        if not long and is_plain_sum(math.prod(sizes.values()), *sizes.values()):
             axes = sorted(sizes, key=lambda k: (k not in output, output.find(k)))
             parts = (_along(axes, term, a) for term, a in zip(terms, operands, strict=True))
             return math.prod(parts, start=next(parts)).sum(range(len(output), len(axes)))
