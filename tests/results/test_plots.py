@@ -39,8 +39,9 @@ def _close():
 )
 def test_every_plot_takes_axes(name, arguments):
     figure, (other, own) = plt.subplots(1, 2)
+    before = plt.get_fignums()
     assert getattr(kinds.plain("smooths").plot, name)(*arguments, ax=own) is figure
-    assert plt.get_fignums() == [figure.number]
+    assert plt.get_fignums() == before
     assert [axes for axes in figure.axes if axes.has_data() and axes is not other]
     assert not other.has_data()
 
