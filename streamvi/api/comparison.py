@@ -26,7 +26,6 @@ def _named(fits: Fits, others: Sequence[Fit], least: int) -> tuple[list[Fit], li
         raise InputError(
             f"Give {'at least two' if least > 1 else 'some'} fits: one after another, or in a "
             "list, or in a dict by name."
-            "list, or in a dict by name."
         )
     return given, list(fits) if isinstance(fits, Mapping) else None
 

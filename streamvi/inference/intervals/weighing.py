@@ -45,6 +45,8 @@ def laplace(blocks: VarianceBlocks, response: LinearResponse, observed: Array) -
     rows = jnp.sqrt(jnp.abs(values))[:, None] * vectors.T @ (above - below) / (2 * step)
     # The extra rows keep the proposal proper where the objective is flat.
     root = lapack.qr(jnp.concatenate([rows, 0.4 * np.eye(len(rows))]))
+    # Rounding can change the sign of a pivot, which would give the same seed other draws.
+    root = root * jnp.sign(jnp.diagonal(root))[:, None]
     return Proposal(centre, lapack.inverse(root), np.zeros(len(centre)))
 
 
