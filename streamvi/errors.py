@@ -33,6 +33,14 @@ def whole_number(value: object, name: str, least: int = 1, most: int = 10**7) ->
     return int(value)
 
 
+def positive_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and 0 < float(value) < 1e100
+    ):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
 def suggestion(name: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """A sentence that offers the nearest known name, if one is near."""
     folded = {candidate.casefold(): candidate for candidate in known}

@@ -160,7 +160,7 @@ def test_no_fixed_effects_and_many_columns():
 
 
 @pytest.mark.parametrize(
-    "option", [{"family": "gamma"}, {"method": "em"}, {"intervals": "wide"}, {"max_iter": 1.5}]
+    "option", [{"family": "weibull"}, {"method": "em"}, {"intervals": "wide"}, {"max_iter": 1.5}]
 )
 def test_bad_options_are_named(option):
     with pytest.raises(sv.InputError, match=next(iter(option))):

@@ -4,9 +4,11 @@ import io
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
+from streamvi.api.solving import described
 from streamvi.api.tracers import refuse_tracers
 from streamvi.data.columns import Outline, build_matrix
 from streamvi.data.design import standardise
@@ -16,6 +18,7 @@ from streamvi.data.reading import Batch, ModelMatrix, RowSource
 from streamvi.data.sources import Data, Weights, with_formula
 from streamvi.errors import InputError, warn
 from streamvi.inference.arrays import ModelArrays
+from streamvi.inference.whitened import WhitenedModel
 from streamvi.linalg.groups import groups_of
 from streamvi.results.storage import archive, reading, writing
 from streamvi.runtime import field, host
@@ -113,16 +116,25 @@ class _KeptRows(RowSource):
 
 @host()
 def design(
-    formula: str, data: Data, *, family: str = "gaussian", weights: Weights = None
+    formula: str,
+    data: Data,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    sigma: float | str | None = None,
+    df: float | None = None,
+    weights: Weights = None,
 ) -> ArrayDesign:
     """The arrays of the model that `streamvi.fit` would fit, with the same arguments.
 
     It drops the same rows and columns. `streamvi.mfvb` and the other array functions take the
     result whole, or take its `y`, `X`, `Z`, `groups`, `offset` and `weights`. The groups know which
-    effects are independent, and which are a smooth's.
+    effects are independent, and which are a smooth's. Only the whole holds any `ar` term or formula
+    for sigma.
     """
     refuse_tracers("design", "Groups.from_codes and streamvi.mfvb", data, weights)
-    source = _KeptRows(*with_formula(formula, data), weights, family)
+    family, sigma = described(family, link, sigma, df)
+    source = _KeptRows(*with_formula(formula, data, sigma), weights, family)
     found, batch = standardise(read := source.read(), None), source.batch
     for message in found.warnings:
         warn(message)
@@ -145,9 +157,10 @@ def design(
     )
     groups.parents, (y, weight) = encoding.parents, _response(batch, encoding)
     levels = tuple((level.name, tuple(level.effects)) for level in found.levels)
-    result = ArrayDesign(
-        y, X, tuple(Z), groups, batch.offset, weight, family, tuple(found.fixed), levels
-    )
+    residuals = found.model.residuals if isinstance(found.model, WhitenedModel) else None
+    residuals = jax.tree.map(lambda a: a[..., :n], residuals)
+    arrays = y, X, tuple(Z), groups, batch.offset, weight
+    result = ArrayDesign(*arrays, encoding.family, tuple(found.fixed), levels, _residuals=residuals)
     vars(result)["origin"] = _Origin(encoding, frame.table.row_labels()[frame.rows])
     return result
 

@@ -77,12 +77,27 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _sigma(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _family_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the distribution of the response").add_argument
+    add("--family", default="gaussian", help=f"{', '.join(families.names())}; default: gaussian")
+    add("--link", help="logit, probit or cloglog, where the family has a choice")
+    add("--sigma", type=_sigma, help="its known value, or a formula for its log such as '~ sex'")
+    add("--df", type=float, help="the degrees of freedom of student_t; default: estimated")
+
+
 def _fit_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("data", metavar="DATA", help=_DATA)
     add("formula", metavar="FORMULA", help="an lme4 formula, in quotes")
     _shared(command, "text")
-    add("--family", choices=families.names(), default="gaussian", help="default: gaussian")
+    _family_arguments(command)
     add("--effects", metavar="LEVEL", help="print this level's effects, not the summary")
     add("--save", metavar="MODEL", help="write the fit to this file")
     add("--no-rows", action="store_true", help="leave the rows of the data out of that file")
@@ -107,7 +122,7 @@ def _many_arguments(command: argparse.ArgumentParser) -> None:
     add("data", metavar="DATA", help=_DATA)
     add("formula", metavar="FORMULA", help="with no response, as in '~ x + (1 | g)'")
     add("responses", nargs="+", metavar="RESPONSE", help="a column, or a pattern such as 'gene*'")
-    add("--family", choices=families.names(), default="gaussian", help="default: gaussian")
+    _family_arguments(command)
     add("--seed", type=int, default=0, metavar="N", help="of all draws; default: 0")
     _shared(command, "csv")
 
@@ -116,7 +131,12 @@ def _predict_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL", help="a file written by streamvi fit --save")
     add("data", metavar="DATA", help=_DATA)
-    add("--kind", choices=["mean", "observation"], default="mean", help="default: mean")
+    add(
+        "--kind",
+        choices=["mean", "observation", "probability"],
+        default="mean",
+        help="default: mean",
+    )
     add("--scale", choices=["response", "link"], default="response", help="default: response")
     add(
         "--groups",

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
-_FIT_OPTIONS = "family weights method intervals tol max_iter seed draws".split()
+_FIT_OPTIONS = "family link sigma df weights method intervals tol max_iter seed draws".split()
 _FIT_OPTIONS += "chains warmup stream device dtype".split()
 _FACTS = (
-    "formula family method n_rows dropped_rows n_groups converged iterations elbo elbo_error "
+    "formula family link method n_rows dropped_rows n_groups converged iterations elbo elbo_error "
     "intervals k_hat log_evidence warnings notes"
 ).split()
 _PREDICT_OPTIONS = "kind scale groups through weights level".split()
@@ -107,17 +107,23 @@ def _predict(options: argparse.Namespace) -> int:
         fit = streamvi.load(options.model)
         data = sources.opened(streamvi.File(options.data, **_some(options, _FILE_OPTIONS)))
         table = fit.predict(data, **_some(options, _PREDICT_OPTIONS))
-        text = report.table_as(options.format, _with_kept(table, data, options.keep or []))
+        each = len(table.index.levels[-1]) if options.kind == "probability" else 1
+        if options.kind == "probability":
+            table = table.reset_index(-1)
+        text = report.table_as(options.format, _with_kept(table, data, options.keep or [], each))
     print(text, flush=True)
-    if missing := int(table["mean"].isna().sum()):
-        say(f"{missing:,} of {len(table):,} rows lack a value, and have no prediction")
+    if missing := int(table["mean"].isna().sum()) // each:
+        say(f"{missing:,} of {len(table) // each:,} rows lack a value, and have no prediction")
     for message in (*fit.warnings[: not fit.converged], *(warning.message for warning in caught)):
         say(f"warning: {message}")
     return 0
 
 
-def _with_kept(table: "pd.DataFrame", data: object, keep: list[str]) -> "pd.DataFrame":
-    """Some columns of the data, and then the predictions. Ids keep their leading zeros."""
+def _with_kept(table: "pd.DataFrame", data: object, keep: list[str], each: int) -> "pd.DataFrame":
+    """Some columns of the data, and then the predictions, of which `each` row has so many.
+
+    Ids keep their leading zeros.
+    """
     from streamvi.data.sources import read_table
 
     if not (names := list(dict.fromkeys(keep))):
@@ -126,7 +132,9 @@ def _with_kept(table: "pd.DataFrame", data: object, keep: list[str]) -> "pd.Data
     kept = {f"{name} (input)" if name in table else name: given.spelt(name) for name in names}
     if given.totals is not None:
         kept = {name: column.mask(given.totals) for name, column in kept.items()}
-    return table.assign(**{name: column.array for name, column in kept.items()})[[*kept, *table]]
+    return table.assign(**{name: column.array.repeat(each) for name, column in kept.items()})[
+        [*kept, *table]
+    ]
 
 
 def _fit_many(options: argparse.Namespace) -> int:
@@ -139,8 +147,10 @@ def _fit_many(options: argparse.Namespace) -> int:
         data = sources.opened(streamvi.File(options.data, **_some(options, _FILE_OPTIONS)))
         right = syntax.parse(options.formula.rpartition("~")[2])
         used = [*syntax.column_names(right), *filter(None, [options.weights])]
+        if isinstance(options.sigma, str):
+            used += syntax.column_names(syntax.parse(options.sigma.rpartition("~")[2]))
         names = _matching(options.responses, readers.header(data, used), used)
-        given = _some(options, ["family", "weights", "level", "seed"])
+        given = _some(options, ["family", "link", "sigma", "df", "weights", "level", "seed"])
         table = streamvi.fit_many(options.formula, data, names, **given)
     print(report.table_as(options.format, table.reset_index()), flush=True)
     for warning in caught:

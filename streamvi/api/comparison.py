@@ -8,7 +8,7 @@ import pandas as pd
 
 from streamvi.api.facade import Fit
 from streamvi.errors import InputError, warn
-from streamvi.results import prediction, side_by_side
+from streamvi.results import predictor, side_by_side
 from streamvi.results.record import Record, record_of
 from streamvi.runtime import host
 
@@ -96,7 +96,7 @@ def compare(fits: Fits, *others: Fit) -> pd.DataFrame:
 def _check_same_rows(fits: list[Record], names: list[str]) -> None:
     if len({fit.family.whole for fit in fits}) > 1:
         raise InputError("A continuous density cannot be compared with the probability of a count.")
-    first, *others = (prediction.response(fit, prediction.training_rows(fit)) for fit in fits)
+    first, *others = (predictor.response(fit, predictor.training_rows(fit)) for fit in fits)
     for name, y in zip(names[1:], others, strict=True):
         if len(y) != len(first) or not np.allclose(y, first, rtol=1e-13, atol=1e-8 * first.std()):
             raise InputError(

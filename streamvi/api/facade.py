@@ -15,7 +15,7 @@ from streamvi.data.sources import Data, Weights
 from streamvi.errors import whole_number
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.posterior import Posterior
-from streamvi.results import convergence, posterior, prediction, report, summary
+from streamvi.results import convergence, posterior, prediction, report, residuals, summary
 from streamvi.results.record import Fitted, n_groups, record_of
 from streamvi.runtime import host
 
@@ -35,7 +35,7 @@ class Fit(Fitted):
 
     Attributes:
         formula: the formula as it was given.
-        family: "gaussian", "binomial", "poisson" or "negative_binomial".
+        family, link: their names, such as "binomial" and "logit".
         method: "mfvb", "vmp" or "gibbs".
         intervals: where summaries come from: "calibrated", "exact", "mean-field" or "sampled".
         n_rows: the number of rows used.
@@ -53,7 +53,8 @@ class Fit(Fitted):
     """
 
     formula = property(lambda self: record_of(self).encoding.formula.text)
-    family = property(lambda self: record_of(self).encoding.family)
+    family = property(lambda self: record_of(self).family.name)
+    link = property(lambda self: record_of(self).family.link)
     method = property(lambda self: record_of(self).method)
     intervals = property(lambda self: convergence.intervals(record_of(self)))
     n_rows = property(lambda self: record_of(self).counts.n_rows)
@@ -79,8 +80,9 @@ class Fit(Fitted):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior means, standard deviations and central intervals, one row a parameter.
 
-        Fixed effects come first, then the levels' standard deviations and correlations, then sigma,
-        or the negative binomial's theta.
+        Fixed effects come first, then the levels' standard deviations and correlations, then the
+        likelihood's own parameters, such as sigma and rho. An ordinal model has thresholds there,
+        and no intercept.
         """
         return summary.summary(record_of(self), level)
 
@@ -228,10 +230,13 @@ class Fit(Fitted):
         """The columns of `summary` for each row of `data`, in order, or NaN if it lacks a value.
 
         Intervals take the linear predictor to be normal, with the posterior's mean and variance.
+        With `ar` and the groups "given", a time after the last of its series is predicted given
+        that last residual.
 
         Args:
             data: any table or file that `fit` takes. The default is the rows of the fit.
             kind: "mean" for the mean response, or "observation" for a new one, with its noise.
+                In the ordinal family, "probability" gives a row for each row and category.
             scale: "response" (a binomial's is the share of successes), or "link" for the linear
                 predictor. They are the same in the Gaussian family.
             groups: "given" uses the effects of the labels that the fit saw, and treats others as
@@ -247,17 +252,17 @@ class Fit(Fitted):
     @_working()
     def fitted(self) -> pd.Series:
         """The posterior mean response in each row of the input, or NaN where one was dropped."""
-        return prediction.fitted(record_of(self))
+        return residuals.fitted(record_of(self))
 
     @_working()
     def residuals(self, *, scaled: bool = False) -> pd.Series:
         """The response less `fitted`. If `scaled`, over each row's residual standard deviation."""
-        return prediction.residuals(record_of(self), scaled)
+        return residuals.residuals(record_of(self), scaled)
 
     @_working()
     def loo(self) -> pd.Series:
         """Each row's log predictive density, given all the other rows. See `streamvi.compare`."""
-        return prediction.leave_one_out(record_of(self))
+        return residuals.leave_one_out(record_of(self))
 
     @_working()
     def contrast(self, weights: Any, *, level: float = 0.95) -> pd.DataFrame:
@@ -275,7 +280,8 @@ class Fit(Fitted):
 
         That is the share of the variance from that level and those above it, or from it alone
         unless `cumulative`. The variance of a random slope is averaged over the rows. For a
-        binomial response it is on the latent scale, where the noise has the variance π²/3.
+        binomial or ordinal response it is on the latent scale, where the logit's noise has the
+        variance π²/3.
         """
         return summary.intraclass(record_of(self), cumulative, level)
 
@@ -318,7 +324,7 @@ class Fit(Fitted):
 
         It keeps this fit's priors, factor levels and transforms, and by default its method and
         kind of intervals. `data`, `weights` and the options are those of `streamvi.fit`, apart from
-        `family`, `prior` and `stream`. Like a streamed fit, the result holds no rows.
+        `stream` and those that describe the model. Like a streamed fit, the result holds no rows.
         """
         from streamvi.api.updating import update
 

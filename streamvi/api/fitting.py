@@ -5,7 +5,7 @@ from dataclasses import fields
 from numpy.typing import DTypeLike
 
 from streamvi.api.facade import Fit
-from streamvi.api.solving import Options, solve
+from streamvi.api.solving import Options, described, solve
 from streamvi.api.tracers import refuse_tracers
 from streamvi.data.design import standardise
 from streamvi.data.formula import Formula
@@ -25,6 +25,9 @@ def fit(
     data: Data,
     *,
     family: str = "gaussian",
+    link: str | None = None,
+    sigma: float | str | None = None,
+    df: float | None = None,
     weights: Weights = None,
     prior: Prior | None = None,
     method: str = "mfvb",
@@ -48,11 +51,20 @@ def fit(
     Args:
         formula: as in lme4, for example `"math ~ year + (1 + year | schoolid/childid)"`.
             Factors may be crossed, `s(x)` is a smooth, and `(s(x) | g)` a curve for each group.
+            `ar(time, g)` gives the residuals of each group an AR(1) correlation.
         data: a pandas, Polars or Arrow table, a dict of columns, a list of records, a data file (a
             path, an open file or a `File`), a folder of Parquet files, or an iterable of those.
             Rows that lack a value which the model uses are dropped.
-        family: "gaussian"; "binomial" (logit link) for zeros and ones, truth values, two labels
-            or `cbind(successes, failures)`; or "poisson" or "negative_binomial" (log link).
+        family: "gaussian", or "student_t" for outliers; "binomial" for zeros and ones, truth
+            values, two labels or `cbind(successes, failures)`; "ordinal" for ordered categories;
+            "poisson", "negative_binomial", "zero_inflated_poisson" or
+            "zero_inflated_negative_binomial" for counts; "gamma" for positive numbers; or "beta"
+            for shares.
+        link: "logit" (the default) or "probit" for a binomial or ordinal response, or "cloglog"
+            for a binomial one. Each of the other families has only one.
+        sigma: in the Gaussian family, a formula such as "~ sex" for its logarithm, or else its
+            known value. For a meta-analysis give 1.0, and the inverse variances as weights.
+        df: the degrees of freedom of Student's t. The default is to estimate them.
         weights: a column's name, or one value a row. They are precisions in the Gaussian family,
             and otherwise multiply the log likelihood. A zero drops the row.
         prior: in the data's own units. Parts left out take defaults that do not depend on units.
@@ -73,7 +85,8 @@ def fit(
         chains, warmup: the Gibbs sampler's chains, and the draws that each first discards.
         keep_effects: whether it keeps the draws of the groups' effects, or only their moments.
         stream: whether to read the rows batch by batch, and not to hold them. The default is to for
-            iterables and large files, if the model is Gaussian and has no smooth.
+            iterables and large files, if the model is Gaussian, with no smooth, `ar` or formula for
+            sigma.
         device: where to run: a name such as "gpu" or "gpu:1", a `jax.Device`, a list of those, or
             "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
             processes, and each gives its own rows as `data`.
@@ -92,11 +105,12 @@ def fit(
             variance, a prior conflicts with the data, outcomes are separated, or the intervals may
             be poor.
     """
+    family, sigma = described(family, link, sigma, df)
     given = locals()
     refuse_tracers("fit", "streamvi.mfvb, on the arrays of streamvi.design", data, weights, prior)
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     with options.running():
-        source = _row_source(*with_formula(formula, data), weights, stream, options)
+        source = _row_source(*with_formula(formula, data, sigma), weights, stream, options)
         return Fit(_fitted(source, prior, options, bool(gather)))
 
 
@@ -105,7 +119,8 @@ def _fitted(source: RowSource, prior: Prior | None, options: Options, gather: bo
     if options.across_processes and not (gather or read.shared):
         raise InputError(
             "gather=False needs groups that can be shared out: method='mfvb', levels that are "
-            "written as nested, as in (1 | school/class), no smooth, and many outermost groups."
+            "written as nested, as in (1 | school/class), no smooth, no ar() or formula for sigma, "
+            "and many outermost groups."
         )
     outline, shared = read.outline, read.shared
     with processes.sharing(shared):
@@ -126,15 +141,15 @@ def _row_source(
         raise InputError(f"stream must be True, False or None, not {stream!r}.")
     if stream is None:
         # Unasked, other models keep their rows, since programs count on their fitted values.
-        plain = families.named(options.family).conjugate and not any(
-            a.smooth for a in formula.random
-        )
+        curved = any(term.smooth for term in formula.random)
+        plain = families.named(options.family).conjugate and not (curved or formula.structured)
         stream = options.across_processes or (plain and should_stream(data, weights))
     if stream:
         from streamvi.data.streams.source import Stream
 
         given = formula, data, weights, options.family, options.device
-        return Stream(*given, together=options.across_processes, divisible=options.method == "mfvb")
+        divisible = options.method == "mfvb" and not formula.structured
+        return Stream(*given, together=options.across_processes, divisible=divisible)
     if options.across_processes:
         raise InputError("A fit across processes always streams. Leave out stream=False.")
     return RowSource(formula, data, weights, options.family, options.device)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from streamvi import progress as shown
 from streamvi.api.responses import Answer, Responses, marked
-from streamvi.api.solving import Options
+from streamvi.api.solving import Options, described
 from streamvi.api.tracers import refuse_tracers
 from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError, warn
@@ -27,6 +27,9 @@ def fit_many(
     responses: Iterable[str],
     *,
     family: str = "gaussian",
+    link: str | None = None,
+    sigma: float | str | None = None,
+    df: float | None = None,
     weights: Weights = None,
     prior: Prior | None = None,
     level: float = 0.95,
@@ -52,6 +55,7 @@ def fit_many(
         FitWarning: once, if any response is marked.
     """
     refuse_tracers("fit_many", "streamvi.mfvb under jax.vmap", data, weights, prior)
+    family, sigma = described(family, link, sigma, df)
     at, options = (
         marginals.probabilities(level),
         Options(family=family, seed=seed, progress=progress),
@@ -68,7 +72,7 @@ def fit_many(
     ):
         raise InputError("responses must be a list of the names of columns, each given once.")
     with options.running():
-        fits = Responses(formula.lstrip(), data, names, weights, prior, options, at)
+        fits = Responses(formula.lstrip(), sigma, data, names, weights, prior, options, at)
         answers = _side_by_side(fits, names)
         for done, name in enumerate(left := [name for name in names if name not in answers]):
             with shown.aside(f"response {done + 1:,} of {len(left):,}"):
@@ -79,7 +83,8 @@ def fit_many(
 def _side_by_side(fits: Responses, names: list[str]) -> dict[str, Answer]:
     """Those that a batch can give: first quickly, and then with more sweeps and draws."""
     design, columns, answers = fits.design, fits.table.columns, dict[str, Answer]()
-    if fits.prior or not fits.family.conjugate or design.model.probes:
+    plain = fits.options.family == "gaussian" and not design.encoding.formula.structured
+    if fits.prior or not plain or design.model.probes:
         return answers
     batches, marks = (
         Batches(fits.matrix, design, fits.at, fits.options.seed),

@@ -18,8 +18,7 @@ from streamvi.data.reading import ModelMatrix, RowCounts, RowSource
 from streamvi.data.sources import Data, Weights, read_weighted, with_formula
 from streamvi.data.syntax import column_node
 from streamvi.errors import FitWarning, InputError
-from streamvi.inference.priors import Prior
-from streamvi.likelihoods import families
+from streamvi.inference.priors import Prior, without_own
 from streamvi.results import convergence, summary
 
 _STAND_IN = "(response)"
@@ -45,6 +44,7 @@ class Responses:
     def __init__(
         self,
         text: str,
+        sigma: str | None,
         data: Data,
         names: list[str],
         weights: Weights,
@@ -52,16 +52,11 @@ class Responses:
         options: Options,
         at: np.ndarray,
     ):
-        self.prior, self.options, self.at, self.family = (
-            prior,
-            options,
-            at,
-            families.named(options.family),
-        )
-        formula, data = with_formula(f"`{_STAND_IN}` {text}", data)
+        self.prior, self.options, self.at = prior, options, at
+        formula, data = with_formula(f"`{_STAND_IN}` {text}", data, sigma)
         if formula.header:  # a dot does not stand for the responses
             others = set(formula.header).difference(names)
-            formula = read_formula(formula.text, sorted(others, key=formula.header.index))
+            formula = read_formula(formula.text, sorted(others, key=formula.header.index), sigma)
         self._formula, shared = formula, [a for a in formula.needs.columns if a != _STAND_IN]
         for name in sorted(set(names).intersection(shared)):
             raise InputError(f"{name!r} is a response, so it cannot be in the formula too.")
@@ -72,9 +67,12 @@ class Responses:
         )
         self.table = replace(table, columns=table.columns | {_STAND_IN: made_up})
         self._last = self.matrix = self._source(_STAND_IN, "gaussian").read()
-        self.design = standardise(self.matrix, prior)
+        self._source(_STAND_IN, options.family)  # it refuses a formula that the family cannot have
+        self.design = standardise(
+            self.matrix, without_own(prior) if isinstance(prior, Prior) else prior
+        )
         own = replace(self.design.encoding, family=options.family)
-        self.parameters = summary.parameter_names(replace(self.design, encoding=own))
+        self.parameters = list(summary.headings(replace(self.design, encoding=own)))
 
     def _source(self, name: str, family: str) -> RowSource:
         formula = replace(self._formula, response=column_node(name))
@@ -102,7 +100,9 @@ class Responses:
         ):
             self._last = source.read()
             return self._last
-        bare = replace(source, formula=replace(source.formula, fixed=(), random=())).evaluate(frame)
+        bare = replace(
+            source, formula=replace(source.formula, fixed=((),), random=(), sigma=())
+        ).evaluate(frame)
         weight = None if bare.likelihood else frame.weight
         own, shifts = build_matrix([INTERCEPT], {}, bare.response, weight, old.matrix.shape[1])
         matrix, shifts = (
@@ -124,8 +124,6 @@ class Responses:
             return Answer(
                 self.parameters, np.full((len(self.parameters), 5), np.nan), "failed", str(error)
             )
-        table = np.vstack(
-            [summary.contrast_rows(record, None, self.at), summary.variance_rows(record, self.at)]
-        )
+        table = summary.table(record, self.at)
         exact = convergence.intervals(record) == "exact"
-        return Answer(summary.parameter_names(record), table, *marked(record.warnings), exact)
+        return Answer(list(table.index), table.to_numpy(), *marked(record.warnings), exact)

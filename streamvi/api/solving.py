@@ -14,7 +14,8 @@ from streamvi.data.design import Design
 from streamvi.errors import ConvergenceWarning, InputError, choose, warn, whole_number
 from streamvi.inference import conditional, loop, newton
 from streamvi.inference.ascent import Result, ascend_in_stages, in_float32, near_enough
-from streamvi.inference.gibbs import Plan, sample_model
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.gibbs import NEEDS_PLAIN_RESIDUALS, Plan, sample_model
 from streamvi.inference.intervals.curvature import of_sweep
 from streamvi.inference.intervals.draws import Expansion, VarianceDraws
 from streamvi.inference.intervals.evidence import Evidence
@@ -40,6 +41,14 @@ _TOO_FEW_DIGITS = (
 _UNSOLVED = " Or the crossed factors are so weakly connected that conjugate gradients failed."
 
 
+def described(
+    family: str, link: str | None, sigma: float | str | None, df: float | None
+) -> tuple[str, str | None]:
+    """The family with its options, as one text, and any formula for sigma."""
+    known, formula = (None, sigma) if isinstance(sigma, str) else (sigma, None)
+    return families.named(family, link=link, sigma=known, df=df).text, formula
+
+
 @dataclass(kw_only=True)
 class Options:
     """The options that `streamvi.fit` describes, checked and with their defaults filled in."""
@@ -61,10 +70,11 @@ class Options:
 
     def __post_init__(self) -> None:
         choose("method", self.method, "mfvb", "vmp", "gibbs")
-        conjugate, sampled = families.named(self.family).conjugate, self.method == "gibbs"
+        family, sampled = families.named(self.family), self.method == "gibbs"
+        conjugate = family.conjugate
         if sampled and not conjugate:
             raise InputError(
-                f"method='gibbs' needs the Gaussian family, not {self.family!r}. Use "
+                f"method='gibbs' needs the Gaussian family, not {family.name!r}. Use "
                 "intervals='exact' instead."
             )
         if sampled and self.intervals is not None:
@@ -78,7 +88,7 @@ class Options:
             if self.draws is not None:
                 self.draws = whole_number(self.draws, "draws", least=100)
         # Other families pass the same messages by either method.
-        self.by_messages = self.method == "vmp" and conjugate
+        self.by_messages = self.method == "vmp" and conjugate and not family.sigma
         self.single = _is_single(self.dtype)
         if self.single and (sampled or self.by_messages):
             raise InputError(f"method={self.method!r} computes in float64. Leave out dtype.")
@@ -107,7 +117,7 @@ def _is_single(dtype: DTypeLike) -> bool:
 def solve(design: Design, options: Options) -> Record:
     """Solve, and warn of whatever the user should know."""
     dense = len(design.fixed) > _WIDE or (design.groups.cells and not design.model.probes)
-    by_rows = design.model.probes or not design.family.conjugate
+    by_rows = design.model.probes or not isinstance(design.model, LinearModel)
     # Long passes over the rows use threads of their own, and only dense blocks need those of BLAS.
     shared = by_rows and not dense and design.counts.n_rows > MANY_ROWS
     with contextlib.ExitStack() as contexts:
@@ -116,21 +126,23 @@ def solve(design: Design, options: Options) -> Record:
         if disk.holds(design.model):
             contexts.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         record = _solve(design, options)
-    # A stream's rows are of no further use, unless crossed factors need them for an update.
-    useless = record.training and record.training.index is None and not record.encoding.crossed
+    # A stream's rows are of no further use, unless an update will need them.
+    useless = record.training and record.training.index is None and not record.encoding.keeps_rows
     return replace(record, training=None) if useless else record
 
 
 def _solve(design: Design, options: Options) -> Record:
     progress.report("fitting")
     model, (tol, max_iter) = design.model, options.limits
+    if options.method == "gibbs" and model.blocks.further:
+        raise InputError(NEEDS_PLAIN_RESIDUALS)
     # What the host works on stays in float64.
     single = options.single and not (disk.holds(model) or processes.are_sharing())
     if model.probes:
         model = model.with_probes(Probes(_FIRST_PROBES, options.seed % 2**31, _LOOSE))
     if options.tol is None and (model.probes or single):
         tol = near_enough(model)
-    if options.by_messages:
+    if options.by_messages and isinstance(model, LinearModel):
         result, outcome = _pass_messages(design, tol, max_iter)
     else:
         start = in_float32(model, options.accelerate, max_iter) if single else None
@@ -192,13 +204,15 @@ def _stayed(start: Point, result: Result) -> bool:
 
 def _intervals(design: Design, result: Result, options: Options) -> tuple[VarianceDraws, float]:
     """Weighted draws of the variances, and how many posterior sds their intervals may be out."""
-    model, swept, evidence, doubt = design.model, result.sweep, None, 0.0
-    if isinstance(model, LinearModel):
-        about = Expansion(model, swept.root, swept.beta, of_sweep(model, swept))
-    else:
+    model, swept, doubt = design.model, result.sweep, 0.0
+    if isinstance(model, GeneralisedModel):
         about, sites, doubt = refine(model, result)
         evidence = functools.cache(functools.partial(Evidence.of, model, sites, about))
-    weigher = Weigher(about, design.units.beta, options.seed, evidence)
+        weigher = Weigher(about, design.units.beta, options.seed, evidence)
+    else:
+        linear = model if isinstance(model, LinearModel) else result.working
+        about = Expansion(linear, swept.root, swept.beta, of_sweep(linear, swept))
+        weigher = Weigher(about, design.units.beta, options.seed, model=model)
     if options.intervals == "exact":
         n = options.draws or EXACT_DRAWS
         draws, doubt = weigher.exact(weigher.pilot(weigher.calibrated()[1], n).proposal, n), 0.0
@@ -213,6 +227,6 @@ def _pass_messages(design: Design, tol: float, max_iter: int) -> tuple[Result, l
     if design.groups.cells or not design.levels:
         what = "crossed factors or smooths" if design.levels else "a model with no random term"
         raise InputError(f"method='vmp' cannot fit {what}. Use 'mfvb'.")
-    q = fit_model(model := design.model.linearised(None).placed(), design.groups, tol, max_iter)
+    q = fit_model(model := design.model.linearised().placed(), design.groups, tol, max_iter)
     outcome = loop.Outcome(q.elbo_history, q.iterations, q.distance, q.status)
     return Result(conditional.one_sweep(model, precision_root(q)), model), outcome

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from streamvi.api.solving import Options, solve
-from streamvi.data.design import Design, model_of, standardise
+from streamvi.data.design import Design, log_jacobian, model_of, reduced, standardise
 from streamvi.data.reading import ModelMatrix, RowCounts
 from streamvi.data.sources import Data, Weights
 from streamvi.data.streams.source import Stream
@@ -14,16 +14,18 @@ from streamvi.errors import InputError
 from streamvi.inference import conditional
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.posterior import FixedPoint
-from streamvi.inference.sweeps import LinearModel, factor_for, penalty_entries
+from streamvi.inference.sweeps import LinearModel, factor_for, rows_squares
 from streamvi.results import convergence
 from streamvi.results.record import Record, require_whole
+
+_OF_MODEL = "family", "link", "sigma", "df", "prior", "stream"
 
 
 def update(old: Record, data: Data, weights: Weights, given: dict[str, Any]) -> Record:
     encoding = old.encoding
     require_whole(old, "updated")
     for name in sorted(set(given) - ({field.name for field in fields(Options)} - {"family"})):
-        reason = "keeps the model of the fit, and " * (name in ("family", "prior", "stream"))
+        reason = "keeps the model of the fit, and " * (name in _OF_MODEL)
         raise InputError(f"An update {reason}has no option {name}.")
     same_method = given.get("method") in (None, old.method)
     options = Options(family=encoding.family, **(_inherited(old) if same_method else {}) | given)
@@ -42,6 +44,7 @@ def update(old: Record, data: Data, weights: Weights, given: dict[str, Any]) -> 
             options.device,
             old,
             options.across_processes,
+            categories=encoding.categories,
         ).read()
         design = _carried_over(old, read, standardise(read, None, old.pooled if by_sites else None))
         return solve(_after_sites(old, design) if by_sites else design, options)
@@ -67,12 +70,24 @@ def _after_sites(old: Record, new: Design) -> Design:
     """
     sites, point = old.model, cast(FixedPoint, old.solution)
     swept = conditional.one_sweep(sites.placed(), point.root)
-    penalties = (swept.moments.mean * penalty_entries(sites.blocks)).sum()
-    squares = sites.dimension + factor_for(sites, point.root).residual - penalties
-    gap = point.outcome.elbo - (swept.elbo + sites.constant() - squares / 2)
-    message = (
-        None if sites.dispersion is None else np.array([sites.blocks.count[0], sites.dispersion])
+    squares, blocks = (
+        rows_squares(sites, swept.moments, factor_for(sites, point.root)),
+        sites.blocks,
     )
+    message = (
+        None if sites.squares is None else np.array([blocks.count[: blocks.first], sites.squares])
+    )
+    model, elbo = (
+        replace(cast(GeneralisedModel, new.model), earlier=message),
+        swept.elbo - squares / 2,
+    )
+    if further := blocks.theta(point.root)[blocks.dispersed :]:
+        elbo += (
+            blocks.log_further_prior(further)
+            + blocks.log_further_width()
+            + model.of_earlier(further)
+        )
+    gap = point.outcome.elbo - (elbo + sites.constant())
     note = (
         f"The first {old.counts.n_rows:,} rows were not kept, so their likelihood is taken to be "
         "Gaussian about the earlier fit. The farther the new rows move a group, the more this "
@@ -80,7 +95,7 @@ def _after_sites(old: Record, new: Design) -> Design:
     )
     return replace(
         new,
-        model=replace(cast(GeneralisedModel, new.model), earlier=message),
+        model=model,
         units=replace(new.units, log_jacobian=new.units.log_jacobian + float(gap)),
         counts=new.counts + RowCounts(notes=(note,)),
     )
@@ -92,7 +107,11 @@ def _carried_over(old: Record, read: ModelMatrix, new: Design) -> Design:
     counts = np.repeat([n_rows, *new.groups.sizes], list(map(sum, blocks.sizes)))
     blocks = replace(blocks, count=counts * np.array(blocks.copies, float))
     rows = new.model.rows if isinstance(new.model, LinearModel) else None
-    added = new.counts.log_weights / 2 - (n_rows - old.counts.n_rows) * np.log(old.units.noise)
+    if old.family.conjugate and not (rows or blocks.further):
+        rows = reduced(read.matrix, read.groups, read.outline.n_random)
+    jacobian = log_jacobian(read, n_rows - old.counts.n_rows, old.units.noise)
+    # Where the old rows are back with their weights, they have just been counted again.
+    jacobian += old.units.log_jacobian * (not (old.training and old.training.likelihood))
     levels = [replace(a, blocks=b.blocks) for a, b in zip(new.levels, old.levels, strict=True)]
     warnings = new.warnings
     if (new.fixed, [a.blocks for a in new.levels]) != (old.fixed, [a.blocks for a in levels]):
@@ -106,7 +125,7 @@ def _carried_over(old: Record, read: ModelMatrix, new: Design) -> Design:
         fixed=old.fixed,
         levels=levels,
         column_map=old.column_map,
-        units=replace(old.units, log_jacobian=old.units.log_jacobian + added),
-        model=model_of(read, rows, old.column_map, old.model.beta_rows, blocks),
+        units=replace(old.units, log_jacobian=jacobian),
+        model=model_of(read, rows, old.column_map, old.units, old.model.beta_rows, blocks),
         warnings=tuple(dict.fromkeys(warnings)),
     )

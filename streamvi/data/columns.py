@@ -20,6 +20,7 @@ _RESERVED = ("Intercept", "sigma")
 MAX_FIXED = 2_000
 MAX_EFFECTS = 40
 MAX_ALL_EFFECTS = 64  # the Hessian of the variances grows as the fourth power of this
+MAX_SIGMA = 30  # each pair of them costs a pass over the rows in every sweep
 MAX_SMOOTHS, MAX_SMOOTH_COLUMNS = 24, 1_000
 
 
@@ -156,6 +157,8 @@ class Outline(Frozen):
     stored: list[Column]
     n_random: int
     """How many of `stored` are needed to span the columns of the groups' effects."""
+    sigma: list[Column]
+    """Those of any formula for log σ."""
 
     @classmethod
     def of(cls, formula: Formula, variables: Mapping[str, Variable]) -> "Outline":
@@ -163,8 +166,12 @@ class Outline(Frozen):
         blocks = [block for term in formula.random for block in _blocks(term, variables)]
         grouped = [column for block in blocks if block.grouping for column in block.columns]
         smooths = [column for block in blocks if not block.grouping for column in block.columns]
-        stored = list(dict.fromkeys([INTERCEPT, *grouped, *fixed, *smooths]))
-        outline = cls(fixed, blocks, stored, len({INTERCEPT, *grouped}))
+        if len(sigma := _columns(formula.sigma, variables, None)) > MAX_SIGMA:
+            raise InputError(
+                f"The formula for sigma makes {len(sigma):,} columns, and the limit is {MAX_SIGMA}."
+            )
+        stored = list(dict.fromkeys([INTERCEPT, *grouped, *fixed, *smooths, *sigma]))
+        outline = cls(fixed, blocks, stored, len({INTERCEPT, *grouped}), sigma)
         _check_smooths(len(outline.level(())), len(smooths))
         for grouping in filter(None, outline.widths):
             _check_effects(outline.effects(grouping), grouping_name(grouping))

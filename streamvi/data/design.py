@@ -15,6 +15,7 @@ from streamvi.data.columns import Block
 from streamvi.data.encoding import Encoding, Training
 from streamvi.data.levels import Level, grouping_name
 from streamvi.data.reading import ModelMatrix, RowCounts
+from streamvi.data.series import steps
 from streamvi.data.units import Units
 from streamvi.errors import InputError, suggestion
 from streamvi.frozen import Frozen
@@ -25,8 +26,11 @@ from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, 
 from streamvi.inference.sites import Likelihood
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.inference.whitened import WhitenedModel
 from streamvi.likelihoods import families
 from streamvi.likelihoods.family import Family
+from streamvi.likelihoods.parameters import Further
+from streamvi.likelihoods.residuals import Residuals, sigma_coefficient
 from streamvi.linalg import qr
 from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex
@@ -34,7 +38,7 @@ from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.reduction import ReducedRows, reduce_rows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, devices, disk, fused, processes, program
+from streamvi.runtime import Array, devices, disk, fused, processes, program, sum_rows
 
 _FLAG_SD = 50.0
 """The largest default prior sd for a column of zeros and ones. Standardising a rare one would give
@@ -83,7 +87,7 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     """
     encoding, groups, n_rows = read.encoding, read.groups, read.counts.n_rows
     training, q = read.training, read.outline.n_random
-    likelihood = training and training.likelihood
+    likelihood, family = training and training.likelihood, families.named(encoding.family)
     progress.report(f"reducing {n_rows:,} rows")
     rows = None
     if likelihood:
@@ -94,11 +98,15 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     moments = ColumnMoments(encoding, np.asarray(pooled))
     fixed = moments.basis(read.outline.fixed)
     prior = priors.for_fixed(prior, fixed.names)
-    scale = _link_scale(moments, fixed) if likelihood else _response_scale(read, moments, fixed)
+    linear = family.has_units()
+    scale = _response_scale(read, moments, fixed) if linear else _link_scale(moments, fixed)
 
-    noise = scale.spread * scale.mean_weight**0.5
-    first = priors.first_block(prior, bool(families.named(encoding.family).parameter))
-    terms = [[VarianceTerm("The noise", own, np.ones(1), n_rows, 1, noise) for own in first]]
+    noise, sigma = (
+        family.sigma or scale.spread * scale.mean_weight**0.5,
+        moments.basis(read.outline.sigma),
+    )
+    further = family.further or _of_residuals(sigma, training)
+    terms = [priors.own_terms(prior, bool(family.dispersion), further, np.ones(1), n_rows, noise)]
     random, levels = [], []
     by_labels = _level_priors(prior, read)
     for labels, given, size in zip(encoding.labels, by_labels, groups.sizes, strict=True):
@@ -118,21 +126,37 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
             scale.spread * np.asarray(block_diag(*(b.transform for b in a))) for a in random
         ),
         noise=noise,
-        log_jacobian=read.counts.log_weights / 2 - n_rows * np.log(noise),
+        log_jacobian=log_jacobian(read, n_rows, noise),
+        sigma=sigma.column_map[:, 1:],
     )
     parts = [*(b.column_map for level in random[::-1] for b in level), fixed.column_map]
-    column_map = np.column_stack([*parts, scale.response]) / scale.mean_weight**0.5
+    column_map = np.column_stack([*parts, scale.response]) * (scale.spread / noise)
     variances = priors.variance_blocks(terms)
     beta_rows = priors.beta_rows(prior, scale.beta_sd, (units.beta, units.beta_shift))
 
-    model = model_of(read, rows, column_map, beta_rows, variances)
-    if training and isinstance(model, GeneralisedModel):
+    model = model_of(read, rows, column_map, units, beta_rows, variances)
+    if training and isinstance(model, GeneralisedModel) and not linear:
         own = jax.tree.map(lambda a: a[: groups.n_rows], model.likelihood)
         training = replace(training, likelihood=own)
-    warnings = *remarks.suspect_labels(encoding), *_dropped_columns(fixed, levels, random)
+    warnings = *remarks.suspect_labels(encoding), *_dropped_columns(fixed, sigma, levels, random)
     counts = read.counts + RowCounts(notes=tuple(remarks.how_read(encoding)))
     names = encoding, groups, counts, training, fixed.names, levels
     return Design(*names, pooled, column_map, units, model, warnings)
+
+
+def log_jacobian(read: ModelMatrix, n_rows: int, noise: float) -> float:
+    """What standardising the responses of the last `n_rows` takes from their log density."""
+    if likelihood := read.training and read.training.likelihood:
+        return float(-np.log(noise) * sum_rows(lambda weights: weights, likelihood.weights))
+    # A model whose rows have the variance one leaves out the normal density's constant too.
+    known = families.named(read.encoding.family).sigma is not None
+    return read.counts.log_weights / 2 - n_rows * (np.log(noise) + known * np.log(2 * np.pi) / 2)
+
+
+def _of_residuals(sigma: Basis, training: Training | None) -> list[Further]:
+    sds = 1 / np.diagonal(sigma.transform)[1:]
+    rho = [training.series.correlation()] if training and training.series else []
+    return [*map(sigma_coefficient, sigma.names[1:], sds.tolist()), *rho]
 
 
 def reduced(matrix: np.ndarray, groups: GroupIndex, q: int) -> ReducedRows:
@@ -145,6 +169,7 @@ def model_of(
     read: ModelMatrix,
     rows: ReducedRows | None,
     column_map: np.ndarray,
+    units: Units,
     beta_rows: Array,
     blocks: VarianceBlocks,
 ) -> Model:
@@ -152,12 +177,20 @@ def model_of(
     groups, q, length = read.groups, read.outline.n_random, read.matrix.shape[1]
     crossed, nested = by_level(column_map.T, blocks.widths[groups.depth :])
     W = tuple(matrix @ read.matrix for matrix in crossed)
+    if blocks.further and read.encoding.formula.structured:
+        residuals = _residuals(read, units, blocks.further)
+        return WhitenedModel(read.matrix, nested.T, W, groups, residuals, beta_rows, blocks, q)
     if rows:
         solver = _top_solver(read.matrix, W, groups.cells, q=q) if W else TopSolver()
         rows = replace(rows, column_map=nested.T)
         return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks)
     assert read.training is not None
     likelihood, n = cast(Likelihood, read.training.likelihood), groups.n_rows
+    if (observed := likelihood.family).has_units():
+        y = fused(lambda columns: column_map[:, -1] @ columns, read.matrix[:, :n])
+        likelihood = replace(
+            likelihood, family=replace(observed, y=y), offset=np.broadcast_to(0.0, n)
+        )
     spans = map(slice, (0, *read.cuts), (*read.cuts, n))
     slots = disk.joined(groups.layout.slots_in(spans), n)
     if not read.cuts:
@@ -166,8 +199,25 @@ def model_of(
         earlier = None if earlier is None else np.pad(earlier, padding, constant_values=np.nan)
         likelihood = replace(padded, weights=np.pad(likelihood.weights, padding), earlier=earlier)
         slots = np.pad(slots, padding)
-    columns = read.matrix[:-1], nested.T, W
+    columns = read.matrix[:-1], for_sites(nested.T), W
     return GeneralisedModel(*columns, groups, slots, likelihood, beta_rows, blocks, q, read.cuts)
+
+
+def for_sites(column_map: Array) -> np.ndarray:
+    """The same matrix, for a working response that is already standardised."""
+    return np.column_stack([column_map[:, :-1], np.eye(len(column_map))[-1]])
+
+
+def _residuals(read: ModelMatrix, units: Units, further: tuple[Further, ...]) -> Residuals:
+    training, length = cast(Training, read.training), read.matrix.shape[1]
+    padding = 0, length - read.groups.n_rows
+    covariates = np.pad(units.sigma.T @ training.matrix / training.matrix[0], ((0, 0), padding))
+    if not (series := training.series):
+        return Residuals(covariates, None, None, further)
+    previous = np.append(series.previous, np.arange(len(series.time), length, dtype=np.int32))
+    return Residuals(
+        covariates, previous, np.pad(steps(series.elapsed, further[-1]), padding), further
+    )
 
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:
@@ -197,14 +247,15 @@ def _of_all(pooled: Array) -> Array:
 
 
 def _response_scale(read: ModelMatrix, moments: ColumnMoments, fixed: Basis) -> _Scale:
-    name = read.encoding.response
-    if not (spread := float(moments.sd[-1])):
+    name, sigma = read.encoding.response, families.named(read.encoding.family).sigma
+    mean_weight = moments.total_weight / read.counts.n_rows
+    if not (spread := float(moments.sd[-1]) or (sigma or 0) / mean_weight**0.5):
         raise InputError(f"The response {name} is constant.")
-    if moments.explained_exactly(fixed):
+    if not sigma and moments.explained_exactly(fixed):
         raise InputError(f"The fixed effects fit {name} exactly, leaving no noise.")
     response = moments.combination(len(moments.sd) - 1, fixed.constant.any()) / spread
-    beta_sd = np.full(len(fixed.columns), priors.BETA_SD * np.linalg.norm(moments.root @ response))
-    mean_weight = moments.total_weight / read.counts.n_rows
+    size = float(np.linalg.norm(moments.root @ response)) or 1.0
+    beta_sd = np.full(len(fixed.columns), priors.BETA_SD * size)
     return _Scale(response, beta_sd, moments.mean[-1], spread, mean_weight)
 
 
@@ -235,8 +286,10 @@ def _random_term(
     return basis, VarianceTerm(name, prior, np.ones(len(unit)), groups, copies, unit)
 
 
-def _dropped_columns(fixed: Basis, levels: list[Level], random: list[list[Basis]]) -> Iterator[str]:
-    parts = {"fixed effects": fixed.dropped}
+def _dropped_columns(
+    fixed: Basis, sigma: Basis, levels: list[Level], random: list[list[Basis]]
+) -> Iterator[str]:
+    parts = {"fixed effects": fixed.dropped, "formula for sigma": sigma.dropped}
     for level, bases in zip(levels, random, strict=True):
         parts[f"random effects of {level.name!r}"] = [c for basis in bases for c in basis.dropped]
     for part, names in parts.items():

@@ -12,6 +12,7 @@ from streamvi.data.columns import Column, build_matrix, plain
 from streamvi.data.formula import Formula
 from streamvi.data.frame import ModelFrame
 from streamvi.data.needs import Needs
+from streamvi.data.series import Series, labelled, positions
 from streamvi.data.sources import Data, Weights, read_weighted
 from streamvi.data.syntax import column_node
 from streamvi.data.text.readings import NUMBERS
@@ -37,6 +38,27 @@ class Rows(Frozen):
     kept: np.ndarray | None
     """Which of the table's rows these are, unless they are all of them."""
     index: pd.Index
+    series: Series | None = None
+    """In an autoregression, where they lie. Each series that the fit lacks has a negative code."""
+
+    def take(self, chosen: np.ndarray) -> "Rows":
+        """Some of them, by position, as if they were a whole table."""
+        codes = [None if code is None else np.asarray(code)[chosen] for code in self.codes]
+        parts = self.matrix[:, chosen], self.offset[chosen], self.weight[chosen], codes
+        return Rows(
+            *parts, None, pd.RangeIndex(len(chosen)), self.series and self.series.take(chosen)
+        )
+
+    def joined(self, other: "Rows") -> "Rows":
+        """These and then some others, which have the same levels."""
+        pairs = zip(self.codes, other.codes, strict=True)
+        codes: Codes = [None if a is None or b is None else np.append(a, b) for a, b in pairs]
+        offset, weight = np.append(self.offset, other.offset), np.append(self.weight, other.weight)
+        matrix = np.hstack([self.matrix, other.matrix])
+        return Rows(matrix, offset, weight, codes, None, pd.RangeIndex(len(weight)))
+
+    def where(self, row: int) -> str:
+        return f"row {(self.index if self.kept is None else self.index[self.kept])[row]}"
 
     def spread(self, values: Array) -> Array:
         """One value for each of the table's rows, NaN where it was not usable."""
@@ -58,13 +80,16 @@ class Training(Frozen):
     likelihood: Likelihood | None = None
     predictors: dict[str, pd.Series] = field(default_factory=dict)
     """The table's columns that the model uses, but for any that are stored as they stand."""
+    series: Series | None = None
 
     def rows(self, groups: GroupIndex) -> Rows:
-        assert self.index is not None
         root, codes = self.matrix[0], groups.codes()
         offset = np.zeros(len(root)) if self.offset is None else self.offset
         weight = self.likelihood.family.trials.clip(1) if self.likelihood else root**2
-        return Rows(self.matrix / root, offset, np.asarray(weight), [*codes], self.kept, self.index)
+        index = pd.RangeIndex(len(root)) if self.index is None else self.index
+        return Rows(
+            self.matrix / root, offset, np.asarray(weight), [*codes], self.kept, index, self.series
+        )
 
 
 class Encoding(Frozen):
@@ -73,7 +98,7 @@ class Encoding(Frozen):
     formula: Formula
     codebook: Codebook
     stored: list[Column]
-    """The intercept, the groups' other columns, the other fixed ones, and smooths."""
+    """The intercept, the groups' other columns, the other fixed ones, smooths, and those of σ."""
     shifts: np.ndarray
     """A value near the mean, which is subtracted from each stored column and the response."""
     parts: list[list[int]]
@@ -85,6 +110,13 @@ class Encoding(Frozen):
     weights: str | bool
     """The name of the column of weights, or else whether there were any."""
     family: str = "gaussian"
+    """Its name and any options, as `families.named` reads them."""
+    categories: pd.Index | None = None
+    """The labels of an ordinal response."""
+    sigma: tuple[int, ...] = ()
+    """Which of `stored` any formula for log σ has."""
+    series: dict[str, pd.Index] = field(default_factory=dict)
+    """The labels of each series of an autoregression."""
 
     @property
     def response(self) -> str:
@@ -101,6 +133,11 @@ class Encoding(Frozen):
         return any(self.labels[len(self.parents) :])
 
     @property
+    def keeps_rows(self) -> bool:
+        """Whether an update needs the rows themselves, because nothing can stand for them."""
+        return self.crossed or self.formula.structured
+
+    @property
     def arrangement(self) -> tuple[list[tuple[str, ...]], int]:
         """The groupings in their order, and how many of them nest."""
         return [tuple(level) for level in self.labels if level], len(self.parents)
@@ -111,10 +148,12 @@ class Encoding(Frozen):
         innermost = max((k for k in named if k < len(self.parents)), default=0)
         return sorted({*named, *range(innermost)})
 
-    def needs(self, levels: Sequence[int], grouped: bool) -> Needs:
-        """What the fixed effects and some levels ask of a table."""
-        nodes = (self.formula.variables[name] for name in self._variables(levels))
+    def needs(self, levels: Sequence[int], grouped: bool, noisy: bool = False) -> Needs:
+        """What the fixed effects and some levels ask of a table, and if `noisy` the residuals."""
+        nodes = [self.formula.variables[name] for name in self._variables(levels, noisy)]
         groupings = tuple(name for k in levels if grouped for name in self.labels[k])
+        if noisy and grouped and (ar := self.formula.ar):
+            nodes, groupings = [*nodes, ar.time], groupings + ar.grouping
         return Needs((*self.formula.offsets, *nodes), groupings)
 
     @property
@@ -137,15 +176,17 @@ class Encoding(Frozen):
         value = frame.evaluate(node)
         return pd.Series(pd.to_datetime(value, unit="D") if kind == "dates" else value, copy=True)
 
-    def _used(self, levels: Sequence[int]) -> set[int]:
-        return {k for level in (-1, *levels) for k in self.parts[level + 1]}
+    def _used(self, levels: Sequence[int], noisy: bool) -> set[int]:
+        return {k for level in (-1, *levels) for k in self.parts[level + 1]} | {*self.sigma * noisy}
 
-    def _variables(self, levels: Sequence[int]) -> list[str]:
-        return sorted({name for k in self._used(levels) for name, _ in self.stored[k].factors})
+    def _variables(self, levels: Sequence[int], noisy: bool) -> list[str]:
+        return sorted(
+            {name for k in self._used(levels, noisy) for name, _ in self.stored[k].factors}
+        )
 
     def spelt(self) -> set[str]:
         """The columns of which a file must keep the text, however plain its numbers look."""
-        return self.codebook.spelt() | values.text_columns(*self.labels)
+        return self.codebook.spelt() | values.text_columns(*self.labels, self.series)
 
     def frame(self, data: Data, needs: Needs, weights: Weights = None) -> ModelFrame:
         """The usable rows of new data, in which expressions mean what they did in the fit."""
@@ -153,16 +194,23 @@ class Encoding(Frozen):
         return ModelFrame(table, needs, name, self.codebook)
 
     def rows(
-        self, data: Data, levels: Sequence[int], grouped: bool, weights: Weights = None
+        self,
+        data: Data,
+        levels: Sequence[int],
+        grouped: bool,
+        weights: Weights = None,
+        noisy: bool = False,
     ) -> Rows:
-        """Read new data for some levels. Unless `grouped`, every group is new."""
-        frame = self.frame(data, self.needs(levels, grouped), weights)
-        n, used = len(frame), self._used(levels)
+        """Read new data for what `needs` names. Unless `grouped`, every group is new."""
+        frame = self.frame(data, self.needs(levels, grouped, noisy), weights)
+        n, used, series = len(frame), self._used(levels, noisy), None
         matrix, offset = np.zeros((len(self.shifts), n)), np.zeros(n)
         codes = self.unlabelled(levels, n)
         if n:
             nodes = self.formula.variables
-            variables = {name: frame.variable(nodes[name]) for name in self._variables(levels)}
+            variables = {
+                name: frame.variable(nodes[name]) for name in self._variables(levels, noisy)
+            }
             wanted = [column if k in used else None for k, column in enumerate(self.stored)]
             for column in (c for c in wanted if c and not c.suits(variables)):
                 raise InputError(f"These data cannot make the fit's column {column.name}.")
@@ -173,8 +221,13 @@ class Encoding(Frozen):
                 )
             offset += sum(frame.numbers(node, "The offset") for node in self.formula.offsets)
             codes = self.codes(frame, levels) if grouped else codes
+            if noisy and grouped and (ar := self.formula.ar):
+                known, own = positions(frame, self.series), labelled(frame, ar.grouping)[0]
+                series = Series(
+                    np.where(known < 0, -1 - own, known), frame.numbers(ar.time, "The time")
+                )
         weight = np.ones(n) if frame.weight is None else frame.weight
-        return Rows(matrix, offset, weight, codes, frame.kept, frame.table.row_labels())
+        return Rows(matrix, offset, weight, codes, frame.kept, frame.table.row_labels(), series)
 
     def unlabelled(self, levels: Sequence[int], n: int) -> Codes:
         """The codes of n rows whose groups are all new."""
@@ -185,13 +238,7 @@ class Encoding(Frozen):
         """The codes of the groups that the rows' labels name."""
         codes = self.unlabelled(levels, len(frame))
         for k in (k for k in levels if self.labels[k]):
-            known, given = [], []
-            for name, labels in self.labels[k].items():
-                own, distinct = pd.factorize(labels)
-                known.append(own)
-                given.append(frame.positions(name, distinct))
-            index = pd.MultiIndex.from_arrays if len(known) > 1 else lambda one: pd.Index(one[0])
-            code = index(known).get_indexer(index(given))
+            code = positions(frame, self.labels[k])
             nested, codes[k] = 0 < k < len(self.parents), code
             if nested and (moved := (code >= 0) & (self.parents[k][code] != codes[k - 1])).any():
                 inner, outer = (":".join(self.labels[j]) for j in (k, k - 1))

@@ -34,6 +34,13 @@ class RandomTerm(Frozen):
     """Whether the effects are independent, each with a variance of its own."""
 
 
+class Autoregression(Frozen):
+    """The residuals of each combination of the `grouping` columns are a series in `time`."""
+
+    time: Node
+    grouping: tuple[str, ...]
+
+
 class Formula(Frozen):
     text: str
     response: Node
@@ -44,6 +51,15 @@ class Formula(Frozen):
     """The expression of every variable in a term."""
     header: tuple[str, ...] | None = None
     """The table's columns, if the formula's meaning depended on them."""
+    ar: Autoregression | None = None
+    sigma: tuple[Term, ...] = ()
+    """The terms of log σ, if it has more than an intercept."""
+    sigma_text: str | None = None
+
+    @property
+    def structured(self) -> bool:
+        """Whether the residuals are correlated, or have a formula for their variance."""
+        return bool(self.ar or self.sigma)
 
     @functools.cached_property
     def needs(self) -> Needs:
@@ -51,11 +67,12 @@ class Formula(Frozen):
         used = (self.variables[v] for v in self.used_variables)
         response = self.response.parts if is_pair(self.response) else [self.response]
         groupings = tuple(name for term in self.random for name in term.grouping)
-        return Needs((*response, *self.offsets, *used), groupings)
+        times, series = ((self.ar.time,), self.ar.grouping) if self.ar else ((), ())
+        return Needs((*response, *self.offsets, *used, *times), groupings + series)
 
     @property
     def used_variables(self) -> list[str]:
-        terms = (*self.fixed, *(term for r in self.random for term in r.terms))
+        terms = (*self.fixed, *(term for r in self.random for term in r.terms), *self.sigma)
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
 
@@ -64,11 +81,25 @@ def is_pair(response: Node) -> bool:
     return response.calls("cbind") and len(response.parts) == 2
 
 
-def read_formula(text: str, header: Sequence[str] | None = None) -> Formula:
+def read_formula(
+    text: str, header: Sequence[str] | None = None, sigma: str | None = None
+) -> Formula:
     """With the table's `header`, a dot stands for its other columns, and pi and so on for R's
-    constants unless it has columns of those names."""
+    constants unless it has columns of those names. `sigma` is a formula for log σ."""
     formula = _Reader(text).formula(names.resolved(syntax.parse(text), header))
+    if sigma is not None:
+        terms = (reader := _Reader(with_left_side(sigma))).sigma(header)
+        variables = reader.variables | formula.variables
+        formula = replace(formula, variables=variables, sigma=terms, sigma_text=sigma)
     return formula if header is None else replace(formula, header=tuple(header))
+
+
+def with_left_side(sigma: str) -> str:
+    """A formula for log σ as brms writes it, which is "sigma ~ sex" for "~ sex"."""
+    left, tilde, right = sigma.partition("~")
+    if not tilde or left.strip() not in ("", "sigma"):
+        raise InputError(f"sigma must be a number, or a formula such as '~ sex', not {sigma!r}.")
+    return f"sigma ~{right}"
 
 
 class _Reader:
@@ -85,13 +116,15 @@ class _Reader:
         response, right = _with_trials(tree.parts[0]), tree.parts[1]
         for part in response.parts if is_pair(response) else [response]:
             self.allow(part)
-        ordinary, offsets, random = [], [], []
+        ordinary, offsets, random, ar = [], [], [], None
         for sign, part in _summands(right):
             wraps = part.kind == "brackets" or part.calls("us", "diag") and len(part.parts) == 1
             is_bar, is_offset = wraps and part.parts[0].joins("|", "||"), part.calls("offset")
             if sign == "-" and (is_bar or is_offset):
                 raise self.error("A random term or an offset can only be added.", part)
-            if is_bar:
+            if part.calls("ar") and sign == "+" and not ar:
+                ar = self.autoregression(part)
+            elif is_bar:
                 random += self.random_terms(part.parts[0], part.calls("diag"))
             elif is_offset and len(part.parts) == 1:
                 offsets.append(self.allow(part.parts[0]))
@@ -101,7 +134,28 @@ class _Reader:
         fixed, random = self.terms(ordinary, right), random + smooths
         if not (fixed or random):
             raise self.error("The formula has no terms.", right)
-        return Formula(self.text, response, tuple(offsets), fixed, tuple(random), self.variables)
+        parts = response, tuple(offsets), fixed, tuple(random), self.variables
+        return Formula(self.text, *parts, ar=ar)
+
+    def autoregression(self, call: Node) -> Autoregression:
+        """brms's names for the arguments work too."""
+        order = iter(key for key in ("time", "gr", "p") if key not in call.keywords)
+        pairs = zip(call.keywords, call.parts, strict=True)
+        given = {key or next(order, ""): part for key, part in pairs}
+        if "p" in given and given["p"].value != 1:
+            raise self.error("An autoregression can only have the order 1.", given["p"])
+        if "time" not in given or set(given) - {"time", "gr", "p"} or len(given) < len(call.parts):
+            raise self.error("Write ar(time, group), or for a single series ar(time).", call)
+        grouping = self.groupings(given["gr"])[-1] if "gr" in given else ()
+        return Autoregression(self.allow(given["time"]), grouping)
+
+    def sigma(self, header: Sequence[str] | None) -> tuple[Term, ...]:
+        right = names.resolved(syntax.parse(self.text), header).parts[-1]
+        for node in (a for a in right.walk() if a.joins("|", "||") or a.calls("s", "offset", "ar")):
+            raise self.error("The formula for sigma can have only fixed effects.", node)
+        if () not in (terms := self.terms(list(_summands(right)), right)):
+            raise self.error("The formula for sigma needs its intercept.", right)
+        return terms if len(terms) > 1 else ()
 
     def random_terms(self, bar: Node, diagonal: bool) -> list[RandomTerm]:
         if len(bar.parts) != 2:
@@ -212,6 +266,8 @@ class _Reader:
         for node in expression.walk():
             if node.calls("offset"):
                 raise self.error("offset() takes one value, and is added as a fixed term.", node)
+            if node.calls("ar", "ar1", "ou", "corAR1", "corCAR1"):
+                raise self.error("For AR(1) residuals, add one term ar(time, group).", node)
             if node.calls("cbind"):
                 raise self.error("cbind(successes, failures) can only be the response.", node)
             if node.calls("s"):

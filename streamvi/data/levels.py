@@ -15,6 +15,7 @@ from streamvi.errors import InputError, suggestion
 from streamvi.frozen import Frozen
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
+from streamvi.linalg.top.cells import MAX_DENSE
 from streamvi.runtime.devices import Devices
 
 Grouping = tuple[str, ...]
@@ -45,6 +46,7 @@ def nest(
     n_rows: int = 0,
     sort: bool = False,
     kept: tuple[list[Grouping], int] | None = None,
+    series: np.ndarray | None = None,
 ) -> Nesting:
     """Find how the levels nest, and plan their groups.
 
@@ -53,15 +55,16 @@ def nest(
         repeats: the number of consecutive rows that each case labels. They stand for `n_rows`.
         sort: whether those rows are first to be sorted by their nested groups.
         kept: the levels of an earlier fit in their order, and how many of them must nest.
+        series: in an autoregression, that of each case. A nested level must not cut any.
     """
     if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
         raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
     read: dict[str, Any] = {name: cases.labels(name) for grouping in ordered for name in grouping}
     codes, depth = [integers for integers, _ in read.values()], len(ordered)
     by_group: list[dict[str, np.ndarray]] = []
-    if len(read) > 1:
+    if len(read) > 1 or (read and series is not None):
         integers = dict(zip(read, codes, strict=True))
-        ordered, depth, codes, by_group = _arranged(widths, integers, kept)
+        ordered, depth, codes, by_group = _arranged(widths, integers, kept, series)
     if () in widths:
         codes.append(np.zeros(len(cases), np.int32))
     order = cuts = None
@@ -70,8 +73,9 @@ def nest(
         codes, repeats = [code[order] for code in codes], repeats[order]
         cuts = 1 + np.flatnonzero(codes[0][1:] != codes[0][:-1])
     crossed = [widths[grouping] for grouping in (*ordered[depth:], ()) if grouping in widths]
+    dense = None if series is None else _dense_beside_series(crossed, codes[depth:])
     groups, distinct, parents = plan_groups(
-        codes[:depth], codes[depth:], device, len(cases), crossed, repeats=repeats
+        codes[:depth], codes[depth:], device, len(cases), crossed, dense, repeats
     )
     labels = [
         {
@@ -85,24 +89,43 @@ def nest(
     return Nesting(groups, labels + [{}] * (() in widths), parents, order, cuts)
 
 
+def _dense_beside_series(widths: Sequence[int], codes: Sequence[np.ndarray]) -> bool:
+    """Whitening mixes the crossed groups of neighbouring rows. Only a dense block holds that."""
+    size = sum(q * len(coding.encode(code)[0]) for q, code in zip(widths, codes, strict=True))
+    if size > MAX_DENSE:
+        raise InputError(
+            f"With ar(), the limit is {MAX_DENSE:,} effects beyond the levels that hold whole "
+            f"series, and this model has {size:,}."
+        )
+    return True
+
+
 def _arranged(
     widths: Mapping[Grouping, int],
     integers: dict[str, np.ndarray],
     kept: tuple[list[Grouping], int] | None,
+    series: np.ndarray | None,
 ) -> tuple[list[Grouping], int, list[np.ndarray], list[dict[str, np.ndarray]]]:
     """The factors in order, how many are nested, their codes, and their groups' labels."""
-    starts = coding.run_starts(list(integers.values()))
+    starts = coding.run_starts(list(integers.values())) if series is None else None
     runs = {name: column if starts is None else column[starts] for name, column in integers.items()}
     single = {name: coding.encode(column)[1] for name, column in runs.items()}
     codes = {g: functools.reduce(coding.encode_pairs, [single[n] for n in g]) for g in widths if g}
     sizes = {g: int(code.max()) + 1 for g, code in codes.items()}
     effects = {g: widths[g] * sizes.get(g, 1) for g in widths}
     coarse_first = sorted(codes, key=lambda g: (sizes[g], len(g)))
-    chain = _heaviest_chain(coarse_first, codes, effects)
+    whole = [g for g in coarse_first if series is None or not coding.strays(series, codes[g]).any()]
+    if not whole:
+        raise InputError(
+            f"Some series of ar() lie in several groups of {grouping_name(coarse_first[0])!r}. Add "
+            "a random term whose groups hold whole series, as in ar(time, g) + (1 | g)."
+        )
+    chain = _heaviest_chain(whole, codes, effects)
     ordered = chain + [g for g in coarse_first if g not in chain]
     if kept:
         ordered, chain = kept[0], kept[0][: kept[1]]
-        if any(coding.strays(codes[b], codes[a]).any() for a, b in itertools.pairwise(chain)):
+        pairs = itertools.pairwise(chain)
+        if any(coding.strays(codes[b], codes[a]).any() for a, b in pairs) or chain[-1] not in whole:
             raise InputError("With these rows, the levels no longer nest as they did in the fit.")
     by_group = [{n: coding.one_per_group(runs[n], codes[g]) for n in g} for g in ordered]
     lengths = 1 if starts is None else np.diff(starts, append=len(next(iter(integers.values()))))

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from streamvi.data import columns, values
+from streamvi.data import columns
 from streamvi.data.cases import Cases
 from streamvi.data.codebook import Codebook
 from streamvi.data.columns import MAX_ALL_EFFECTS, MAX_FIXED, Outline
@@ -17,16 +18,15 @@ from streamvi.data.encoding import Encoding, Training
 from streamvi.data.formula import Formula, is_pair
 from streamvi.data.frame import ModelFrame
 from streamvi.data.levels import Nesting, nest
+from streamvi.data.outcomes import read_outcomes, with_categories
+from streamvi.data.series import Series, labelled
 from streamvi.data.sources import Data, Weights, read_weighted
-from streamvi.data.syntax import Node
 from streamvi.data.values import Variable
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
 from streamvi.inference.sites import Likelihood
 from streamvi.likelihoods import families
-from streamvi.likelihoods.family import Family
 from streamvi.linalg.groups import GroupIndex
-from streamvi.runtime import Array
 from streamvi.runtime.devices import Devices
 
 
@@ -62,6 +62,8 @@ class Batch(NamedTuple):
     offset: np.ndarray | None
     likelihood: Likelihood | None
     """In a family that is not conjugate, what every sweep needs of the rows."""
+    time: np.ndarray | None
+    """That of an autoregression."""
 
     def matrix(
         self, outline: Outline, length: int, shifts: np.ndarray | None = None
@@ -98,6 +100,20 @@ class RowSource:
     weights: Weights = None
     family: str = "gaussian"
     device: Devices = None
+    categories: pd.Index | None = field(default=None, kw_only=True)
+    """The labels of an ordinal response. The first batch shows them, and completes the `family`."""
+
+    def __post_init__(self) -> None:
+        formula, family = self.formula, families.named(self.family)
+        if is_pair(formula.response) and not family.has_trials:
+            raise InputError(f"The response {formula.response} needs family='binomial'.")
+        if formula.structured and not family.conjugate:
+            what = "ar()" if formula.ar else "A formula for sigma"
+            raise InputError(f"{what} needs the Gaussian family, not {family.name!r}.")
+        if formula.sigma and family.sigma:
+            raise InputError("A known sigma cannot have a formula as well.")
+        if family.categories is not None and () not in formula.fixed:
+            raise InputError("An ordinal model needs its intercept, which becomes its thresholds.")
 
     def read(self) -> ModelMatrix:
         """The first batch shows which columns the formula makes. Then all are collected."""
@@ -113,28 +129,50 @@ class RowSource:
     def collect(self, first: Batch, outline: Outline) -> ModelMatrix:
         frame = first.frame
         counts = RowCounts.of(frame, None if first.likelihood else frame.weight)
-        nesting = nest(outline.widths, frame, self.device)
+        series, names = None, dict[str, pd.Index]()
+        if (ar := self.formula.ar) and first.time is not None:
+            codes, names = labelled(frame, ar.grouping)
+            (series := Series(codes, first.time)).refuse_repeats(str(ar.time), frame.where)
+        nesting = nest(outline.widths, frame, self.device, series=series.codes if series else None)
         matrix, shifts = first.matrix(outline, nesting.groups.layout.padded_rows(len(frame)))
         rows, labels = matrix[:, : len(frame)], frame.table.row_labels()
-        encoding = self.encoding(frame.codebook, outline, nesting, shifts)
+        encoding = self.encoding(frame.codebook, outline, nesting, shifts, names)
         others = (name for name in encoding.predictors if encoding.stored_as(name) is None)
         predictors = {name: encoding.values_of(frame, name) for name in others}
-        training = Training(rows, first.offset, frame.kept, labels, first.likelihood, predictors)
+        training = Training(
+            rows, first.offset, frame.kept, labels, first.likelihood, predictors, series
+        )
         return ModelMatrix(outline, nesting.groups, encoding, matrix, counts, training)
 
     def encoding(
-        self, codebook: Codebook, outline: Outline, nesting: Nesting, shifts: np.ndarray
+        self,
+        codebook: Codebook,
+        outline: Outline,
+        nesting: Nesting,
+        shifts: np.ndarray,
+        series: dict[str, pd.Index],
     ) -> Encoding:
         weights = self.weights if isinstance(self.weights, str) else self.weights is not None
-        levels = outline.parts(nesting.labels), nesting.labels, nesting.parents
         return Encoding(
-            self.formula, codebook, outline.stored, shifts, *levels, weights, self.family
+            self.formula,
+            codebook,
+            outline.stored,
+            shifts,
+            outline.parts(nesting.labels),
+            nesting.labels,
+            nesting.parents,
+            weights,
+            self.family,
+            self.categories,
+            tuple(map(outline.stored.index, outline.sigma)),
+            series,
         )
 
     def evaluate(self, frame: ModelFrame) -> Batch:
         formula, family, likelihood = self.formula, families.named(self.family), None
-        if is_pair(formula.response) and not family.has_trials:
-            raise InputError(f"The response {formula.response} needs family='binomial'.")
+        if self.categories is None:
+            family, self.categories = with_categories(formula.response, frame, family)
+            self.family = family.text
         offsets = [frame.numbers(node, "The offset") for node in formula.offsets]
         offset = np.sum(offsets, axis=0) if offsets else None
         if family.conjugate:
@@ -152,65 +190,5 @@ class RowSource:
                     f"The terms up to {name} make more than the limit of {MAX_FIXED:,} columns."
                 )
         response = response - offset if offsets else response
-        return Batch(frame, variables, response, offset, likelihood)
-
-
-def read_outcomes(node: Node, frame: ModelFrame, family: type[Family]) -> tuple[Family, np.ndarray]:
-    """The responses, and the weights that multiply their log likelihoods."""
-
-    def counts(part: Node, binary: bool = False) -> np.ndarray:
-        found = frame.numbers(part, "The response")
-        family.check(found, f"The response {part}", frame.where, binary)
-        return found.round() if family.whole else found
-
-    ones = np.ones(len(frame))
-    weights = ones if frame.weight is None else frame.weight
-    if not family.has_trials:
-        return family(counts(node), ones), weights
-    if is_pair(node):
-        yes, no = map(counts, node.parts)
-        return family(yes, yes + no), weights
-    if values.is_labels(frame.value(node)):
-        return family(_second_level(node, frame), ones), weights
-    shares = frame.numbers(node, "The response")
-    if frame.weight is None or not ((shares > 0) & (shares < 1)).any():
-        return family(counts(node, binary=True), ones), weights
-    # As in lme4, the weights of proportions are their numbers of trials.
-    family.check(weights, "The weight of a proportion", frame.where)
-    if (outside := (shares < 0) | (shares > 1)).any():
-        raise InputError(
-            f"The proportion {node} is not from 0 to 1 in {frame.where(outside.argmax())}."
-        )
-    yes = shares * weights
-    near = np.abs(yes - yes.round()) < 1e-3
-    if not near.all() and (rounded := _could_be_rounded(shares, yes.round() / weights)).all():
-        near = rounded
-        frame.notes.append(f"The proportions {node} are rounded, so the nearest counts were used.")
-    yes = np.where(near, yes.round(), yes)
-    family.check(yes, f"The proportion {node} times its weight", frame.where)
-    return family(yes, weights.round()), ones
-
-
-def _could_be_rounded(shares: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    """Which exact proportions round to those given, which have two decimals or more."""
-    digits = next((k for k in range(2, 8) if np.allclose(shares, shares.round(k), 0, 1e-7)), 8)
-    return np.abs(exact - shares) <= 0.5 * 10.0**-digits + 1e-7
-
-
-def read_response(node: Node, frame: ModelFrame, family: type[Family]) -> Array:
-    """The response of each row, where proportions come without their weights."""
-    if is_pair(node) or values.is_labels(frame.value(node)):
-        return read_outcomes(node, frame, family)[0].response
-    return frame.numbers(node, "The response")
-
-
-def _second_level(node: Node, frame: ModelFrame) -> np.ndarray:
-    if len(levels := (factor := frame.levels(node)).categories) != 2:
-        shown = ", ".join(map(repr, map(values.level_name, levels[:6])))
-        raise InputError(
-            f"The response {node} must have two levels, but has {len(levels):,}: {shown}"
-            f"{', ..' * (len(levels) > 6)}."
-        )
-    no, yes = map(values.level_name, levels)
-    frame.notes.append(f"The model is of the probability that {node} is {yes!r}, and not {no!r}.")
-    return factor.codes.astype(float)
+        time = frame.numbers(formula.ar.time, "The time") if formula.ar else None
+        return Batch(frame, variables, response, offset, likelihood, time)

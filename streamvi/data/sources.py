@@ -15,7 +15,7 @@ from streamvi.data.containers import Records, is_container, is_record
 from streamvi.data.files import readers
 from streamvi.data.files.file import File, is_open_file
 from streamvi.data.files.opening import OpenFile
-from streamvi.data.formula import Formula, read_formula
+from streamvi.data.formula import Formula, read_formula, with_left_side
 from streamvi.data.names import OPEN
 from streamvi.data.table import Origin, Table, concat
 from streamvi.data.totals import Totals
@@ -72,19 +72,21 @@ def _parts(data: Data, depth: int = 0) -> Iterator[Data]:
         raise InputError(f"Cannot read the stream of batches: {error}") from error
 
 
-def with_formula(text: str, data: Data) -> tuple[Formula, Data]:
+def with_formula(text: str, data: Data, sigma: str | None = None) -> tuple[Formula, Data]:
     """Read a formula, with the header of the data if it needs that. They come back `opened`, and
     with nothing used up."""
-    known = syntax.column_names(syntax.parse(text))
+    texts = [text] if sigma is None else [text, with_left_side(sigma)]
+    known = syntax.column_names(*map(syntax.parse, texts))
     if OPEN.isdisjoint(known):
-        return read_formula(text), opened(data)
+        return read_formula(text, None, sigma), opened(data)
     first = data = opened(data)
     if is_batches(data):
         first = next(parts := _parts(data), {})
         data = data if is_lasting(data) else itertools.chain([first], parts)
     keys = readers.header(first, known) if isinstance(first, OpenFile) else containers.header(first)
     header = [str(key).strip() for key in keys]
-    return read_formula(text, [name for name in header if "." in known or name in OPEN]), data
+    header = [name for name in header if "." in known or name in OPEN]
+    return read_formula(text, header, sigma), data
 
 
 def tables(

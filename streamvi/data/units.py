@@ -23,6 +23,8 @@ class Units(Frozen):
     noise: float
     log_jacobian: float
     """What the change of units adds to the ELBO and to the log evidence."""
+    sigma: Float[np.ndarray, "stored _"]
+    """The matrix from the stored columns to the standardised ones of any formula for log σ."""
 
     def _by_variance(self, blocks: VarianceBlocks) -> list[np.ndarray]:
         """`levels`, with one row for the effects that share a variance."""
@@ -31,7 +33,8 @@ class Units(Frozen):
 
     def of_variances(self, blocks: VarianceBlocks) -> Float[Array, "size size"]:
         """The matrix T that takes a standardised matrix V of all the variances to TVTᵀ."""
-        return block_diag(*[self.noise] * blocks.first, *self._by_variance(blocks))
+        own = [self.noise] * blocks.dispersed + [1.0] * len(blocks.further)
+        return block_diag(*own, *self._by_variance(blocks))
 
     def fixed_point(self, point: FixedPoint, blocks: VarianceBlocks) -> FixedPoint:
         """Restore all but the root, which only the standardised model can use."""
@@ -56,9 +59,10 @@ class Units(Frozen):
 
     def draws(self, draws: Draws, blocks: VarianceBlocks) -> Draws:
         pairs = zip(self._by_variance(blocks), draws.covariances, strict=True)
-        return Draws(
-            draws.beta @ self.beta.T + self.beta_shift,
-            tuple(u @ T.T for T, u in zip(self.levels, draws.effects, strict=False)),
-            None if draws.noise is None else draws.noise * self.noise**2,
-            tuple(T @ S @ T.T for T, S in pairs),
+        return replace(
+            draws,
+            beta=draws.beta @ self.beta.T + self.beta_shift,
+            effects=tuple(u @ T.T for T, u in zip(self.levels, draws.effects, strict=False)),
+            noise=None if draws.noise is None else draws.noise * self.noise**2,
+            covariances=tuple(T @ S @ T.T for T, S in pairs),
         )

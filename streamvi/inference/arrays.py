@@ -15,13 +15,15 @@ from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, 
 from streamvi.inference.sites import Likelihood
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.inference.whitened import WhitenedModel
 from streamvi.likelihoods import families
 from streamvi.likelihoods.family import Family
+from streamvi.likelihoods.residuals import Residuals
 from streamvi.linalg import columns
 from streamvi.linalg.groups import Groups
 from streamvi.linalg.reduction import reduce_differentiably
 from streamvi.linalg.top.choice import top_solver
-from streamvi.runtime import Array, Module, field, jnp, lax
+from streamvi.runtime import Array, Module, Scalar, field, jnp, lax
 
 
 class ModelArrays(Module):
@@ -34,6 +36,7 @@ class ModelArrays(Module):
     offset: Float[Array, " rows"] | None
     weights: Float[Array, " rows"] | None
     family: str = field(static=True)
+    _residuals: Residuals | None = field(default=None, kw_only=True)
 
 
 class Inputs(Module):
@@ -44,6 +47,12 @@ class Inputs(Module):
     """If y came as two columns, the second."""
     prior: Prior
     family: type[Family] = field(static=True)
+    residuals: Residuals | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is the paper's model: Gaussian, with one unknown σ and independent rows."""
+        return self.family.conjugate and self.family.sigma is None and not self.residuals
 
     def likelihood(self) -> Likelihood:
         y, weights, offset = self.arrays.y, self.arrays.weights, self.arrays.offset
@@ -87,59 +96,117 @@ def checked(
     offset: ArrayLike | None = None,
     family: str = "gaussian",
     crossed: bool = False,
+    link: str | None = None,
 ) -> Inputs:
     """Check shapes, and values unless they are traced. `crossed` allows crossed factors."""
+    residuals = None
     if isinstance(design := y, ModelArrays):
         if not (X is None and Z is None and groups is None):
             raise InputError("A design has its own X, Z and groups. Give any others by keyword.")
-        if family not in ("gaussian", design.family):
+        if (
+            family != "gaussian"
+            and families.named(family).name != families.named(design.family).name
+        ):
             raise InputError(f"The design is of the family {design.family!r}, not {family!r}.")
-        y, X, Z, groups, family = design.y, design.X, design.Z, design.groups, design.family
+        y, X, Z, groups, residuals = design.y, design.X, design.Z, design.groups, design._residuals
+        family = family if "(" in family and "(" not in design.family else design.family
         weights = design.weights if weights is None else weights
         prior = priors.by_position(prior, getattr(design, "columns", ()))
         offset = design.offset if offset is None else offset
     if X is None or Z is None or groups is None:
         raise InputError("Give y, X, Z and groups, or in their place a streamvi.design.")
-    kind, given = families.named(family), y if isinstance(y, jax.core.Tracer) else np.asarray(y)
+    kind = families.named(family, link=link)
+    given = y if isinstance(y, jax.core.Tracer) else np.asarray(y)
+    if kind.categories == ():
+        kind = families.named(kind.text, categories=_categories(given))
     paired, found = kind.has_trials and given.shape[1:] == (2,), []
     for part in (given[:, 0], given[:, 1]) if paired else (given,):
         found.append(columns.checked(part, X, Z, groups, weights, offset, crossed=crossed))
         kind.check(part, "y", "index {}".format, binary=kind.has_trials and not paired)
     prior = priors.checked(prior, found[0].X.shape[1])
-    return Inputs(found[0], found[1].y if paired else None, prior, kind)
+    known = not (weights is None or isinstance(weights, jax.core.Tracer))
+    if residuals and residuals.previous is not None and known and not np.all(np.asarray(weights)):
+        raise InputError("With ar(), no weight may be zero. Leave the row out of the design.")
+    return Inputs(found[0], found[1].y if paired else None, prior, kind, residuals)
+
+
+def _categories(y: Array) -> tuple[float, ...]:
+    if isinstance(y, jax.core.Tracer):
+        raise InputError(
+            "A traced ordinal response does not show its categories. Use a streamvi.design, or "
+            "name them, as in family='ordinal(categories = c(1, 2, 3))'."
+        )
+    if y.dtype.kind not in "biuf" or not np.isfinite(y).all():
+        raise InputError("y must hold finite numbers.")
+    return tuple(np.unique(y).astype(float).tolist())
 
 
 def build_model(inputs: Inputs) -> Model:
-    return linear_model(inputs) if inputs.family.conjugate else _generalised_model(inputs)
+    if not inputs.family.conjugate:
+        return _generalised_model(inputs)
+    return _whitened_model(inputs, inputs.residuals) if inputs.residuals else linear_model(inputs)
 
 
 def linear_model(inputs: Inputs) -> LinearModel:
     """Reduce the rows, and scale the default priors to the response."""
-    inputs = inputs.cleaned()
-    (_, X, Z, groups, weights, _), y = inputs.arrays, inputs.arrays.response
-    weights = jnp.ones_like(y) if weights is None else weights
-    used = weights > 0
-    positive, nested = jnp.where(used, weights, 1), Z[: groups.depth]
-    root, q = jnp.sqrt(positive) * used, sum(z.shape[1] for z in nested)
-    stored = columns.side_by_side(y, X, nested) * root
+    stored, crossed, q, beta_rows, blocks, log_jacobian = _gaussian_parts(inputs)
+    groups = inputs.arrays.groups
     rows = reduce_differentiably(stored, groups.layout, q)
-    solver = top_solver(stored, [z.T * root for z in Z[groups.depth :]], groups.cells, q)
-
-    n_rows, spread = used.sum(), _size(y - (y * weights).sum() / weights.sum(), weights)
-    noise = spread * jnp.sqrt(weights.sum() / n_rows)
-    blocks = _variance_blocks(inputs, weights, spread, noise, n_rows)
-    beta_sd = priors.BETA_SD * _size(y, weights) / _size(X, weights)
-    beta_rows, log_jacobian = priors.beta_rows(inputs.prior, beta_sd), jnp.log(positive).sum() / 2
+    solver = top_solver(stored, crossed, groups.cells, q)
     return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks, log_jacobian)
 
 
+def _whitened_model(inputs: Inputs, residuals: Residuals) -> WhitenedModel:
+    stored, crossed, q, beta_rows, blocks, log_jacobian = _gaussian_parts(inputs)
+    used = 1 if inputs.arrays.weights is None else inputs.arrays.weights > 0
+    covariates, gaps = jax.tree.map(
+        lambda a: (a * used).astype(stored.dtype), (residuals.covariates, residuals.gaps)
+    )
+    residuals = replace(residuals, covariates=covariates, gaps=gaps)
+    rows = stored, None, crossed, inputs.arrays.groups, residuals
+    return WhitenedModel(*rows, beta_rows, blocks, q, log_jacobian)
+
+
+def _gaussian_parts(
+    inputs: Inputs,
+) -> tuple[Array, tuple[Array, ...], int, Array, VarianceBlocks, Array]:
+    """The weighted columns, those of each crossed factor, how many of the first are random, the
+    priors of β and of the variances, and the log Jacobian."""
+    inputs, sigma = inputs.cleaned(), inputs.family.sigma
+    (_, X, Z, groups, weights, _), y = inputs.arrays, inputs.arrays.response
+    weights = jnp.ones_like(y) if weights is None else weights
+    used, nested = weights > 0, Z[: groups.depth]
+    positive, n_rows = jnp.where(used, weights / (sigma or 1) ** 2, 1), used.sum()
+    root, q = jnp.sqrt(positive) * used, sum(z.shape[1] for z in nested)
+    stored = columns.side_by_side(y, X, nested) * root
+    beta_rows, blocks = _in_units_of(y, inputs, weights, weights.sum() / n_rows, n_rows)
+    log_jacobian = jnp.log(positive / (2 * np.pi) if sigma else positive)
+    crossed = tuple(z.T * root for z in Z[groups.depth :])
+    return stored, crossed, q, beta_rows, blocks, (log_jacobian * used).sum() / 2
+
+
+def _in_units_of(
+    y: Array, inputs: Inputs, weights: Array, mean_weight: Scalar, n_rows: Array
+) -> tuple[Array, VarianceBlocks]:
+    """The priors of β and of the variances, with their defaults scaled to a response."""
+    spread = _size(y - (y * weights).sum() / weights.sum(), weights)
+    blocks = _variance_blocks(inputs, weights, spread, spread * mean_weight**0.5, n_rows)
+    beta_sd = priors.BETA_SD * _size(y, weights) / _size(inputs.arrays.X, weights)
+    return priors.beta_rows(inputs.prior, beta_sd), blocks
+
+
 def _generalised_model(inputs: Inputs) -> GeneralisedModel:
-    """The default priors are on the scale of the link function, which has no units."""
+    """On the scale of a link function, the default priors have no units."""
     inputs = inputs.cleaned()
     (y, X, Z, groups, *_), likelihood = inputs.arrays, inputs.likelihood()
     weights, one = likelihood.weights * likelihood.family.trials, jnp.ones((), y.dtype)
-    blocks = _variance_blocks(inputs, weights, one, one, weights.sum())
-    beta_rows = priors.beta_rows(inputs.prior, priors.LINK_BETA_SD / _size(X, weights))
+    if inputs.family.has_units():
+        beta_rows, blocks = _in_units_of(
+            inputs.arrays.response, inputs, weights, 1.0, weights.sum()
+        )
+    else:
+        blocks = _variance_blocks(inputs, weights, one, one, weights.sum())
+        beta_rows = priors.beta_rows(inputs.prior, priors.LINK_BETA_SD / _size(X, weights))
     stored, crossed = columns.side_by_side(y, X, Z[: groups.depth])[:-1], Z[groups.depth :]
     rows = stored, None, tuple(z.T for z in crossed), groups, groups.layout.row_slots(len(y))
     return GeneralisedModel(*rows, likelihood, beta_rows, blocks, len(stored) - X.shape[1])
@@ -155,8 +222,9 @@ def _variance_blocks(
     inputs: Inputs, weights: Array, spread: Array, noise: Array, n_rows: Array
 ) -> VarianceBlocks:
     """`spread` is the typical size of the linear predictor, and `noise` that of the noise."""
-    first = priors.first_block(inputs.prior, bool(inputs.family.parameter))
-    levels = [[VarianceTerm("The noise", prior, noise[None], n_rows) for prior in first]]
+    family = inputs.family
+    further = (inputs.residuals or family).further
+    levels = [priors.own_terms(inputs.prior, bool(family.dispersion), further, noise[None], n_rows)]
     Z, groups = inputs.arrays.Z, inputs.arrays.groups
     for k, given in enumerate(priors.by_level(inputs.prior, len(Z))):
         name, terms, sizes = f"Z[{k}]", [], _size(Z[k], weights)

@@ -22,11 +22,12 @@ from streamvi.inference.loop import Outcome, Status, iterate
 from streamvi.inference.sites import Sites, are_many
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
+from streamvi.inference.whitened import WhitenedModel
 from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Flag, Module, Scalar, fused, jnp, lax
 
-Model: TypeAlias = LinearModel | GeneralisedModel
-"""Either kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
+Model: TypeAlias = LinearModel | GeneralisedModel | WhitenedModel
+"""Each kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
 
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0  # of a Newton step, which adapts to how well it does
 SITES_RADIUS = 2.0  # of one that the sites have yet to follow
@@ -72,7 +73,7 @@ def _safe_point(best: Best, share: Array) -> Point:
 
     if (sites := best.point.sites) and (target := best.target):
         rows = fused(lambda a, b: between(a.about(b.centre), b), sites.of_rows, target.of_rows)
-        sites = replace(rows, dispersion=between(sites.dispersion, target.dispersion))
+        sites = replace(rows, message=between(sites.message, target.message))
     identity = jnp.eye(len(best.spread), dtype=share.dtype)
     return Point(rebase(best.point.root, (1 - share) * identity + share * best.spread), sites)
 
@@ -81,15 +82,15 @@ def step(
     model: Model, accelerate: Array, state: State, remaining: Array
 ) -> tuple[State, PyTree, Array, Array]:
     """Assess a point, keep it unless it lowers the ELBO, and choose the next."""
-    point, best, conjugate = state.point, state.best, state.point.sites is None
-    working, eps = model.linearised(point.sites), float(jnp.finfo(point.root.dtype).eps)
+    point, best, conjugate = state.point, state.best, isinstance(model, LinearModel)
+    working, eps = model.linearised(point), float(jnp.finfo(point.root.dtype).eps)
     lag: Array = jnp.zeros((), point.root.dtype)
     if point.sites and not state.history:
         # Unmixed, the variances would lag a step behind the sites. A sweep costs less than that.
         root, lag = newton.propose(working, sweep(working, point.root)[0], SITES_RADIUS)
         point = Point(jnp.where(state.bold, root, point.root), point.sites)
     at = model.assess(point, working)
-    root, far = newton.propose(working, at.sweep, state.radius if conjugate else SITES_RADIUS)
+    root, far = newton.propose(working, at.sweep, SITES_RADIUS if point.sites else state.radius)
     move = Move(Point(root), far)
     if isinstance(model, GeneralisedModel) and at.sites and at.variance is not None:
         move = move_sites(model, point, at.sites, at.variance, move, state.history or best.point)
@@ -98,9 +99,9 @@ def step(
     # The gain from a very short step is certain, but is lost in the rounding of the ELBO.
     sure = conjugate & (~state.bold | (best.distance < eps**0.25))
     nearer = (distance < best.distance) & (distance < eps**0.3)
-    better = (at.elbo >= best.elbo - at.rounding) | nearer
+    better = (at.elbo >= best.elbo - at.rounding - at.slack) | nearer
     kept = sure | jnp.isfinite(at.elbo + distance) & better
-    elbo = jnp.where(sure, at.elbo, jnp.maximum(at.elbo, best.elbo))
+    elbo = jnp.where(sure | (at.slack > 0), at.elbo, jnp.maximum(at.elbo, best.elbo))
     here, spread = point, at.sweep.scale / working.blocks.dof
     best = select(kept, Best(here, move.target, spread, elbo, distance), best)
 
@@ -129,19 +130,19 @@ def ascend(
 ) -> tuple[Result, Outcome]:
     """Iterate to the fixed point. With `mixing`, any sites are damped and mixed with their past."""
     advance = Partial(step, model, jnp.asarray(accelerate))
-    usual = 10 if isinstance(model, GeneralisedModel) else 5
-    _, (swept, working, sites), outcome = iterate(
-        advance, _first_state(start or model.first_point(accelerate), mixing), tol, max_iter, usual
-    )
-    result = Result(swept, working or model.linearised(None), sites)
-    return result, replace(outcome, elbo_history=outcome.elbo_history + model.constant())
+    radius, usual = (_FIRST_RADIUS, 5) if isinstance(model, LinearModel) else (SITES_RADIUS, 10)
+    first = _first_state(start or model.first_point(accelerate), radius, mixing)
+    _, (swept, working, sites), outcome = iterate(advance, first, tol, max_iter, usual)
+    result = Result(swept, working or model.linearised(), sites)
+    constant = model.constant() + result.working.blocks.log_further_width()
+    return result, replace(outcome, elbo_history=outcome.elbo_history + constant)
 
 
-def _first_state(start: Point, mixing: bool) -> State:
+def _first_state(start: Point, radius: float, mixing: bool) -> State:
     one, sites = jnp.ones((), start.root.dtype), start.sites
     best = Best(start, sites, jnp.eye(len(start.root), dtype=one.dtype), -jnp.inf * one, one)
     history = empty_history(start.root, sites) if sites and mixing else None
-    return State(start, jnp.array(False), best, _FIRST_RADIUS * one, one, history)
+    return State(start, jnp.array(False), best, radius * one, one, history)
 
 
 def ascend_in_stages(
@@ -149,10 +150,12 @@ def ascend_in_stages(
 ) -> tuple[Model, Result, Outcome]:
     """Fit from the host, cheaply at first. It also returns the model with its final probes.
 
-    Mixing holds 15 numbers a row, so many rows first try without it, and rows on disk never have
-    it. If traces are estimated, the fit goes on with more probes until their error is negligible.
+    Mixing holds 15 numbers a row, so many rows first try without it unless they have further
+    parameters, and rows on disk never have it.
+    If traces are estimated, the fit goes on with more probes until their error is negligible.
     """
     mixing = not (accelerate and isinstance(model, GeneralisedModel) and are_many(model.slots))
+    mixing = mixing or bool(model.blocks.further)
     start, elbos = start or model.first_point(accelerate), np.zeros(0)
     while True:
         left = max_iter - len(elbos)

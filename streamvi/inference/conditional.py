@@ -20,6 +20,7 @@ from streamvi.inference.loop import Outcome
 from streamvi.inference.posterior import FixedPoint, Posterior, assemble
 from streamvi.inference.sweeps import LinearModel, Sweep, factor_for, log_kernel, sweep
 from streamvi.inference.variance import unwhiten
+from streamvi.inference.whitened import WhitenedModel
 from streamvi.linalg import inverse, kernels
 from streamvi.linalg.blocks import Blocks, LevelBlocks
 from streamvi.linalg.groups import GroupIndex
@@ -37,6 +38,8 @@ _STACKED = 2**18  # numbers
 _KEPT = 2**21  # numbers
 _PROBED = 2**24  # numbers, in a set of probes
 
+GaussianModel = LinearModel | WhitenedModel
+"""One that is a `LinearModel`, given its variances and any further parameters."""
 RowMoments = Callable[[RowTerms], tuple[Array, Array]]
 """A function that gives the mean and variance of some rows' linear predictors."""
 
@@ -78,7 +81,7 @@ def effects(model: LinearModel, root: Array, mean: Array) -> tuple[Array, BySlot
 
 
 def _in_batches(
-    task: str, question: program, model: LinearModel, draws: PyTree, step: int, *rest: Array
+    task: str, question: program, model: GaussianModel, draws: PyTree, step: int, *rest: Array
 ) -> Iterator[PyTree]:
     """Yield the answers for `step` draws at a time."""
     n, model = len(jax.tree.leaves(draws)[0]), model.placed()
@@ -121,22 +124,23 @@ def with_enough(model: LinearModel, needed: int) -> LinearModel:
 
 
 def evidence(
-    model: LinearModel, roots: Matrices, contrasts: Float[np.ndarray, "n p"]
+    model: GaussianModel, roots: Matrices, contrasts: Float[np.ndarray, "n p"]
 ) -> tuple[Float[np.ndarray, " draws"], Float[np.ndarray, "2 n draws"]]:
     """For each root: log p(y | σ², Σ), and the means and variances of `contrasts @ β`."""
     step = min(n := roots.shape[-1], _BATCH)
     padded = np.resize(roots.transpose(2, 0, 1), (n + -n % step, *roots.shape[:2]))
     parts = _in_batches("importance sampling", _evidence, model, padded, step, contrasts)
     logs, beta = (np.concatenate(part)[:n] for part in zip(*parts, strict=True))
-    return logs + model.log_constant(), np.moveaxis(beta, 0, -1)
+    return logs, np.moveaxis(beta, 0, -1)
 
 
 @program
-def _evidence(model: LinearModel, roots: Array, contrasts: Array) -> tuple[Array, Array]:
+def _evidence(model: GaussianModel, roots: Array, contrasts: Array) -> tuple[Array, Array]:
     def given(root: Array) -> tuple[Array, Array]:
-        factor = factor_for(model, root)
-        beta = kernels.matmul(contrasts, beta_loadings(factor, model.noise(root)))
-        return log_kernel(model, root, factor), jnp.stack([beta[:, -1], (beta[:, :-1] ** 2).sum(1)])
+        factor = factor_for(own := model.given(root), root)
+        beta = kernels.matmul(contrasts, beta_loadings(factor, own.noise(root)))
+        log = log_kernel(own, root, factor) + own.log_constant()
+        return log, jnp.stack([beta[:, -1], (beta[:, :-1] ** 2).sum(1)])
 
     return map_draws(given, roots, model.work)
 

@@ -13,7 +13,8 @@ from streamvi.inference.arrays import Inputs
 from streamvi.inference.ascent import Model
 from streamvi.inference.distributions import InverseGWishart
 from streamvi.inference.extrapolation import select
-from streamvi.inference.posterior import Posterior, blocks_of, precision_root
+from streamvi.inference.generalised import GeneralisedModel
+from streamvi.inference.posterior import Posterior, blocks_of, own_densities, precision_root
 from streamvi.inference.sweeps import LinearModel, Point
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import kernels, qr
@@ -31,7 +32,7 @@ def checked_start(start: object) -> Posterior | None:
 def root_of(start: Posterior, blocks: VarianceBlocks) -> Array:
     """The root of the precisions of another fit, which must have the same blocks."""
     levels = (tuple(len(b.scale) for b in blocks_of(level)) for level in start.covariances)
-    if (sizes := ((1,) * (start.noise is not None), *levels)) != blocks.sizes:
+    if (sizes := ((1,) * len(own_densities(start)), *levels)) != blocks.sizes:
         raise InputError(f"start has blocks of sizes {sizes}, not {blocks.sizes}.")
     return precision_root(start).astype(blocks.df.dtype)
 
@@ -48,9 +49,11 @@ def first_point(model: Model, inputs: Inputs, start: Posterior | None, accelerat
     sites, root = usual.sites, root_of(start, model.blocks)
     theirs = [start.beta.mean.shape, *(level.mean.shape for level in start.effects)]
     shapes = [X.shape[1:], *((size, z.shape[1]) for size, z in zip(groups.sizes, Z, strict=True))]
-    if not isinstance(model, LinearModel) and shapes == theirs:
+    if isinstance(model, GeneralisedModel) and shapes == theirs:
         eta = start.predict(X, Z, tuple(groups.codes()))
-        found = model.likelihood.sites(eta.mean, eta.variance, start.noise)[0]
+        further = model.blocks.theta(root)[model.blocks.dispersed :]
+        found = model.likelihood.sites(eta.mean, eta.variance, start.noise, further)[0]
+        found = model.with_usable(found, eta.variance, model.likelihood.family.latent)[0]
         found = jax.tree.map(lambda a: a.astype(root.dtype), found)
         sites = select(_finite(found), found, sites)
     return select(_finite(root), Point(root, sites), usual)

@@ -95,13 +95,13 @@ def select(flag: Flag, first: PyTree, second: PyTree) -> PyTree:
 def _encode(root: Array, sites: Sites) -> PyTree:
     """Coordinates in which any mix of points is a point, and the path to the answer is straight."""
     pivots = kernels.diagonal(root)
-    positive = jax.tree.map(jnp.log, (sites.precision, sites.dispersion, pivots))
+    positive = jax.tree.map(jnp.log, (sites.precision, sites.message, pivots))
     return positive, (sites.slope, sites.centre, root / pivots[:, None])
 
 
 def _decode(positive: PyTree, others: PyTree) -> tuple[Array, Sites]:
-    (precision, dispersion, pivots), (slope, centre, unit) = jax.tree.map(jnp.exp, positive), others
-    return pivots[:, None] * unit, Sites(precision, slope, centre, dispersion)
+    (precision, message, pivots), (slope, centre, unit) = jax.tree.map(jnp.exp, positive), others
+    return pivots[:, None] * unit, Sites(precision, slope, centre, message)
 
 
 def empty_history(root: Array, sites: Sites) -> History | None:
@@ -148,10 +148,8 @@ def move_sites(
     every = (cast(Sites, sites).of_rows for sites in (point.sites, target, past.sites))
     sums, precision, slope = fused(some, *every, variance, model.likelihood.weights)
     squares, effects = processes.total(sums.sum(1))
-    if (old := cast(Sites, point.sites).dispersion) is not None and target.dispersion is not None:
-        squares = (
-            squares + (((target.dispersion - old) * target.message_units(point.root)) ** 2).sum()
-        )
+    if (old := cast(Sites, point.sites).message) is not None and target.message is not None:
+        squares = squares + (((target.message - old) * target.message_units(point.root)) ** 2).sum()
     distance = jnp.maximum(jnp.sqrt(squares / (1 + effects)), newton.distance)
     onward = replace(target, precision=precision, slope=slope)
     return Move(Point(newton.point.root, onward), distance, onward)

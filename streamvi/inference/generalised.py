@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import cast
 
 import jax
 import numpy as np
@@ -9,9 +10,10 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from streamvi.inference.distributions import InverseChiSquared
-from streamvi.inference.sites import Likelihood, Sites, expected_message
+from streamvi.inference.sites import Likelihood, Sites, expected_message, shared_out
 from streamvi.inference.sweeps import Assessment, LinearModel, Point, sweep
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.likelihoods.parameters import Theta
 from streamvi.linalg import kernels
 from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex, plan_groups
@@ -26,8 +28,8 @@ from streamvi.runtime import (
     Flag,
     Module,
     Scalar,
-    at,
     devices,
+    disk,
     field,
     fused,
     jnp,
@@ -56,8 +58,8 @@ class GeneralisedModel(Module):
     """How many of the stored columns span those of every nested Z."""
     cuts: tuple[int, ...] = field(static=True, default=())
     """If the rows are on disk, where they can be cut into parts that hold whole groups."""
-    earlier: Float[Array, " 2"] | None = None
-    """After an update, the message to 1/θ from the rows before."""
+    earlier: Float[Array, "2 own"] | None = None
+    """After an update, the message to each 1/θ from the rows before."""
     mesh: Mesh | None = field(static=True, default=None)
     """The devices among which the rows have been `placed`, if there are several."""
 
@@ -109,7 +111,7 @@ class GeneralisedModel(Module):
         return replace(self, groups=replace(self.groups, cells=cells))
 
     def first_point(self, accelerate: Flag) -> Point:
-        """θ starts at one, and each effect with a moderate spread."""
+        """Each effect starts with a moderate spread."""
 
         def weighted(rows: Likelihood, stored: Array, *crossed: Array) -> Array:
             weights, every = rows.weights * rows.family.trials, self._by_level(stored)[0]
@@ -118,13 +120,15 @@ class GeneralisedModel(Module):
         sums = sum_rows(weighted, self.likelihood, self.columns, *self.crossed)
         by_level = jnp.split(sums, np.cumsum([1, *self.blocks.widths]).tolist())[1:-1]
         squares = self.blocks.by_variance(by_level) / sums[0]
-        pivots = jnp.sqrt(jnp.where(squares > 0, squares, 1)) / _SPREAD
-        root = jnp.diag(jnp.concatenate([jnp.ones(self.blocks.first, pivots.dtype), pivots]))
-        return Point(root, self.likelihood.first_sites())
+        unit = self.likelihood.unit()
+        pivots = jnp.sqrt(jnp.where(squares > 0, squares, 1)) / (_SPREAD * unit)
+        root = jnp.diag(jnp.concatenate([self.likelihood.first_theta(unit) ** 0.5, pivots]))
+        return Point(root, self.likelihood.first_sites(unit))
 
-    def linearised(self, sites: Sites | None, differentiable: bool = False) -> LinearModel:
+    def linearised(self, point: Point | None = None, differentiable: bool = False) -> LinearModel:
         """The weighted Gaussian model of the sites' working response."""
-        assert sites is not None
+        assert point is not None
+        sites = cast(Sites, point.sites)
 
         def weighted(own: Sites, rows: Likelihood, stored: Array, *crossed: Array) -> list[Array]:
             used, response = rows.weights > 0, own.response
@@ -136,28 +140,63 @@ class GeneralisedModel(Module):
 
         given = sites.of_rows, self.likelihood, self.columns, *self.crossed
         (columns, *W), blocks, squares = fused(weighted, *given), self.blocks, None
-        if sites.dispersion is not None:
-            count, squares = sites.dispersion + (0 if self.earlier is None else self.earlier)
-            blocks = replace(blocks, count=at(jnp.asarray(blocks.count))[0].set(count))
+        if sites.message is not None:
+            count, squares = sites.message + (0 if self.earlier is None else self.earlier)
+            blocks = replace(blocks, count=jnp.concatenate([count, blocks.count[len(count) :]]))
         layout = self.groups.layout
         reduce = reduce_differentiably if differentiable else reduce_groups
         rows = replace(reduce(columns, layout, self.n_random), column_map=self.column_map)
         solver = top_solver(columns, W, self.groups.cells, self.n_random)
-        return LinearModel(rows, layout.tree, solver, self.beta_rows, blocks, dispersion=squares)
+        return LinearModel(rows, layout.tree, solver, self.beta_rows, blocks, squares=squares)
 
     def assess(self, point: Point, working: LinearModel) -> Assessment:
         """Sweep the working model, and return to the rows for their new sites."""
         swept, factor = sweep(working, point.root)
         mean, variance = self.linear_predictor(factor, swept.beta)
+        blocks, message = working.blocks, cast(Sites, point.sites).message
         elbo, dispersion = swept.elbo + working.constant(), None
-        if point.sites is not None and point.sites.dispersion is not None:
-            scale = swept.scale[0, 0] / point.root[0, 0] ** 2
-            dispersion = InverseChiSquared(working.blocks.xi[0], scale)
-            elbo = elbo - expected_message(point.sites.dispersion, dispersion)
-        sites, (expected, terms) = self.likelihood.sites(mean, variance, dispersion, self.mesh)
+        scales = [swept.scale[k, k] / own for k, own in enumerate(blocks.theta(point.root))]
+        further = tuple(blocks.dof[k] / scales[k] for k in range(blocks.dispersed, blocks.first))
+        if message is not None and blocks.dispersed:
+            dispersion = InverseChiSquared(blocks.xi[0], scales[0])
+            elbo = elbo - expected_message(message[:, 0], dispersion)
+        if further:
+            elbo = elbo + blocks.log_further_prior(further) + self.of_earlier(further)
+        sites, (expected, terms) = self.likelihood.sites(
+            mean, variance, dispersion, further, self.mesh
+        )
+        sites, slack = self.with_usable(sites, variance, self.likelihood.family.latent)
         size = jnp.abs(swept.elbo) + working.dimension + terms
         rounding = 16 * jnp.finfo(mean.dtype).eps * size + swept.elbo_error
-        return Assessment(swept, elbo + expected, rounding, variance, sites)
+        return Assessment(swept, elbo + expected, rounding, variance, sites, slack)
+
+    def of_earlier(self, theta: Theta) -> Scalar:
+        """The log of the `earlier` message to the last few θ, which have these values."""
+        if self.earlier is None:
+            return 0.0
+        (count, squares), own = self.earlier[:, -len(theta) :], jnp.stack(theta)
+        return (count * jnp.log(own) - squares * own).sum() / 2
+
+    def with_usable(
+        self, sites: Sites, variance: Array, done: bool = False
+    ) -> tuple[Sites, Scalar]:
+        """The sites with any negative precisions `shared_out` within the innermost groups, unless
+        that is `done` or needless. Also returns what that may cost."""
+        if done or self.likelihood.family.concave:
+            return sites, 0.0
+        tree, costs = self.groups.layout.tree, []
+        rows = sites.of_rows, self.likelihood.weights, variance, self.slots
+
+        def part(span: slice) -> Array:
+            disk.release()
+            own, weights, variance, slots = jax.tree.map(lambda a: a[span], rows)
+            slots = slots if self.groups.depth else 0 * slots
+            found = shared_out(own, weights * variance, slots, len(tree.counts[0]) * tree.slots[-1])
+            costs.append(found[1])
+            return found[0]
+
+        precision = disk.joined(map(part, self.spans), len(self.slots))
+        return replace(sites, precision=precision), processes.total(kernels.add(costs))
 
     def linear_predictor(
         self, factor: Factor, beta: Array, loadings: bool = False

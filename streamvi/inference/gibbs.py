@@ -1,6 +1,7 @@
 """A streamlined Gibbs sampler, which draws (β, u) jointly through the passes that MFVB uses."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 from jax.tree_util import Partial
@@ -11,10 +12,10 @@ from streamvi.inference import arrays
 from streamvi.inference.arrays import ModelArrays
 from streamvi.inference.ascent import ascend
 from streamvi.inference.loop import iterate
-from streamvi.inference.posterior import Draws
+from streamvi.inference.posterior import Draws, as_draws
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweeps import LinearModel, factor_for
-from streamvi.inference.variance import first_entry, unwhiten
+from streamvi.inference.variance import unwhiten
 from streamvi.linalg import kernels
 from streamvi.linalg.groups import GroupIndex, Groups
 from streamvi.linalg.inverse import in_label_order
@@ -23,6 +24,9 @@ from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import beta_loadings, loadings
 from streamvi.runtime import Array, Module, eval_shape, field, jnp, lax, program, vmap
 
+NEEDS_PLAIN_RESIDUALS = (
+    "Gibbs sampling cannot fit ar() or a formula for sigma. Use intervals='exact' instead."
+)
 _DISPERSION = 0.3  # of the chains' starting log standard deviations, round the variational fit
 
 
@@ -78,6 +82,8 @@ def gibbs(
     inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, crossed=True)
     if not inputs.family.conjugate:
         raise InputError(f"Gibbs sampling needs the Gaussian family, not {inputs.family.title}.")
+    if inputs.residuals:
+        raise InputError(NEEDS_PLAIN_RESIDUALS)
     return _gibbs(inputs, key, Plan.checked(chains, draws, warmup, keep_effects))
 
 
@@ -127,8 +133,7 @@ def step(model: LinearModel, root: Array, key: PRNGKeyArray) -> tuple[Array, Dra
     residual = whole - (departure**2).sum() - sum(map(jnp.trace, squares))
     root = blocks.draw(keys[2], root, block_diag(*[residual] * blocks.first, *squares))
     covariance = unwhiten(root, jnp.eye(len(root), dtype=root.dtype))
-    covariances = tuple(covariance[rows, rows] for rows in blocks.levels[1:])
-    return root, Draws(beta, tuple(effects), first_entry(covariance), covariances)
+    return root, as_draws(beta, tuple(effects), covariance, blocks)
 
 
 class _Chain(Module):
@@ -141,7 +146,7 @@ class _Chain(Module):
 
 
 def _to_keep(draws: Draws, plan: Plan) -> Draws:
-    return draws if plan.keep_effects else Draws(draws.beta, (), draws.noise, draws.covariances)
+    return draws if plan.keep_effects else replace(draws, effects=())
 
 
 @program
@@ -197,7 +202,7 @@ def sample_model(
     # Effects go into label order with their chains and draws among the other axes.
     by_slot = [jnp.moveaxis(u, 2, 0) for u in kept.effects]
     effects = tuple(jnp.moveaxis(u, 0, 2) for u in in_label_order(by_slot, groups.places))
-    draws = Draws(kept.beta, effects, kept.noise, kept.covariances)
+    draws = replace(kept, effects=effects)
     return Chains(draws, tuple(EffectMoments(*u) for u in in_label_order(pooled, groups.places)))
 
 
@@ -206,7 +211,7 @@ def draw_effects(model: LinearModel, roots: Array, key: PRNGKeyArray, *, keep: b
     """For each root, one joint draw of β and, if they are to be kept, of the effects by slot."""
 
     def given(pair: tuple[Array, PRNGKeyArray]) -> PyTree:
-        draws = step(model, *pair)[1]
-        return draws.beta, draws.effects if keep else ()
+        beta, effects, _ = _draw_effects(model, pair[0], jax.random.split(pair[1], 3)[:2])
+        return beta, tuple(effects) if keep else ()
 
     return lax.map(given, (roots, jax.random.split(key, len(roots))))

@@ -19,7 +19,7 @@ from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.loop import Outcome, iterate
 from streamvi.inference.posterior import FixedPoint, Posterior, precision_root
 from streamvi.inference.sites import Sites
-from streamvi.inference.sweeps import LinearModel, Point, factor_for, sweep
+from streamvi.inference.sweeps import Point, factor_for, sweep
 from streamvi.inference.variance import unwhiten
 from streamvi.linalg import lapack
 from streamvi.linalg.groups import GroupIndex
@@ -46,10 +46,12 @@ def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree) -> tuple[Posterior, P
 
     def follow(model: Model) -> Posterior:
         settled = sites and _settled(model, sites, root, tol)
-        working = model.linearised(settled, differentiable=True)
-        moved = _stationary(working, root)
+        gaussian = model.linearised(Point(root, settled), differentiable=True) if sites else model
+        moved = _stationary(gaussian, root)
+        working = gaussian.linearised(Point(moved), differentiable=True)
         factor = factor_for(working, moved)
         elbo = model.final_elbo(Point(moved, settled), working, factor)
+        elbo = elbo + working.blocks.log_further_width()
         elbos = jnp.where(jnp.arange(len(history)) >= found.iterations - 1, elbo, history)
         beta, scale = beta_loadings(factor, working.noise(moved)), jnp.diag(working.blocks.dof)
         outcome = Outcome(elbos, found.iterations, found.distance, found.status)
@@ -60,7 +62,7 @@ def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree) -> tuple[Posterior, P
 
 
 @custom_jvp
-def _stationary(model: LinearModel, root: Array) -> Array:
+def _stationary(model: Model, root: Array) -> Array:
     """`root`, which must be that of the model's fixed point, as a function of the model."""
     return root
 
@@ -70,8 +72,9 @@ def _stationary_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """The root moves by the Newton step that cancels the change in the gradient."""
     model, root = primals[0], _stationary(*primals)
 
-    def slope(model: LinearModel, root: Array = root) -> tuple[Array, Array]:
-        gradient, curvatures = newton.derivatives(model, sweep(model, root)[0])
+    def slope(model: Model, root: Array = root) -> tuple[Array, Array]:
+        working = model.linearised(Point(root), differentiable=True)
+        gradient, curvatures = newton.derivatives(working, sweep(working, root)[0])
         return gradient, curvatures[1]
 
     def change(step: Array) -> Array:
@@ -98,7 +101,7 @@ def _settled(model: GeneralisedModel, sites: Sites, root: Array, tol: Scalar) ->
 def _update(model: GeneralisedModel, moving: PyTree, centre: Array, root: Array) -> PyTree:
     """The sites that some others lead to, where the variances' fixed point moves with them."""
     sites = Sites(moving[0], moving[1], centre, moving[2])
-    working = model.linearised(sites, differentiable=True)
+    working = model.linearised(Point(root, sites), differentiable=True)
     at = model.assess(Point(_stationary(working, root), sites), working)
     return at.sites and at.sites.about(centre).moving, at
 
@@ -119,8 +122,8 @@ def _settled_jvp(primals: PyTree, tangents: PyTree) -> tuple[Sites, Sites]:
 
     solve = functools.partial(_solve, tol=tol)
     change = lax.custom_linear_solve(remainder, units * ravel_pytree(push)[0], solve, solve)
-    precision, slope, dispersion = unravel(inverse * change)
-    return sites, Sites(precision, slope, jnp.zeros_like(slope), dispersion)
+    precision, slope, message = unravel(inverse * change)
+    return sites, Sites(precision, slope, jnp.zeros_like(slope), message)
 
 
 def _solve(multiply: Callable[[Array], Array], right: Array, tol: Scalar) -> Array:

@@ -25,6 +25,7 @@ def mfvb(
     prior: Prior | None = None,
     *,
     family: str = "gaussian",
+    link: str | None = None,
     offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     tol: float | None = None,
@@ -45,8 +46,8 @@ def mfvb(
         Z: for each level, outermost first and crossed ones last, its columns, shape (N, q).
         groups: the group of each row.
         prior: parts left out are scaled to the data.
-        family: "gaussian", or "binomial", "poisson" or "negative_binomial", which are fitted by
-            non-conjugate message passing with the logit or log link.
+        family, link: as for `streamvi.fit`. Other options follow the family's name, as in
+            "student_t(df = 4)", "gaussian(sigma = 1)" or "ordinal(categories = c(1, 2, 3))".
         offset: added to the linear predictor, shape (N,).
         weights: precision weights, or for other families multipliers of the log likelihood, shape
             (N,). A zero drops the row, and a group that has no other row.
@@ -62,7 +63,7 @@ def mfvb(
         ConvergenceWarning: if the fit did not converge. Under `jit`, check `converged` instead.
         FitWarning: if float32 cannot give five digits. Under `jit`, check `rounding` instead.
     """
-    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family, crossed=True)
+    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family, True, link)
     dtype, conjugate = inputs.arrays.y.dtype, inputs.family.conjugate
     limit, most = loop.limits(tol, max_iter, bool(accelerate), dtype, conjugate)
     posterior = _mfvb(inputs, ends.checked_start(start), limit, accelerate, max_iter=most)

@@ -64,7 +64,8 @@ def likelihood_derivatives(model: LinearModel, swept: Sweep) -> Derivatives:
     centred, rest = matmul(entries, matmul(swept.moments.covariance, entries.T))
     cross = is_noise * (entries * swept.moments.mean[0]).sum(1)
     centred = centred + 2 * (cross + cross.T + is_noise * is_noise.T * model.dimension)
-    return gradient, known + jnp.stack([centred / 4, -(centred + rest) / 4])
+    curvatures = known + jnp.stack([centred / 4, -(centred + rest) / 4])
+    return gradient, curvatures if model.linked is None else curvatures + model.linked.curvature
 
 
 def prior_derivatives(blocks: VarianceBlocks, root: Array) -> Derivatives:
@@ -73,7 +74,7 @@ def prior_derivatives(blocks: VarianceBlocks, root: Array) -> Derivatives:
     kappa = np.eye(len(root), dtype=basis.dtype) * (blocks.df + blocks.q - 1)
     parts = jnp.stack([kappa, blocks.prior_scale(root)]) / 2
     pull = (matmul(basis, root) * root).sum(1) * blocks.auxiliary(root)
-    hyperprior = matmul(pull, (pull / (2 * (blocks.df + blocks.q))).T)
+    hyperprior = matmul(pull, (pull / (2 * blocks.auxiliary_dof)).T)
     curvatures = paired(basis, parts) - np.array([0, 1], basis.dtype)[:, None, None] * hyperprior
     return (basis * (parts[1] - parts[0])).sum((1, 2)), curvatures
 

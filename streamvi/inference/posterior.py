@@ -1,6 +1,7 @@
 """The variational posterior q(β, u) q(σ²) Π q(Σ), as a pytree."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from streamvi.errors import whole_number
 from streamvi.inference.distributions import InverseChiSquared, InverseGWishart
 from streamvi.inference.loop import Outcome
 from streamvi.inference.variance import VarianceBlocks, rebase
+from streamvi.likelihoods.parameters import Further
 from streamvi.linalg import columns, kernels
 from streamvi.linalg.any_rows import Level, of_any_rows
 from streamvi.linalg.blocks import LevelBlocks
@@ -55,6 +57,16 @@ class LinearPredictor(Module):
     variance: Float[Array, " rows"]
 
 
+class FurtherValues(Module):
+    """Values of a likelihood's further parameters, each as its 1/θ."""
+
+    variances: Float[Array, "*draws further"]
+    described: tuple[Further, ...] = field(static=True)
+
+    def by_name(self) -> dict[str, Array]:
+        return {a.name: a.value(self.variances[..., k]) for k, a in enumerate(self.described)}
+
+
 class Draws(Module):
     """Joint draws of every parameter, along the leading axes. Levels run outermost first."""
 
@@ -65,13 +77,38 @@ class Draws(Module):
     """The variance σ²; or 1/θ; or None if the family has neither."""
     covariances: tuple[Float[Array, "*draws _ _"], ...]
     """Each level's Σ, which is block diagonal where the level has several blocks."""
+    _further: FurtherValues | None = None
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The draws of each of `Posterior.parameters`."""
+        with _in_numpy(self.beta, ()):
+            return self._further.by_name() if self._further else {}
+
+
+def as_draws(
+    beta: Array, effects: tuple[Array, ...], variances: Float[Array, "..."], blocks: VarianceBlocks
+) -> Draws:
+    """From the matrices of all the variances, which are on the last two axes."""
+    own = jnp.diagonal(variances, axis1=-2, axis2=-1)[..., : blocks.first]
+    further = (
+        FurtherValues(own[..., blocks.dispersed :], blocks.further) if blocks.further else None
+    )
+    covariances = tuple(variances[..., rows, rows] for rows in blocks.levels[1:])
+    return Draws(beta, effects, own[..., 0] if blocks.dispersed else None, covariances, further)
+
+
+def own_variances(draws: Draws) -> list[Array]:
+    """The draws of any σ² or other dispersion's 1/θ, and of each further parameter's."""
+    further = jnp.moveaxis(draws._further.variances, -1, 0) if draws._further else ()
+    return [*jax.tree.leaves(draws.noise), *further]
 
 
 def as_blocks(draws: Draws) -> Float[np.ndarray, "size size draws"]:
     """Each draw's σ² and Σ as the blocks of one matrix, on the host."""
-    parts = [*(a[..., None, None] for a in jax.tree.leaves(draws.noise)), *draws.covariances]
+    parts = [*(a[..., None, None] for a in own_variances(draws)), *draws.covariances]
     size, start = sum(part.shape[-1] for part in parts), 0
-    whole = np.zeros((size, size, parts[0][..., 0, 0].size))
+    whole = np.zeros((size, size, math.prod(draws.beta.shape[:-1])))
     for part in parts:
         rows = slice(start, start := start + part.shape[-1])
         whole[rows, rows] = part.reshape(-1, *part.shape[-2:]).T
@@ -84,7 +121,7 @@ class Posterior(Outcome):
     beta: Gaussian
     effects: tuple[Effects, ...]
     noise: InverseChiSquared | None
-    """q(σ²); or for the negative binomial family q(1/θ); or None."""
+    """q(σ²); or q(1/θ) for the dispersion θ of another family; or None."""
     covariances: tuple[Any, ...]
     """An `InverseGWishart` for each level, or a tuple of them where a level has several blocks.
     A variance that several effects share is a block of size one."""
@@ -94,6 +131,20 @@ class Posterior(Outcome):
     """For a fit of arrays, about the relative error that rounding leaves in it."""
     _copies: tuple[tuple[int, ...], ...] = field(static=True, default=())
     """For each block of each level, how many times over its covariance serves."""
+
+    _further: tuple[InverseChiSquared, ...] = ()
+    _described: tuple[Further, ...] = field(static=True, default=())
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The modes of the likelihood's further parameters, such as "df" or "rho", by name.
+
+        In the ordinal family each is the gap between the thresholds on either side of a category,
+        and the thresholds' mean is zero.
+        """
+        with _in_numpy(self.beta.mean, ()):
+            pairs = zip(self._described, self._further, strict=True)
+            return {own.name: own.value(q.scale / q.xi) for own, q in pairs}
 
     @property
     def elbo_error(self) -> Scalar:
@@ -181,7 +232,9 @@ def _sample(posterior: Posterior, key: PRNGKeyArray, n: int) -> Draws:
     )
     fixed = beta.mean + kernels.matmul(shared, beta._loadings.T)
     variance = posterior.noise.sample(next(keys), n) if posterior.noise else None
-    return Draws(fixed, tuple(effects), variance, tuple(covariances))
+    others = [q.sample(next(keys), n) for q in posterior._further]
+    further = FurtherValues(jnp.stack(others, -1), posterior._described) if others else None
+    return Draws(fixed, tuple(effects), variance, tuple(covariances), further)
 
 
 def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[InverseGWishart, ...]:
@@ -189,9 +242,14 @@ def blocks_of(level: InverseGWishart | tuple[InverseGWishart, ...]) -> tuple[Inv
     return level if isinstance(level, tuple) else (level,)
 
 
+def own_densities(posterior: Posterior) -> tuple[InverseChiSquared, ...]:
+    """The q of any σ² or other dispersion's 1/θ, and of each further parameter's."""
+    return (*filter(None, [posterior.noise]), *posterior._further)
+
+
 def precision_root(posterior: Posterior) -> Float[Array, "size size"]:
     """The upper triangular root of E[1/σ²] and every E[Σ⁻¹]."""
-    noise = [] if posterior.noise is None else [posterior.noise.scale / posterior.noise.xi]
+    noise = [q.scale / q.xi for q in own_densities(posterior)]
     blocks = (block for level in posterior.covariances for block in blocks_of(level))
     covariance = block_diag(*noise, *(b.scale / (b.xi - len(b.scale) + 1) for b in blocks))
     return rebase(jnp.eye(len(covariance), dtype=covariance.dtype), covariance)
@@ -225,17 +283,19 @@ def assemble(
     for spans in blocks.spans()[1:]:
         level = tuple(InverseGWishart(blocks.xi[k.start], point.scale[k, k]) for k in spans)
         covariances.append(level if len(level) > 1 else level[0])
-    noise = InverseChiSquared(blocks.xi[0], point.scale[0, 0]) if blocks.first else None
+    own = tuple(InverseChiSquared(blocks.xi[k], point.scale[k, k]) for k in range(blocks.first))
     beta = Gaussian(point.beta[:, -1], point.beta[:, :-1])
     crossed = crossed if crossed and crossed.shapes else None
     copies = tuple(tuple(blocks.copies[k.start] for k in spans) for spans in blocks.spans()[1:])
     parts: tuple = (
         beta,
         effects,
-        noise,
+        own[0] if blocks.dispersed else None,
         tuple(covariances),
         crossed,
         jnp.zeros((), point.beta.dtype),
         copies,
+        own[blocks.dispersed :],
+        blocks.further,
     )
     return Posterior(*vars(point.outcome).values(), *parts)

@@ -1,5 +1,6 @@
 """Priors as users state them, and the one place where their defaults are filled in."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from streamvi.errors import InputError, suggestion, warn, whole_number
 from streamvi.inference.variance import VarianceBlocks
+from streamvi.likelihoods.parameters import Further
 from streamvi.linalg import lapack
 from streamvi.linalg.kernels import block_diag
 from streamvi.runtime import Array, Module, Scalar, at, field, jnp
@@ -101,7 +103,7 @@ class HuangWand(Module):
 
 
 class Normal(Module):
-    """A normal prior on one coefficient, with this mean and standard deviation."""
+    """A normal prior on one coefficient or parameter, with this mean and standard deviation."""
 
     mean: Array
     sd: Array
@@ -125,7 +127,11 @@ class Prior(Module):
             `Normal` priors. The others keep their defaults. It takes the place of the next two.
         beta_mean: the fixed effects' mean: a number, or shape (p,).
         beta_cov: their covariance: one variance, p variances, or shape (p, p).
-        noise: a `HalfT` for the residual standard deviation, or the negative binomial's 1/√θ.
+        noise: a `HalfT` for the residual standard deviation, or for 1/√θ where θ is another
+            family's dispersion: theta, shape or phi.
+        parameters: a dict from the names of the likelihood's further parameters, such as "df" or
+            "rho", to `Normal` priors on their unbounded scales. Each is fitted as the log-F
+            distribution that has the same centre and curvature, whose tails are a little longer.
         levels: for each level, outermost first, a `HuangWand`, or a tuple of priors for
             consecutive blocks of effects that are independent of each other. With a formula, it
             may be a dict keyed by the levels' names.
@@ -139,6 +145,7 @@ class Prior(Module):
     levels: Any
     _labels: tuple[Names, Names] = field(static=True, default=((), ()), repr=False)
     beta: dict[Any, Normal] | None = None
+    parameters: dict[str, Normal] | None = None
 
     def __init__(
         self,
@@ -148,7 +155,14 @@ class Prior(Module):
         beta_cov: ArrayLike | None = None,
         noise: HalfT | None = None,
         levels: Sequence[LevelPrior] | Mapping[str, LevelPrior] | None = None,
+        parameters: Mapping[str, Normal] | None = None,
     ):
+        if parameters is not None and not (
+            isinstance(parameters, Mapping)
+            and all(isinstance(a, str) and isinstance(b, Normal) for a, b in parameters.items())
+        ):
+            raise InputError('parameters must be a dict of priors, as in {"df": Normal(2, 1)}.')
+        self.parameters = dict(parameters) if parameters else None
         if beta is not None and not (
             isinstance(beta, Mapping)
             and all(isinstance(own, Normal) for own in beta.values())
@@ -218,7 +232,7 @@ def for_fixed(prior: Prior | None, effects: Sequence[str]) -> Prior:
     if isinstance(prior, Prior) and any(prior._labels):
         parts = zip(("beta_mean", "beta_cov"), prior._labels, strict=True)
         mean, cov = (_reordered(getattr(prior, name), own, effects, name) for name, own in parts)
-        prior = Prior(beta_mean=mean, beta_cov=cov, noise=prior.noise, levels=prior.levels)
+        prior = _with_beta(prior, beta_mean=mean, beta_cov=cov)
     return checked(by_position(prior, effects), len(effects))
 
 
@@ -233,7 +247,17 @@ def by_position(prior: Prior | None, effects: Sequence[str]) -> Prior | None:
             f"It has: {', '.join(effects) or 'none'}."
         )
     beta = {effects.index(name): own for name, own in prior.beta.items()}
-    return Prior(beta=beta, noise=prior.noise, levels=prior.levels)
+    return _with_beta(prior, beta=beta)
+
+
+def _with_beta(prior: Prior, **beta: Any) -> Prior:
+    return Prior(**beta, noise=prior.noise, levels=prior.levels, parameters=prior.parameters)
+
+
+def without_own(prior: Prior) -> Prior:
+    """The prior less its parts for the likelihood's own parameters, so that it suits any family."""
+    vars(copied := copy.copy(prior)).update(noise=None, parameters=None)
+    return copied
 
 
 def for_random(prior: BlockPrior, effects: Sequence[str]) -> BlockPrior:
@@ -250,13 +274,6 @@ def by_level(prior: Prior, count: int) -> tuple[LevelPrior, ...]:
     if prior.levels is not None and len(prior.levels) != count:
         raise InputError(f"The prior has {len(prior.levels)} levels, but the model has {count}.")
     return prior.levels or (None,) * count
-
-
-def first_block(prior: Prior, wanted: bool) -> tuple[HalfT, ...]:
-    """The prior of σ or 1/√θ, if the family has either."""
-    if prior.noise and not wanted:
-        raise InputError("This family has no noise variance, so its prior cannot have noise.")
-    return (prior.noise or HalfT(),) * wanted
 
 
 def check_block(block: BlockPrior, size: int, where: str) -> None:
@@ -280,12 +297,45 @@ class VarianceTerm(NamedTuple):
     """How many of a group's effects share the variance."""
     unit: Scalar = 1.0
     """The factor from the model's units to those in which the user gives scales."""
+    further: Further | None = None
+
+
+def own_terms(
+    prior: Prior,
+    dispersed: bool,
+    further: Sequence[Further],
+    spread: Float[Array, " 1"],
+    n_rows: Scalar,
+    unit: Scalar = 1.0,
+) -> list[VarianceTerm]:
+    """Those of the likelihood's own parameters. The `spread` and `unit` are the dispersion's."""
+    if prior.noise and not dispersed:
+        raise InputError("This family has no noise variance, so its prior cannot have noise.")
+    given, names = prior.parameters or {}, [own.name for own in further]
+    for name in (name for name in given if name not in names):
+        raise InputError(
+            f"The prior names a parameter {name!r} that the model lacks.{suggestion(name, names)} "
+            f"It has: {', '.join(names) or 'none'}."
+        )
+    terms = [VarianceTerm("The noise", prior.noise or HalfT(), spread, n_rows, 1, unit)] * dispersed
+    for own in further:
+        terms.append(
+            VarianceTerm(own.name, log_f(own, given.get(own.name)), spread, n_rows, further=own)
+        )
+    return terms
+
+
+def log_f(parameter: Further, given: Normal | None = None) -> HalfT:
+    """A further parameter's prior, as the `df` and `scale` that `VarianceBlocks` holds."""
+    mean, sd = (given.mean, given.sd) if given else (parameter.mean, parameter.sd)
+    df = 4 / (parameter.rate * sd) ** 2
+    return HalfT(df=df, scale=jnp.exp(parameter.rate * mean / 2) / df**0.5)
 
 
 def variance_blocks(levels: Sequence[Sequence[VarianceTerm]]) -> VarianceBlocks:
-    """Fill in the defaults. The first level holds the family's own parameter, if it has one."""
+    """Fill in the defaults. The first level holds the likelihood's own parameters."""
     terms, rows = [term for level in levels for term in level], []
-    for name, prior, spread, draws, copies, unit in terms:
+    for name, prior, spread, draws, copies, unit, _ in terms:
         check_block(prior, len(spread), name)
         scale = SCALE * spread if prior.scale is None else prior.scale / unit
         values = prior.df, scale, draws * copies
@@ -293,7 +343,8 @@ def variance_blocks(levels: Sequence[Sequence[VarianceTerm]]) -> VarianceBlocks:
     df, scale, count = map(jnp.concatenate, zip(*rows, strict=True)) if rows else np.zeros((3, 0))
     sizes = tuple(tuple(len(term.spread) for term in level) for level in levels)
     every = tuple(term.copies for term in terms for _ in range(len(term.spread)))
-    return VarianceBlocks(df, scale, count, sizes, every)
+    further = tuple(term.further for term in terms if term.further)
+    return VarianceBlocks(df, scale, count, sizes, every, further)
 
 
 def beta_rows(

@@ -4,7 +4,6 @@ A row's message, its *site*, has the expected slope and curvature of its log lik
 That is a natural-gradient step on the ELBO, so the sites that reproduce themselves maximise it.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -15,6 +14,8 @@ from jaxtyping import Float, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.likelihoods.family import Family
+from streamvi.likelihoods.parameters import Theta
+from streamvi.linalg import kernels
 from streamvi.runtime import (
     Array,
     Module,
@@ -23,16 +24,18 @@ from streamvi.runtime import (
     at,
     fused,
     jnp,
-    jvp,
     lax,
     processes,
     sum_rows,
 )
 
 MANY_ROWS = 2**17
+_FLOOR = 0.02  # of a row's squared slope, which is one estimate of its precision
+_LEAST_SHARE = 0.05  # of its rows' positive precision, that a group keeps
 
 Expected = tuple[Float[Array, " totals"], list[Array]]
-"""The expected log likelihood and the size of its terms, and each row's slope and precision."""
+"""The expected log likelihood, the size of its terms, its slope in each log θ, and each further
+parameter's sum of squared slopes. Then each row's slope and precision."""
 
 
 def are_many(rows: Array) -> bool:
@@ -49,22 +52,22 @@ class Sites(Module):
     precision: Float[Array, " rows"]
     slope: Float[Array, " rows"]
     centre: Float[Array, " rows"]
-    dispersion: Float[Array, " 2"] | None
-    """The message to 1/θ: that of so many normal draws, with such a sum of squares."""
+    message: Float[Array, "2 own"] | None
+    """To each 1/θ: that of so many normal draws, with such a sum of squares."""
 
     def about(self, centre: Array) -> "Sites":
         """The same sites, written about other centres."""
         slope = self.slope - self.precision * (centre - self.centre)
-        return Sites(self.precision, slope, centre, self.dispersion)
+        return Sites(self.precision, slope, centre, self.message)
 
     @property
     def moving(self) -> tuple[Array, Array, Array | None]:
         """The parts in which sites about the same centres can differ."""
-        return self.precision, self.slope, self.dispersion
+        return self.precision, self.slope, self.message
 
     @property
     def of_rows(self) -> "Sites":
-        """The same without the message to 1/θ, so that every array has one value a row."""
+        """The same without the message, so that every array has one value a row."""
         return Sites(self.precision, self.slope, self.centre, None)
 
     @property
@@ -78,13 +81,14 @@ class Sites(Module):
         That change is relative for q's variances, and in standard deviations for its means.
         """
         slope = jnp.sqrt(weights / (precision + jnp.finfo(precision.dtype).eps ** 0.75))
-        message = None if self.dispersion is None else self.message_units(root)
+        message = None if self.message is None else self.message_units(root)
         return Sites(slope * jnp.sqrt(variance.clip(0) / 2), slope, slope, message)
 
     def message_units(self, root: Array) -> Array:
-        """Those of the message to 1/θ."""
-        theta, (count, squares) = root[0, 0] ** 2, cast(Array, self.dispersion)
-        return jnp.stack([1, theta]) / jnp.sqrt(1 + count + squares * theta)
+        """Those of the message."""
+        count, squares = cast(Array, self.message)
+        theta = kernels.diagonal(root)[: len(count)] ** 2
+        return jnp.stack([1 + 0 * theta, theta]) / jnp.sqrt(1 + count + squares * theta)
 
 
 class Likelihood(QuickerAtOnce):
@@ -102,28 +106,43 @@ class Likelihood(QuickerAtOnce):
         """Exponentials and logarithms then take the time, and XLA's are no quicker than NumPy's."""
         return len(self.weights) > MANY_ROWS
 
-    def first_sites(self) -> Sites:
-        """Sites from which to start, with θ at one."""
+    def unit(self) -> Scalar:
+        """The spread of the responses, if η has their units. Otherwise one."""
+        if not self.family.has_units():
+            return 1.0
+
+        def powers(rows: Likelihood, centre: Scalar = 0.0) -> Array:
+            gap = rows.family.y - rows.offset - centre
+            return rows.weighted(jnp.stack([1 + 0 * gap, gap, gap * gap]))
+
+        count, total, _ = sum_rows(powers, self)
+        square = sum_rows(lambda rows: powers(rows, total / count), self)[2] / count
+        return jnp.sqrt(jnp.where(square > 0, square, 1))
+
+    def first_theta(self, unit: Scalar) -> Float[Array, " own"]:
+        """Where the family's own parameters start, if η has a spread of about this `unit`."""
+        further = [math.exp(-own.rate * own.start) for own in self.family.further]
+        first = jnp.full(int(bool(self.family.dispersion)), unit**-2, self.weights.dtype)
+        return jnp.concatenate([first, np.array(further, first.dtype)])
+
+    def first_sites(self, unit: Scalar = 1.0) -> Sites:
+        """Sites from which to start."""
+        theta, message = self.first_theta(unit), None
 
         def guessed(family: Family, offset: Array) -> tuple[Array, Array, Array]:
             eta, precision = family.guess()
-            return (
-                _positive(precision),
-                family.kernel(eta, jnp.ones((), eta.dtype))[1],
-                eta - offset,
-            )
+            return _positive(precision / unit**2), family.kernel(eta, tuple(theta))[1], eta - offset
 
-        dispersion = (
-            jnp.full(2, sum_rows(lambda w: w, self.weights)) if self.family.parameter else None
-        )
+        if len(theta):
+            message = sum_rows(lambda w: w, self.weights) * jnp.stack([1 + 0 * theta, 1 / theta])
         precision, slope, centre = fused(guessed, self.family, self.offset)
-        return Sites(precision, slope, centre, dispersion)
+        return Sites(precision, slope, centre, message)
 
     def constant(self) -> Scalar:
         """The part of the expected log likelihood that `sites` leaves out."""
-        if self.family.parameter:
+        if self.family.dispersion or self.family.further:
             return 0.0
-        return sum_rows(lambda rows: rows.weighted(rows.family.constant(1.0)), self)
+        return sum_rows(lambda rows: rows.weighted(rows.family.constant(())), self)
 
     def weighted(self, values: Array) -> Array:
         return jnp.where(self.weights > 0, self.weights * values, 0)
@@ -142,42 +161,57 @@ class Likelihood(QuickerAtOnce):
         mean: Array,
         variance: Array,
         dispersion: InverseChiSquared | None,
+        further: Theta = (),
         mesh: Mesh | None = None,
     ) -> tuple[Sites, Float[Array, " 2"]]:
-        """The messages, given each row's mean and variance of η less its offset, and q(1/θ).
+        """The messages, given each row's mean and variance of η less its offset, the q of any
+        dispersion's 1/θ, and the further θ. Unless the rows' terms are concave, their
+        precisions may be negative.
 
         Also returns the expected log likelihood, and the size of the terms that it is a sum of.
         """
-        over_theta = dispersion and _ThreePoints.of(dispersion)
+        points = dispersion and _ThreePoints.of(dispersion)
 
         def some(rows: Likelihood, mean: Array, variance: Array) -> PyTree:
-            expect = functools.partial(rows.expected, *rows.moments(mean, variance))
-            totals, (slope, precision) = (
-                over_theta.average(expect, jnp.zeros_like(mean)) if over_theta else expect(None)
-            )
+            def expect(*first: Array) -> Expected:
+                return rows.expected(*rows.moments(mean, variance), (*first, *further))
+
+            totals, (slope, precision) = points.average(expect, 0 * mean) if points else expect()
             if rows.earlier is not None:
                 squares = jnp.nan_to_num((rows.earlier - mean) ** 2 + variance).sum() / 2
                 totals = at(totals)[:2].add(jnp.stack([-squares, squares]))
-            return totals[:, None], slope, usable(precision, slope)
+            signed = not (rows.family.concave or rows.family.latent)
+            return totals[:, None], slope, precision if signed else usable(precision, slope)
 
         totals, slope, precision = fused(some, self, mean, variance, mesh=mesh)
-        totals = processes.total(totals.sum(1))
-        to_theta = over_theta.message(totals[2:]) if over_theta else None
-        return Sites(precision, slope, mean, to_theta), totals[:2]
+        totals, m = processes.total(totals.sum(1)), len(further)
+        messages = [points.message(totals[2:5])[:, None]] if points else []
+        if further:
+            messages.append(message_at(jnp.stack(further), totals[-2 * m : -m], totals[-m:]))
+        message = jnp.concatenate(messages, axis=1) if messages else None
+        return Sites(precision, slope, mean, message), totals[:2]
 
-    def expected(self, eta: Array, variance: Array, theta: Array | None) -> Expected:
-        """Without a θ, it leaves out the family's `constant`. With one, the totals end with the
-        slope of the first in log θ."""
-        family, kernel = self.family, functools.partial(self.family.expected, eta, variance)
-        if theta is None:
-            values, *derivatives = kernel(1.0)
-            return jnp.stack([self.total(values), self.total(jnp.abs(values))]), derivatives
-        (values, *derivatives), by_theta = family.with_theta(kernel, eta, theta)
-        constant, change = jvp(family.constant, (theta,), (theta,))
-        largest = lax.stop_gradient(jnp.abs(family.y)).max()
-        sizes = jnp.abs(values) + (jnp.abs(family.y) + theta) * jnp.log(2 + largest + theta)
-        rows = values + constant, sizes, by_theta + change
-        return jnp.stack(list(map(self.total, rows))), derivatives
+    def expected(self, eta: Array, variance: Array, theta: Theta) -> Expected:
+        """Without any θ, it leaves out the family's `constant`."""
+        family = self.family
+        values, slope, precision, *by_theta = family.bound(eta, variance, theta)
+        rows = [values, jnp.abs(values)]
+        if theta:
+            constant, *changes = family.constants(theta)
+            size = jnp.abs(family.y) + (theta[0] if family.dispersion else 1)
+            slopes = list(map(jnp.add, by_theta, changes))
+            rows = [values + constant, rows[1] + size * jnp.log(2 + lax.stop_gradient(size).max())]
+            rows = [*rows, *slopes, *(a * a for a in slopes[bool(family.dispersion) :])]
+        return jnp.stack(list(map(self.total, rows))), [slope, precision]
+
+
+def message_at(theta: Array, slope: Array, information: Array) -> Float[Array, "2 own"]:
+    """The message that has these slopes in each log θ, and about this curvature.
+
+    It has more where that is needed to keep a step within a factor of three.
+    """
+    bend = jnp.maximum(information, jnp.maximum(-1.5 * slope, slope / 2))
+    return _positive(2 * jnp.stack([slope + bend, bend / theta]))
 
 
 class _ThreePoints(NamedTuple):
@@ -196,7 +230,7 @@ class _ThreePoints(NamedTuple):
         return cls(q.xi / q.scale, gap, 2 * jnp.arcsinh(jnp.sqrt(1.5 * jnp.expm1(gap))))
 
     def average(self, expect: Callable[[Array], Expected], zeros: Array) -> Expected:
-        """The last total, which is a slope in log θ, is kept for each of the three values."""
+        """The third total, which is the slope in log θ, is kept for each of the three values."""
 
         def add(sums: list[Array], point: Array) -> tuple[list[Array], Array]:
             totals, rows = expect(jnp.exp(jnp.log(self.mean) - self.gap + point[0] * self.step))
@@ -204,7 +238,8 @@ class _ThreePoints(NamedTuple):
 
         points = np.array([[-1, 1 / 6], [0, 4 / 6], [1, 1 / 6]], self.step.dtype)
         rows, totals = lax.scan(add, [zeros, zeros], points)
-        return jnp.append(_simpson(totals[:, :2]), totals[:, 2]), rows
+        mean = _simpson(totals)
+        return jnp.concatenate([mean[:2], totals[:, 2], mean[3:]]), rows
 
     def message(self, slopes: Float[Array, " 3"]) -> Float[Array, " 2"]:
         """The gradient of the expected log likelihood with respect to E[log θ] and E[θ]."""
@@ -224,11 +259,25 @@ def usable(precision: Array, slope: Array) -> Array:
     return _positive(jnp.maximum(precision, jnp.finfo(slope.dtype).eps ** 0.5 * jnp.abs(slope)))
 
 
+def shared_out(
+    sites: Sites, sizes: Array, groups: Array, count: int
+) -> tuple[Float[Array, " rows"], Float[Array, ""]]:
+    """Usable precisions. A negative one is taken from the other rows of its group instead.
+
+    `sizes` are the rows' weights times the variances of their η, so that each group keeps its share
+    of the information. Also returns about the most that this can cost the ELBO.
+    """
+    raised = usable(jnp.maximum(sites.precision, _FLOOR * sites.slope**2), sites.slope)
+    wanted, found = kernels.sum_by(jnp.stack([sites.precision, raised]) * sizes, groups, count)
+    factors = (wanted / _positive(found)).clip(_LEAST_SHARE)
+    return raised * kernels.take(factors, groups), (found - wanted).sum() / 2
+
+
 def _positive(values: Array) -> Array:
     return values.clip(float(jnp.finfo(values.dtype).tiny) ** 0.25)
 
 
 def expected_message(message: Float[Array, " 2"], q: InverseChiSquared) -> Float[Array, ""]:
-    """The expected log likelihood of the normal draws that `Sites.dispersion` stands for."""
+    """The expected log likelihood of the normal draws that a dispersion's message stands for."""
     count, squares = message
     return -(count * (math.log(2 * math.pi) + q.mean_log()) + squares * q.xi / q.scale) / 2

@@ -60,6 +60,15 @@ class Assessment(Module):
     """Where there are sites, the variance of each row's linear predictor."""
     sites: Sites | None = None
     """The sites that q(β, u) calls for, about its means."""
+    slack: Scalar = 0.0
+    """If negative precisions had to be shared out, the most ELBO that the fixed point gives up."""
+
+
+class Linked(Module):
+    """What a model's derivatives lack, if its very rows change with its further parameters."""
+
+    curvature: Float[Array, "k k"]
+    tilts: Float[Array, "k width width"]
 
 
 class LinearModel(Module):
@@ -72,16 +81,17 @@ class LinearModel(Module):
     """The prior of β, as upper triangular rows of a least-squares problem."""
     blocks: VarianceBlocks
     log_jacobian: Scalar = 0.0
-    """What scaling the rows by their weights adds to the log likelihood."""
-    dispersion: Scalar | None = None
-    """If given, the first variance is 1/θ and not the rows'. This is its sum of squares."""
+    """What scaling the rows by their weights, and any known σ, add to the log likelihood."""
+    squares: Float[Array, " own"] | None = None
+    """The sums of squares of the likelihood's own variances, apart from any σ² of the rows."""
     others: Float[Array, "rows p+1"] | None = None
     """Rows on [X y] that stand for groups which only other processes hold."""
+    linked: Linked | None = None
 
     @property
     def noisy(self) -> bool:
         """Whether the rows have a variance σ² to learn. Otherwise their variance is one."""
-        return bool(self.blocks.first) and self.dispersion is None
+        return self.blocks.first > (0 if self.squares is None else len(self.squares))
 
     def noise(self, root: Array) -> Scalar:
         """The rows' standard deviation."""
@@ -98,10 +108,10 @@ class LinearModel(Module):
         held = int(processes.total(self.rows.grouped.size)) + self.beta_rows.size
         return held + len(self.beta_rows) ** 3 // 500 + self.solver.work
 
-    def log_constant(self, flat_beta: bool = False) -> Array:
+    def log_constant(self, flat_beta: bool = False) -> Scalar:
         """The part of log p(y | σ², Σ) that `log_kernel` leaves out."""
         beta = len(self.beta_rows) * _LOG_2PI / 2 if flat_beta else self.log_beta_root()
-        return beta + self.log_jacobian - self.blocks.count[0] * _LOG_2PI / 2
+        return beta + self.log_jacobian - (self.blocks.count[0] * _LOG_2PI / 2 if self.noisy else 0)
 
     def log_beta_root(self) -> Array:
         return jnp.log(jnp.abs(jnp.diagonal(self.beta_rows))).sum()
@@ -113,6 +123,10 @@ class LinearModel(Module):
         every = processes.stacked(own := left_on_top(self.rows, self.tree, penalties))
         others = np.delete(every.reshape(-1, *own.shape), jax.process_index(), 0)
         return replace(self, others=others.reshape(-1, len(own)))
+
+    def given(self, root: Array, differentiable: bool = False) -> "LinearModel":
+        """The Gaussian model given any further parameters, of which this one has none."""
+        return self
 
     # The methods below are those that every `ascent.Model` has.
 
@@ -135,21 +149,25 @@ class LinearModel(Module):
         unexplained = jnp.abs(lapack.qr(pooled[:, -self.beta_rows.shape[1] :])[-1, -1])
         crossed = self.solver.column_squares()
         nested = by_level((pooled**2).sum(0), blocks.widths[: len(blocks.widths) - len(crossed)])[0]
-        sizes = jnp.sqrt(jnp.concatenate([blocks.count[:1], blocks.by_variance(nested + crossed)]))
+        own = blocks.count[: blocks.first]
+        sizes = jnp.sqrt(jnp.concatenate([own, blocks.by_variance(nested + crossed)]))
         guess = jnp.where((sizes > 0) & (unexplained > 0), sizes / unexplained, 1 / blocks.scale)
         # Fisher scoring sees only the ratios of the variances, and can raise them all in one step
         # but cannot lower them. So it starts low. Plain sweeps are slow to leave a small variance.
         return Point(jnp.diag(guess * jnp.where(accelerate, 5, 1)))
 
-    def linearised(self, sites: Sites | None, differentiable: bool = False) -> "LinearModel":
+    def linearised(self, point: Point | None = None, differentiable: bool = False) -> "LinearModel":
         """The Gaussian model that stands in for this one, which here is the model itself."""
         return self
 
     def assess(self, point: Point, working: "LinearModel") -> Assessment:
         """Sweep the `working` model, which is this one linearised at the point."""
-        swept = sweep(working, point.root)[0]
-        rounding = 8 * jnp.finfo(swept.elbo.dtype).eps * jnp.abs(swept.elbo) + swept.elbo_error
-        return Assessment(swept, swept.elbo, rounding)
+        swept, factor = sweep(working, point.root)
+        elbo = (
+            swept.elbo if self.noisy else swept.elbo - rows_squares(self, swept.moments, factor) / 2
+        )
+        rounding = 8 * jnp.finfo(elbo.dtype).eps * jnp.abs(elbo) + swept.elbo_error
+        return Assessment(swept, elbo, rounding)
 
     def constant(self) -> Scalar:
         """The part of the ELBO that no iteration changes."""
@@ -165,6 +183,11 @@ class LinearModel(Module):
 def penalty_entries(blocks: VarianceBlocks) -> np.ndarray:
     """Which entries of a whitened `SumsOfSquares` sum to -2 log prior(β, u), less a constant."""
     return np.append(1, np.trace(blocks.basis[blocks.first :], 0, 1, 2)).astype(blocks.df.dtype)
+
+
+def rows_squares(model: LinearModel, moments: SumsOfSquares, factor: Factor) -> Array:
+    """The expected sum of the squared residuals of rows whose variance is one."""
+    return model.dimension + factor.residual - (moments.mean * penalty_entries(model.blocks)).sum()
 
 
 def _nested_factor(model: LinearModel, root: Array) -> tuple[Factor, list[Array]]:
@@ -188,9 +211,9 @@ def factor_for(model: LinearModel, root: Float[Array, "size size"]) -> Factor:
 
 def log_kernel(model: LinearModel, root: Float[Array, "size size"], factor: Factor) -> Array:
     """log p(y | σ², Σ), less the model's `log_constant`, from the factor for those variances."""
-    logs = jnp.log(kernels.diagonal(root))
-    log_det = factor.log_det + 2 * model.dimension * logs[0]
-    return (model.blocks.count * logs).sum() - (log_det + factor.residual * root[0, 0] ** 2) / 2
+    logs, noise = model.blocks.count * jnp.log(kernels.diagonal(root)), model.noise(root)
+    log_det = factor.log_det - 2 * model.dimension * jnp.log(noise)
+    return (logs * ~model.blocks.is_further).sum() - (log_det + factor.residual / noise**2) / 2
 
 
 def sweep(model: LinearModel, root: Float[Array, "size size"]) -> tuple[Sweep, Factor]:
@@ -199,12 +222,13 @@ def sweep(model: LinearModel, root: Float[Array, "size size"]) -> tuple[Sweep, F
     wanted = Whitening(noise, blocks.by_effect(root), blocks.directions, model.beta_rows)
     factor, beta, moments = model.solver.sums_of_squares(nested, model.rows, model.tree, wanted)
     parts = moments.mean[:, 1:]
-    if blocks.first:
+    if model.squares is not None:
+        own = model.squares * kernels.diagonal(root)[int(model.noisy) : blocks.first] ** 2
+        parts = jnp.concatenate([jnp.stack([0 * own, own]), parts], axis=1)
+    if model.noisy:
         # The residuals' share is what the penalties leave of the whole quadratic form.
         whole = jnp.stack([model.dimension, factor.residual / noise**2])
         first = whole - (moments.mean * penalty_entries(blocks)).sum(1)
-        if model.dispersion is not None:
-            first = jnp.arange(2) * model.dispersion * root[0, 0] ** 2
         parts = jnp.concatenate([first[:, None], parts], axis=1)
     spread, from_means = kernels.take(parts, blocks.direction_of) * blocks.basis.sum(0)
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from streamvi.inference.distributions import bartlett
+from streamvi.likelihoods.parameters import Further, Theta
 from streamvi.linalg import lapack
 from streamvi.linalg.kernels import diagonal, matmul
 from streamvi.runtime import Array, Module, field, jnp, lax
@@ -44,9 +45,13 @@ class VarianceBlocks(Module):
     count: Float[Array, " size"]
     """The number of draws: rows for σ², and for Σ groups times copies."""
     sizes: tuple[tuple[int, ...], ...] = field(static=True)
-    """The sizes of the blocks on each level. The first level is σ² alone, or 1/θ, or empty."""
+    """The sizes of the blocks on each level. The first level is the likelihood's own: σ² or the
+    1/θ of any other dispersion, and then the 1/θ of each further parameter."""
     copies: tuple[int, ...] = field(static=True)
     """How many of a group's effects each row describes. Only a block of size one may have more."""
+    further: tuple[Further, ...] = field(static=True, default=())
+    """The parameters that end the first level. Their prior is an F with `df` degrees of freedom
+    above and below, where a squared half-t has one above. The ELBO is taken at their modes."""
 
     def spans(self) -> list[list[slice]]:
         """For each level, the rows of each of its blocks."""
@@ -64,6 +69,20 @@ class VarianceBlocks(Module):
     def first(self) -> int:
         """The first row that belongs to a level of groups."""
         return len(self.sizes[0])
+
+    @property
+    def dispersed(self) -> int:
+        """One if the first row is σ² or another dispersion, and otherwise zero."""
+        return self.first - len(self.further)
+
+    @property
+    def is_further(self) -> Bool[np.ndarray, " size"]:
+        rows = np.arange(len(self.copies))
+        return (self.dispersed <= rows) & (rows < self.first)
+
+    def theta(self, root: Array) -> Theta:
+        """The likelihood's own parameters, from the root of the precisions."""
+        return tuple(root[k, k] ** 2 for k in range(self.first))
 
     @_structural
     def widths(self) -> list[int]:
@@ -148,6 +167,16 @@ class VarianceBlocks(Module):
         return self.dof + (self.q - 1)
 
     @property
+    def _above(self) -> Array | float:
+        """The degrees of freedom of the prior of each entry of A."""
+        return jnp.where(self.is_further, self.df, 1) if self.further else 1.0
+
+    @property
+    def auxiliary_dof(self) -> Array:
+        """The degrees of freedom of q(A)."""
+        return self.df + (self.q - 1 + self._above)
+
+    @property
     def _pivot_dofs(self) -> Array:
         """The degrees of freedom of the χ² pivots in each block's Bartlett decomposition."""
         return self.dof - self._position
@@ -162,7 +191,7 @@ class VarianceBlocks(Module):
 
     def auxiliary(self, root: Float[Array, "size size"]) -> Float[Array, " size"]:
         """The diagonal of E[A⁻¹] when q(A) is optimal."""
-        return (self.df + self.q) / self._auxiliary_scale(root)
+        return self.auxiliary_dof / self._auxiliary_scale(root)
 
     def prior_scale(self, root: Array) -> Array:
         """The prior's part of the whitened scale of q(Σ)."""
@@ -172,6 +201,7 @@ class VarianceBlocks(Module):
         """Update q(Σ), then q(A), from the whitened `squares` E[Σᵢ uᵢuᵢᵀ].
 
         Returns the whitened scale Λ of q(Σ), and these blocks' terms of the ELBO less its constant.
+        Those of further parameters are left to `log_further_prior`.
         """
         auxiliary = self.auxiliary(root)
         scale = self._scale_given(root, squares, auxiliary)
@@ -179,14 +209,28 @@ class VarianceBlocks(Module):
         terms = (
             (new**2).sum(0) * auxiliary / 2
             + self.dof * jnp.log(diagonal(new))
-            - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(new) / 2)
+            - self.auxiliary_dof / 2 * jnp.log(self._auxiliary_scale(new) / 2)
         )
-        return scale, terms.sum()
+        return scale, self._without_further(terms).sum()
+
+    def _without_further(self, terms: Array) -> Array:
+        return jnp.where(self.is_further, 0, terms) if self.further else terms
+
+    def log_further_prior(self, theta: Theta) -> Array | float:
+        """The log density of the further parameters' log θ, less its constant."""
+        rows = range(self.dispersed, self.first)
+        given = ((own, self.df[k], self.scale[k]) for k, own in zip(rows, theta, strict=True))
+        return sum(df / 2 * jnp.log(2 * a / (a + 1 / (df * s**2)) ** 2) for a, df, s in given)
+
+    def log_further_width(self) -> Array | float:
+        """What integrating over each log θ, about its mode, adds to the ELBO (Laplace's method)."""
+        shape = self.dof[self.dispersed : self.first] / 2
+        return (lax.lgamma(shape) + shape * (1 - jnp.log(shape))).sum() if self.further else 0.0
 
     def draw(self, key: PRNGKeyArray, root: Array, squares: Array) -> Array:
         """Draw A and then Σ from their full conditionals, given the whitened `squares` Σᵢ uᵢuᵢᵀ."""
         first, second = jax.random.split(key)
-        chi = jax.random.chisquare(first, self.df + self.q, dtype=root.dtype)
+        chi = jax.random.chisquare(first, self.auxiliary_dof, dtype=root.dtype)
         auxiliary = chi / self._auxiliary_scale(root)
         scale = self._scale_given(root, squares, auxiliary)
         return matmul(bartlett(second, self._pivot_dofs, self.same_block), rebase(root, scale))
@@ -194,14 +238,18 @@ class VarianceBlocks(Module):
     def _log_prior_kernel(self, root: Array, power: Array) -> Array:
         """A's integral, and |M| to the `power` / 2. The root may have a last axis of draws."""
         logs = power * jnp.log(jnp.diagonal(root))
-        return (logs - (self.df + self.q) / 2 * jnp.log(self._auxiliary_scale(root) / 2)).sum(-1)
+        return (logs - self.auxiliary_dof / 2 * jnp.log(self._auxiliary_scale(root) / 2)).sum(-1)
 
     def _log_prior_constant(self) -> Array:
         """The part of the prior's normaliser that the ELBO shares."""
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
         prior_dof = self.df + (self.q - 1 - self._position)
-        gammas = lax.lgamma((self.df + self.q) / 2) - lax.lgamma(prior_dof / 2)
-        return (gammas - jnp.log(2 * math.pi * self.df * self.scale**2) / 2).sum()
+        gammas, half = (
+            lax.lgamma(self.auxiliary_dof / 2) - lax.lgamma(prior_dof / 2),
+            self._above / 2,
+        )
+        gammas = gammas - (lax.lgamma(half) if self.further else math.lgamma(0.5))
+        return (gammas - half * jnp.log(2 * self.df * self.scale**2)).sum()
 
     def log_prior(self, roots: Float[Array, "size size draws"]) -> Float[Array, " draws"]:
         """The log density of σ² and the distinct entries of every Σ, with A integrated out."""
@@ -213,17 +261,15 @@ class VarianceBlocks(Module):
     def elbo_constant(self) -> Array:
         """The terms of the ELBO that depend only on the priors and the counts."""
         logs = self.count * math.log(math.pi) + self.dof * jnp.log(self.dof)
-        return (lax.lgamma(self._pivot_dofs / 2) - logs / 2).sum() + self._log_prior_constant()
+        terms = self._without_further(lax.lgamma(self._pivot_dofs / 2) - logs / 2)
+        return terms.sum() + self._log_prior_constant()
 
     def elbo_beyond_likelihood(self, root: Float[Array, "size size"]) -> Array:
-        """At a fixed point, the ELBO less log p(y | σ², Σ)."""
-        constant = (self.dof + self.count * math.log(2 * math.pi)).sum() / 2 + self.elbo_constant()
+        """The ELBO less log p(y | σ², Σ), if q(β, u) is optimal for these precisions."""
+        terms = self.dof + self.count * math.log(2 * math.pi)
+        terms = jnp.where(self.is_further, -self.df * math.log(2), terms) if self.further else terms
+        constant = terms.sum() / 2 + self.elbo_constant()
         return self._log_prior_kernel(root, self.dof - self.count) + constant
-
-
-def first_entry(matrix: Float[Array, "size size ..."]) -> Array:
-    """The place of the family's own parameter. It is one in a model that has no variance at all."""
-    return matrix[0, 0] if len(matrix) else jnp.ones(matrix.shape[2:], matrix.dtype)
 
 
 def rebase(root: Float[Array, "size size"], covariance: Float[Array, "size size"]) -> Array:

@@ -1,6 +1,6 @@
 """Expectations of a row's log likelihood over a normal linear predictor η.
 
-The logistic kernel, which the binomial and negative binomial share, has a rule for each width of η.
+The logistic kernel, which the binomial and negative binomial share, has quicker rules of its own.
 """
 
 import functools
@@ -38,10 +38,13 @@ NODES, WEIGHTS = gauss_hermite(24)
 _CHUNK = 2**12  # rows whose nodes stay in cache
 _DEVICE_CHUNK = 2**16  # rows that fill an accelerator, which wants few chunks
 
-Expectations = tuple[Array, Array, Array]
-"""For each row: the expected log likelihood, its expected slope, and minus its curvature."""
+Expectations = tuple[Array, ...]
+"""For each row: the expected log likelihood, its expected slope, minus its curvature, and then any
+slopes in the logarithms of the family's own parameters."""
+Kernel = Callable[[PyTree, Array], tuple[Array, ...]]
+"""From some rows and their η: their log likelihoods, the slopes of those, and any other slopes."""
 # Between each pair of variances of η, one rule gives way to the next. Errors are then about 1e-6.
-_NARROW, _WIDE = (0.5, 0.7), (4.0, 9.0)
+_SLIGHT, _NARROW, _WIDE = (0.15, 0.22), (0.5, 0.7), (4.0, 9.0)
 
 _ROOTS, _SHARES = np.polynomial.legendre.leggauss(40)
 _SIZES = 48 * ((_ROOTS + 1) / 2) ** 2
@@ -53,14 +56,33 @@ def _sd(variance: Array) -> Array:
     return jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** (2 / 3)))
 
 
+def _weighted(weights: np.ndarray, values: Array) -> Array:
+    """For so thin a product, BLAS would wake threads that compete with ours."""
+    return sum_products(weights[:, None], values) if at_once() else matmul(weights[None], values)[0]
+
+
+def _by_nodes(n: int, kernel: Kernel, rows: PyTree, mean: Array, variance: Array) -> Expectations:
+    sd, (nodes, weights) = _sd(variance), (a.astype(mean.dtype) for a in gauss_hermite(n))
+    found = kernel(rows, mean + sd * nodes[:, None])
+    value, slope, *others = (_weighted(weights, part) for part in found)
+    return value, slope, -_weighted(weights * nodes, found[1]) / sd, *others
+
+
 def by_quadrature(
-    kernel: Callable[[Array], tuple[Array, Array]], mean: Array, variance: Array
+    kernel: Kernel, rows: PyTree, mean: Array, variance: Array, steepness: Scalar = 1.0
 ) -> Expectations:
-    """By Gauss-Hermite quadrature. The derivatives are exactly those of the rule."""
-    sd, (nodes, weights) = _sd(variance), (a.astype(mean.dtype) for a in (NODES, WEIGHTS))
-    values, slopes = kernel(mean + sd * nodes[:, None])
-    slope, spread = matmul(np.stack([weights, weights * nodes]), slopes)
-    return matmul(weights[None], values)[0], slope, -spread / sd
+    """By Gauss-Hermite rules, whose derivatives these exactly are. A wider η gets more nodes, and
+    so does a kernel that bends more steeply than the logistic."""
+
+    def chunk(*given: PyTree) -> Expectations:
+        found = _by_nodes(4, kernel, *given)
+        for (start, end), n in ((_SLIGHT, 8), (_NARROW, 24)):
+            span = start / steepness**2, end / steepness**2
+            blend = functools.partial(_blend, span, functools.partial(_by_nodes, n, kernel))
+            found = where_needed(given[-1] > span[0], blend, found, *given)
+        return found
+
+    return in_chunks(chunk, rows, jnp.asarray(mean), jnp.asarray(variance))
 
 
 def in_chunks(function: Callable[..., Expectations], *rows: PyTree) -> Expectations:
@@ -69,10 +91,15 @@ def in_chunks(function: Callable[..., Expectations], *rows: PyTree) -> Expectati
     size = _CHUNK if compiled_for_cpu() else max(_DEVICE_CHUNK, -(-n // 32))
     if at_once() or n <= 2 * size:
         return fused(function, *rows)
-    chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -n % size)).reshape(-1, size), rows)
+    chunks = jax.tree.map(lambda a: _filled(a, -n % size).reshape(-1, size), rows)
     # Reverse mode then stores a few numbers a row, not a few for every node.
     results = lax.map(checkpoint(lambda chunk: function(*chunk)), chunks)
     return jax.tree.map(lambda a: a.ravel()[:n], results)
+
+
+def _filled(values: Array, more: int) -> Array:
+    """Padding repeats the last row, since zeros may lie outside a family's support."""
+    return jnp.concatenate([values, jnp.broadcast_to(values[-1], (more,))])
 
 
 def logistic(successes: Array, failures: Scalar, eta: Array) -> tuple[Array, Array]:
@@ -119,16 +146,16 @@ def _expected(successes: Array, failures: Array, mean: Array, variance: Array) -
 
 
 def _blend(
-    span: tuple[float, float], rule: Callable, old: Expectations, *rows: Array
+    span: tuple[Scalar, Scalar], rule: Callable, old: Expectations, *rows: PyTree
 ) -> Expectations:
     """Pass smoothly from the `old` expectations to those of a rule, over a span of variances."""
     (start, end), variance = span, rows[-1]
     new = rule(*rows[:-1], jnp.maximum(variance, start))
     t = ((variance - start) / (end - start)).clip(0, 1)
     share = t * t * (3 - 2 * t)
-    value, slope, precision = (a + share * (b - a) for a, b in zip(old, new, strict=True))
+    value, slope, precision, *others = (a + share * (b - a) for a, b in zip(old, new, strict=True))
     # The blend itself changes with the variance.
-    return value, slope, precision - 12 * t * (1 - t) / (end - start) * (new[0] - old[0])
+    return value, slope, precision - 12 * t * (1 - t) / (end - start) * (new[0] - old[0]), *others
 
 
 def _paired(
@@ -151,11 +178,7 @@ def _paired(
     both = high + low + odds**2
     inverse = 1 / (1 + both)
     parts = _log1p(both, inverse), (both + odds**2) * inverse, (high - low) * inverse
-    # For so thin a product, BLAS would wake threads that compete with ours.
-    log, share, spread = (
-        sum_products(w[:, None], part) if at_once() else matmul(w[None], part)[0]
-        for w, part in zip((weights, weights, weights * nodes), parts, strict=True)
-    )
+    log, share, spread = map(_weighted, (weights, weights, weights * nodes), parts)
     return rare * centre - total * log, sign * (rare - total * share), total * spread / sd
 
 

@@ -36,7 +36,7 @@ class Batches:
             SharedDesign(*arrays, read.outline.n_random, priors, blocks.sizes, blocks.copies)
         )
         self._weights = read.matrix[0, : design.counts.n_rows] ** 2
-        work = design.model.linearised(None).work + read.matrix.size // 4 + 256 * len(blocks.basis)
+        work = design.model.linearised().work + read.matrix.size // 4 + 256 * len(blocks.basis)
         self.size = max(_NUMBERS // work, 1)
         """How many responses to take at a time."""
 
@@ -77,8 +77,7 @@ class Batches:
         T = np.asarray(self.design.units.of_variances(blocks)) / self._spread
         factors, n = np.einsum("ij,rjkn->rikn", T, found.factors), weights.shape[1]
         whole = np.moveaxis(np.einsum("rikn,rjkn->rijn", factors, factors), -1, 1)
-        levels = [whole[..., rows, rows] for rows in blocks.levels[1:]]
-        values = np.stack(summary.variance_parameters(self.design, levels, whole[..., 0, 0]), 1)
+        values = np.stack(summary.of_matrices(self.design, whole), 1)
         values = np.where(weights[:, None] > 0, values, 0)
         means, variances = np.asarray(found.beta).swapaxes(0, 1)
         even = 1 / (weights**2).sum(1) > n / (8 if thorough else 3)

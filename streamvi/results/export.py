@@ -11,8 +11,8 @@ from streamvi.data.encoding import Rows
 from streamvi.data.levels import group_names
 from streamvi.errors import InputError, import_extra
 from streamvi.inference.joint import Joint
-from streamvi.inference.posterior import Draws, as_blocks
-from streamvi.results import prediction, summary
+from streamvi.inference.posterior import Draws, as_blocks, own_variances
+from streamvi.results import parameters, predictor, residuals, summary
 from streamvi.results.posterior import joint_draws
 from streamvi.results.questions import simulation
 from streamvi.results.questions.estimates import Predictions
@@ -24,14 +24,15 @@ def to_arviz(
     record: Record, n: int, seed: int, with_effects: bool, likelihood: bool, predictive: bool
 ) -> Any:
     arviz = import_extra("arviz", "arviz")
-    rows = prediction.training_rows(record) if likelihood or predictive else None
+    rows = predictor.training_rows(record) if likelihood or predictive else None
     standard = joint_draws(record, n, seed, with_effects or bool(rows))
     draws = record.units.draws(
         standard if with_effects else replace(standard, effects=()), record.model.blocks
     )
-    values = iter(summary.variance_parameters(record, draws.covariances, draws.noise))
+    own, fixed = own_variances(draws), summary.fixed_names(record)
+    values = iter(summary.variance_parameters(record, draws.covariances, own))
     variables: dict[str, tuple[Array, dict[str, object]]] = {
-        "beta": (draws.beta, {"coefficient": record.fixed})
+        "beta": (draws.beta[..., len(record.fixed) - len(fixed) :], {"coefficient": fixed})
     }
     for level, effects in itertools.zip_longest(record.levels, draws.effects):
         name = level.name.replace("/", "_") if level.labels else "smooths"
@@ -45,11 +46,26 @@ def to_arviz(
                 variables[f"{kind}_{name}"] = stacked, {f"{name}_{axis}": list(found)}
         names = {f"{name}_{'effect' if any(level.shared) else 'term'}": level.effects}
         if effects is not None and level.labels:
-            taken = name in ("chain", "draw", "coefficient", "beta", *summary.family_names(record))
+            taken = name in (
+                "chain",
+                "draw",
+                "coefficient",
+                "beta",
+                "threshold",
+                "thresholds",
+                *parameters.headings(record),
+            )
             variables[f"u_{name}"] = effects, {name + "_label" * taken: group_names(level)} | names
         elif effects is not None:
             variables[f"u_{name}"] = effects[..., 0, :], names
-    variables |= {name: (next(values), {}) for name in summary.family_names(record)}
+    if between := parameters.threshold_names(record):
+        cuts = record.family.thresholds(tuple(1 / variance for variance in own))
+        stacked = np.stack([cut - draws.beta[..., 0] for cut in cuts], -1)
+        variables["thresholds"] = stacked, {"threshold": between}
+    else:
+        variables |= {
+            name.replace("/", "_"): (next(values), {}) for name in parameters.headings(record)
+        }
 
     groups: dict[str, dict[str, Array]] = {
         "posterior": {name: array for name, (array, _) in variables.items()}
@@ -93,18 +109,17 @@ def _of_rows(
         Predictions(record, rows, "given"),
     )
     eta = predictions.link(slice(None), joint, predictions.with_new_groups(joint, rng))
-    (family, weights), theta = prediction.observed(record, rows), simulation.thetas(record, joint)
-    found = {"observed_data": np.asarray(family.y)}
-    if likelihood:
-        logs = [
-            family.kernel_value(a, b) + family.constant(b)
-            for a, b in zip(eta.T, theta, strict=True)
-        ]
-        found["log_likelihood"] = (np.array(logs) * weights).reshape(*shape, -1)
+    found = {"observed_data": np.asarray(residuals.observed(record, rows))}
     if predictive:
-        new = simulation.responses(record, rows, eta, theta, rng)
+        new = simulation.responses(record, rows, eta, joint, rng)
         found["posterior_predictive"] = new.reshape(*shape, -1)
-    return {
-        name: a if name == "log_likelihood" or not family.whole else a.astype(int)
-        for name, a in found.items()
-    }
+    if record.family.whole and not np.any(np.mod(record.family.categories or 0, 1)):
+        found = {name: values.astype(int) for name, values in found.items()}
+    if likelihood:
+        thetas, logs = parameters.each(parameters.thetas(record, joint.variances), len(eta.T)), []
+        for mean, theta in zip(eta.T, thetas, strict=True):
+            family, weights, matrix = residuals.independent(record, rows, theta)
+            mean = mean if matrix is None else matrix @ mean
+            logs.append(weights * (family.kernel_value(mean, theta) + family.constant(theta)))
+        found["log_likelihood"] = np.reshape(logs, (*shape, -1))
+    return found

@@ -17,7 +17,7 @@ from streamvi.inference.gibbs import Chains, draw_effects
 from streamvi.inference.intervals.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.intervals.skewness import Skewness
-from streamvi.inference.posterior import Draws, FixedPoint, Posterior, as_blocks, assemble
+from streamvi.inference.posterior import Draws, FixedPoint, Posterior, as_blocks, as_draws, assemble
 from streamvi.inference.sweeps import LinearModel
 from streamvi.linalg.inverse import in_label_order
 from streamvi.linalg.predictor import Predictor
@@ -74,8 +74,7 @@ def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
     beta, by_slot = draw_effects(record.draws.about.model.placed(), roots, key, keep=with_effects)
     levels = in_label_order([np.moveaxis(u, 0, 1) for u in by_slot], record.groups.places)
     effects = tuple(u.swapaxes(0, 1)[None] for u in levels)
-    matrices = tuple(chosen.T[None, :, rows, rows] for rows in blocks.levels[1:])
-    return Draws(beta[None], effects, chosen[None, 0, 0] if blocks.first else None, matrices)
+    return as_draws(beta[None], effects, chosen.T[None], blocks)
 
 
 def _gaussian_model(record: Record) -> LinearModel:

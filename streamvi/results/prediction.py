@@ -1,118 +1,100 @@
-"""Predictions, fitted values and leave-one-out densities, all at a cost linear in rows."""
+"""Predictions of the mean response, of new responses, and of each category's probability."""
 
-import itertools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from streamvi import progress
 from streamvi.data.encoding import Rows
 from streamvi.data.formula import is_pair
 from streamvi.data.levels import find_level
 from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError, choose, warn
-from streamvi.inference.conditional import GaussianMixture, RowMoments
-from streamvi.inference.variance import first_entry
-from streamvi.likelihoods.family import Family
-from streamvi.linalg.columns import by_level
-from streamvi.results import marginals, posterior
+from streamvi.likelihoods.parameters import Theta
+from streamvi.likelihoods.quadrature import NODES, WEIGHTS
+from streamvi.results import marginals, parameters, series
+from streamvi.results.predictor import beyond_normal, linear_predictor, training_rows
 from streamvi.results.record import Record
-from streamvi.runtime import Array, Scalar
+from streamvi.runtime import Array
 
-_CHUNK = 2**18  # numbers gathered at once
-_LOO_WORK = 2**24  # rows times draws, beyond which there are fewer draws
-
-
-def training_rows(record: Record) -> Rows:
-    if record.training is None or record.training.index is None:
-        raise InputError(
-            "This fit was streamed, updated or saved without its rows. Give a table to predict "
-            "instead, or fit with stream=False."
-        )
-    return record.training.rows(record.groups)
-
-
-def response(record: Record, rows: Rows) -> np.ndarray:
-    return rows.matrix[-1] + record.encoding.shifts[-1] + rows.offset
-
-
-def linear_predictor(
-    record: Record, rows: Rows, given: RowMoments | None = None
-) -> tuple[Array, Array]:
-    """The mean and variance of each row's linear predictor, in the data's units.
-
-    They are under the whole posterior, or under a `given` Gaussian, which leaves new groups out.
-    """
-    blocks, matrix = record.model.blocks, record.column_map
-    populations = [] if given else blocks.by_effect(posterior.mean_variances(record))
-    given, (mean, variance) = given or posterior.predictor(record), np.zeros((2, len(rows.weight)))
-    step = max(_CHUNK // (max(blocks.widths, default=1) * matrix.shape[1]), 2**9)
-    for part in (slice(start, start + step) for start in range(0, len(mean), step)):
-        Z, X = by_level(matrix[:, :-1].T @ rows.matrix[:, part], blocks.widths)
-        terms: dict[int, tuple[Array, Array | None]] = {0: (X, None)}
-        for k, code in ((k, code[part]) for k, code in enumerate(rows.codes) if code is not None):
-            terms[k + 1] = Z[k] * (code >= 0), code.clip(0)
-            if populations and (new := code < 0).any():
-                variance[part] += (populations[k] @ Z[k] * Z[k]).sum(0) * new
-        mean[part], seen = given(terms)
-        variance[part] += seen
-    # The standardised response is matrix[0, -1] plus matrix[-1, -1] times the shifted one.
-    shift = record.encoding.shifts[-1] if record.family.conjugate else 0
-    mean = (mean - matrix[0, -1]) / matrix[-1, -1] + shift
-    return mean + rows.offset, variance.clip(0) / matrix[-1, -1] ** 2
-
-
-def _theta(record: Record) -> Scalar:
-    """The family's own parameter, such as 1/σ², in the data's units."""
-    return record.column_map[-1, -1] ** 2 / first_entry(posterior.mean_variances(record))
-
-
-def _third_moments(record: Record, rows: Rows, third: Array | None) -> Array:
-    """Those that the rows' linear predictors have from their innermost groups."""
-    total, k = np.zeros(len(rows.weight)), record.groups.depth - 1
-    if third is not None and (codes := rows.codes[k]) is not None:
-        Z = by_level(record.column_map.T, record.model.blocks.widths)[0]
-        z = Z[k] @ rows.matrix * (codes >= 0)
-        for a, b, c in itertools.product(range(len(z)), repeat=3):
-            total += third[codes, a, b, c] * z[a] * z[b] * z[c]
-    return total
-
-
-def _beyond_normal(record: Record, rows: Rows, table: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Give normal summaries the shape of a mixture over the variances, and the groups' skewness."""
-    if gaussians := posterior.a_few_gaussians(record):
-        means, variances = np.transpose(
-            [linear_predictor(record, rows, q) for q in gaussians], (1, 2, 0)
-        )
-        # What those leave out, such as the effects of new groups, is taken to be normal.
-        lacking = table[:, 1] ** 2 - means.var(1) - variances.mean(1)
-        variances = variances + lacking.clip(1e-300)[:, None]
-        mixed = marginals.mixture(means, variances, np.full(len(gaussians), 1 / len(gaussians)), at)
-        table[:, 2:] = table[:, :1] + (mixed[:, 2:] - mixed[:, :1]) * table[:, 1:2] / mixed[:, 1:2]
-    third = record.draws.about.third if record.draws else None
-    return marginals.skewed(table, _third_moments(record, rows, third))
+_DRAWS, _CHUNK = 400, 2**8  # of θ and η together, and the rows that have them at once
 
 
 def describe(
     record: Record, rows: Rows, at: np.ndarray, noisy: bool = False, link: bool = False
 ) -> np.ndarray:
     """The columns of a summary, for each row's mean response or if `noisy` a new one."""
-    (mean, variance), family = linear_predictor(record, rows), record.family
+    family, theta = record.family, parameters.usual_theta(record)
+    if family.conjugate and record.model.blocks.further and (noisy or rows.series):
+        mean, variance, noise = series.predictive(record, rows)
+        return marginals.normal(mean, variance + noisy * noise, at)
+    mean, variance = linear_predictor(record, rows, shown=link)
     if noisy:
-        new, theta = family(mean, rows.weight), _theta(record)
+        new = family(mean, rows.weight)
         centre, spread, noise = new.predictive(mean, variance, theta)
         quantiles = (new.quantile(mean, variance, theta, probability) for probability in at)
         return np.column_stack([centre, np.sqrt(spread + noise), *quantiles])
+    if family.further and not (link or family.has_units()):
+        return _by_draws(record, rows, mean, variance, at, lambda *a: [family.mean(*a)])[:, 0]
     table = marginals.normal(mean, variance, at)
     if record.draws and not family.conjugate:
-        table = _beyond_normal(record, rows, table, at)
+        table = beyond_normal(record, rows, table, at, link)
     if not link:
-        centre, spread = family.response_moments(mean, variance)
+        centre, spread = family.response_moments(mean, variance, theta)
         table[:, 0] = centre
         table[:, 1] = np.sqrt(spread)
-        table[:, 2:] = family.inverse_link(table[:, 2:])
+        table[:, 2:] = family.mean(table[:, 2:], theta)
     return table
+
+
+def _by_draws(
+    record: Record,
+    rows: Rows,
+    mean: Array,
+    variance: Array,
+    at: np.ndarray,
+    function: Callable[[Array, Theta], list[Array]],
+) -> np.ndarray:
+    """Summarise functions of η and θ, in the shape (rows, functions, columns).
+
+    η moves with θ as the mean of β does, and is otherwise normal.
+    """
+    (theta, shifts), usual = (
+        parameters.representatives(record, _DRAWS),
+        parameters.usual_theta(record),
+    )
+    # The draws of θ come in order, and the golden ratio spreads those of the noise across them.
+    ranks = (np.arange(_DRAWS) * (5**0.5 - 1) / 2 % 1).argsort().argsort()
+    noise, parts = special.ndtri((ranks + 0.5) / _DRAWS), []
+    moves = record.column_map[:, -len(shifts) - 1 : -1] @ shifts
+    for start in range(0, max(len(mean), 1), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        centre, sd, moved = (
+            mean[part, None],
+            np.sqrt(variance[part, None]),
+            rows.matrix[:, part].T @ moves,
+        )
+        share = (moved.std(1, keepdims=True) / sd.clip(1e-300)).clip(1e-300)
+        eta = centre + moved / share.clip(1) + sd * np.sqrt(1 - share.clip(max=1) ** 2) * noise
+        values = np.sort(function(eta, theta))
+        means = np.array(function(centre + sd * NODES, usual)) @ WEIGHTS
+        places = (at * _DRAWS - 0.5).clip(0, _DRAWS - 1.000001)
+        low, high = values[..., places.astype(int)], values[..., places.astype(int) + 1]
+        quantiles = low + places % 1 * (high - low)
+        parts.append(np.dstack([means, values.std(-1), quantiles]).swapaxes(0, 1))
+    return np.concatenate(parts)
+
+
+def _probabilities(record: Record, rows: Rows, at: np.ndarray) -> pd.DataFrame:
+    labels, moments = pd.Index(record.encoding.categories), linear_predictor(record, rows)
+    table = rows.spread(_by_draws(record, rows, *moments, at, record.family.probabilities))
+    outer = rows.index.repeat(len(labels))
+    inner = pd.Categorical.from_codes(np.arange(len(outer)) % len(labels), labels, ordered=True)
+    parts = [*map(outer.get_level_values, range(outer.nlevels)), inner]
+    index = pd.MultiIndex.from_arrays(parts, names=[*outer.names, "category"])
+    return pd.DataFrame(table.reshape(len(index), 2 + len(at)), index, marginals.COLUMNS)
 
 
 def new_weights(record: Record, given: Weights) -> Weights:
@@ -120,7 +102,10 @@ def new_weights(record: Record, given: Weights) -> Weights:
     encoding = record.encoding
     if not (record.family.conjugate or record.family.has_trials):
         if given is not None:
-            raise InputError("New counts have no weights. Their exposure goes in an offset.")
+            raise InputError(
+                f"New responses have no weights in the family {record.family.name!r}. Any "
+                "exposure goes in an offset."
+            )
         return None
     if given is None and is_pair(encoding.formula.response):
         raise InputError("New observations need their numbers of trials: give them as weights.")
@@ -139,17 +124,23 @@ def predict(
     weights: Weights,
     level: float,
 ) -> pd.DataFrame:
-    choose("kind", kind, "mean", "observation")
+    choose("kind", kind, "mean", "observation", "probability")
     choose("scale", scale, "response", "link")
-    if not record.family.conjugate and (kind, scale) == ("observation", "link"):
-        raise InputError("An observation has no link scale. Leave out one of kind and scale.")
+    if kind == "probability" and not record.family.categories:
+        raise InputError(
+            f"kind='probability' is for the ordinal family, not {record.family.name!r}."
+        )
+    if not record.family.has_units() and kind != "mean" and scale == "link":
+        what = "An observation" if kind == "observation" else "A probability"
+        raise InputError(f"{what} has no link scale. Leave out one of kind and scale.")
     choose("groups", groups, "given", "new", "none")
     at, noisy, encoding = marginals.probabilities(level), kind == "observation", record.encoding
     levels = list(range(len(encoding.labels)))
     if through is not None:
         levels = encoding.through(find_level(record.levels, through))
     levels = encoding.population if groups == "none" else levels
-    if weights is not None and (data is None or not noisy):
+    forecast = bool(encoding.formula.ar) and groups == "given" and through is None
+    if weights is not None and (data is None or not (noisy or forecast)):
         raise InputError("weights are those of new observations: give data and kind='observation'.")
     if data is None:
         rows = training_rows(record)
@@ -157,22 +148,24 @@ def predict(
         new = encoding.unlabelled(levels, len(rows.weight))
         rows = replace(rows, codes=new if groups == "new" else codes)
     else:
-        weights = new_weights(record, weights) if noisy else None
-        rows = encoding.rows(data, levels, groups == "given", weights)
+        weights = new_weights(record, weights) if noisy or forecast else None
+        rows = encoding.rows(data, levels, groups == "given", weights, noisy or forecast)
         check_new(record, rows)
         if record.whole_sizes and groups == "given" and (np.asarray(rows.codes[0]) < 0).any():
             warn(
                 "Some of these groups are not this process's. They are predicted as new, although "
                 "another process may hold their effects."
             )
+    if kind == "probability":
+        return _probabilities(record, rows, at)
+    rows = rows if forecast and data is not None else replace(rows, series=None)
     table = rows.spread(describe(record, rows, at, noisy, scale == "link"))
     return pd.DataFrame(table, index=rows.index, columns=marginals.COLUMNS)
 
 
 def check_new(record: Record, rows: Rows) -> None:
     if record.family.has_trials:
-        where = rows.index if rows.kept is None else rows.index[rows.kept]
-        record.family.check(rows.weight, "The number of trials", lambda k: f"row {where[k]}")
+        record.family.check(rows.weight, "The number of trials", rows.where)
     warn_unless_estimable(record, rows)
 
 
@@ -194,47 +187,5 @@ def warn_unless_estimable(record: Record, rows: Rows) -> None:
 
 
 def mean_response(record: Record, rows: Rows) -> Array:
-    return record.family.response_moments(*linear_predictor(record, rows))[0]
-
-
-def fitted(record: Record) -> pd.Series:
-    rows = training_rows(record)
-    return pd.Series(rows.spread(mean_response(record, rows)), rows.index, name="fitted")
-
-
-def observed(record: Record, rows: Rows) -> tuple[Family, Scalar]:
-    """The responses of the fit's rows, and the weights of their log likelihoods."""
-    if likelihood := record.training and record.training.likelihood:
-        return likelihood.family, likelihood.weights
-    return record.family(response(record, rows), rows.weight), 1.0
-
-
-def residuals(record: Record, scaled: bool) -> pd.Series:
-    rows = training_rows(record)
-    mean = mean_response(record, rows)
-    variance = record.family(mean, rows.weight).variance(mean, _theta(record)) if scaled else 1.0
-    values = (response(record, rows) - mean) / np.sqrt(np.maximum(variance, 1e-300))
-    return pd.Series(rows.spread(values), rows.index, name="residual")
-
-
-def normal_residuals(record: Record) -> tuple[Array, Array]:
-    """Each row's linear predictor, and a residual that is standard normal if the model is right."""
-    mean, variance = linear_predictor(record, rows := training_rows(record))
-    return mean, observed(record, rows)[0].normal_residuals(mean, variance, _theta(record))
-
-
-def leave_one_out(record: Record) -> pd.Series:
-    """Leave each row out given the variances, and then reweight their draws to leave it out.
-
-    Sites suit only the fixed point, so in a family that has them the variances stay there.
-    """
-    rows = training_rows(record)
-    (family, weights), inverse = observed(record, rows), np.full(len(rows.weight), -np.inf)
-    varying = record if record.family.conjugate else replace(record, draws=None)
-    roots = posterior.mixture(varying, max(_LOO_WORK // len(inverse), 16)).roots
-    for k, given in enumerate(GaussianMixture(record.model, record.groups, roots).each()):
-        progress.report(f"leaving rows out: draw {k + 1} of {roots.shape[-1]}")
-        theta = (roots[0, 0, k] * record.column_map[-1, -1]) ** 2
-        mean, variance = linear_predictor(record, rows, given)
-        inverse = np.logaddexp(inverse, -family.left_out(mean, variance, theta, weights))
-    return pd.Series(rows.spread(np.log(roots.shape[-1]) - inverse), rows.index, name="loo")
+    theta = parameters.usual_theta(record)
+    return record.family.response_moments(*linear_predictor(record, rows), theta)[0]

@@ -14,7 +14,7 @@ from streamvi.inference.posterior import FixedPoint
 from streamvi.inference.sites import Likelihood, Sites
 from streamvi.inference.sweeps import LinearModel, Sweep
 from streamvi.likelihoods.family import Family
-from streamvi.results import summary
+from streamvi.results import parameters, summary
 from streamvi.results.record import Record
 from streamvi.results.separation import endless_direction
 from streamvi.runtime import Array, fused, processes, sum_rows
@@ -45,10 +45,15 @@ def unidentified(record: Record, model: LinearModel, swept: Sweep) -> Iterator[s
         step = np.tensordot(1e-4 * direction / np.abs(direction).max(), blocks.basis, 1)
         T = record.units.of_variances(blocks) @ np.linalg.inv(swept.root)
         pair = T @ (np.eye(len(T)) + np.array([0 * step, step])) @ T.T
-        levels = [pair[:, rows, rows] for rows in blocks.levels[1:]]
-        before, after = np.transpose(summary.variance_parameters(record, levels, pair[:, 0, 0]))
+        before, after = np.transpose(summary.of_matrices(record, pair))
         moves = np.abs(after - before) / np.where([n.startswith("cor(") for n in names], 1, before)
-        found += itertools.compress(names, moves > 0.02 * moves.max())
+        # The likelihood's own parameters move on their logarithmic scales.
+        own = np.abs(np.log(np.divide(*pair.diagonal(0, 1, 2)))[: blocks.first]) / 2
+        moves[len(moves) - len(own) :] = own
+        moved = moves > 0.02 * moves.max()
+        # A further parameter that may vanish is flat there, and its wide interval shows that.
+        if moves.argmax() < len(moves) - len(blocks.further):
+            found += itertools.compress(names, moved)
     if found := [name for name in names if name in found] or _one_row_each(record):
         what = f"identify {found[0]}" if len(found) == 1 else f"tell {_listed(found)} apart"
         yield (
@@ -62,10 +67,11 @@ def _one_row_each(record: Record) -> list[str]:
     """Sites hide that a row's own effect does just what θ does, or nothing to a single trial."""
     if not (record.levels and (given := record.training and record.training.likelihood)):
         return []
-    level, own = record.levels[record.groups.depth - 1], summary.family_names(record)
+    level, own = record.levels[record.groups.depth - 1], list(parameters.headings(record))
+    own = own[: record.model.blocks.dispersed]
     if processes.total(level.size) < record.counts.n_rows or "Intercept" not in level.effects:
         return []
-    binary = given.family.has_trials and given.family.trials.max() <= 1
+    binary = given.family.categories or given.family.has_trials and given.family.trials.max() <= 1
     return [f"sd(Intercept|{level.name})", *own] if binary or own else []
 
 
@@ -74,7 +80,8 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _remedy(record: Record) -> str:
-    return "use method='gibbs'" if record.family.conjugate else "check them by MCMC"
+    sampled = record.family.conjugate and not record.model.blocks.further
+    return "use method='gibbs'" if sampled else "check them by MCMC"
 
 
 def poor_sampling(record: Record) -> Iterator[str]:
@@ -131,7 +138,7 @@ def weak_variances(record: Record) -> Iterator[str]:
 
 def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
     """Warn if responses at the ends of their range, such as zeros, leave the fit to the prior."""
-    if not (record.training and (likelihood := record.training.likelihood)):
+    if not (record.training and (likelihood := record.training.likelihood) and record.family.whole):
         return
     observed, spread = likelihood.family, point.beta[:, :-1]
     matrix, fixed = record.training.matrix, record.column_map[:, -len(spread) - 1 : -1]
@@ -149,7 +156,7 @@ def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
             "prior keeps the estimates finite. Merge levels, drop the predictor, or give a prior "
             "that you believe."
         )
-    if observed.whole and not record.draws and likelihood.earlier is None:
+    if observed.whole and not (observed.categories or record.draws) and likelihood.earlier is None:
         for k, (level, codes) in enumerate(zip(record.levels, record.groups.codes(), strict=True)):
             if level.labels and k >= record.groups.depth - 1:
                 yield from _thin_groups(observed, likelihood.weights, level, codes)

@@ -57,8 +57,12 @@ def _facts(record: Record, level: float) -> tuple[str, dict[str, str]]:
         f"{name} {count:,}" + " (crossed)" * (k >= len(record.encoding.parents))
         for k, (name, count) in enumerate(n_groups(record).items())
     ]
-    return f"{record.family.title} mixed model, by streamlined {method}", {
-        "Formula": record.encoding.formula.text,
+    family = record.family
+    link = f" ({family.link})" * (not family.has_units())
+    fixed = {"sigma": family.sigma or record.encoding.formula.sigma_text, "df": family.df}
+    given = "".join(f", {name} = {value}" for name, value in fixed.items() if value)
+    return f"{family.title}{link} mixed model, by streamlined {method}", {
+        "Formula": record.encoding.formula.text + given,
         "Rows": f"{record.counts.n_rows:,}" + f" ({dropped_rows(dropped)})" * bool(dropped),
         "Groups": ", ".join(groups) or "none",
         "Fit": progress,
@@ -68,13 +72,10 @@ def _facts(record: Record, level: float) -> tuple[str, dict[str, str]]:
 
 def _sections(record: Record, level: float) -> dict[str, list[list[str]]]:
     """The summary's cells, under their headings."""
-    rows = [[name, *digits(*a)] for name, *a in summary.summary(record, level).itertuples()]
-    p = len(record.fixed)
-    end, own = len(rows) - len(summary.family_names(record)), record.family.parameter
-    middle = end - sum(len(record.levels[k].blocks) for k in record.encoding.population)
-    parts = {"Fixed effects": rows[:p], "Groups": rows[p:middle], "Smooths": rows[middle:end]}
-    parts |= {own.heading: rows[end:]} if own else {}
-    return {title: part for title, part in parts.items() if part}
+    headings, parts = summary.headings(record), dict[str, list[list[str]]]()
+    for name, *numbers in summary.summary(record, level).itertuples():
+        parts.setdefault(headings[name], []).append([name, *digits(*numbers)])
+    return parts
 
 
 def _remarks(record: Record) -> list[str]:

@@ -9,6 +9,7 @@ from streamvi.results import report, summary
 from streamvi.results.record import Record, n_groups
 
 Cells = list[list[str]]
+_PARTS = {summary.FIXED: 0, summary.GROUPS: 1, summary.SMOOTHS: 1}
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
     **{"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}"},
@@ -20,16 +21,10 @@ def _cells(records: Sequence[Record], titles: list[str], level: float) -> Cells:
     """The fixed effects, then the other parameters, and then the sizes."""
     parts: list[dict[str, list[str]]] = [{}, {}, {}, {}]
     for k, record in enumerate(records):
-        own, entries = summary.family_names(record), []
-        for j, (name, *numbers) in enumerate(summary.summary(record, level).itertuples()):
+        headings, entries = summary.headings(record), []
+        for name, *numbers in summary.summary(record, level).itertuples():
             mean, _, lower, _, upper = report.digits(*numbers)
-            entries.append(
-                (
-                    0 if j < len(record.fixed) else 1 + (name in own),
-                    name,
-                    f"{mean} [{lower}, {upper}]",
-                )
-            )
+            entries.append((_PARTS.get(headings[name], 2), name, f"{mean} [{lower}, {upper}]"))
         entries += [(3, "Rows", f"{record.counts.n_rows:,}")]
         entries += [(3, f"Groups: {name}", f"{size:,}") for name, size in n_groups(record).items()]
         for part, name, cell in entries:

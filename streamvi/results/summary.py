@@ -12,44 +12,80 @@ from streamvi.data.design import Design
 from streamvi.data.levels import Level, find_level, group_sizes
 from streamvi.errors import InputError, suggestion
 from streamvi.inference.gibbs import Chains
-from streamvi.inference.posterior import FixedPoint, Posterior
+from streamvi.inference.posterior import FixedPoint, Posterior, own_variances
 from streamvi.linalg.columns import by_level
-from streamvi.results import marginals, posterior
+from streamvi.results import marginals, parameters, posterior
 from streamvi.results.record import Record, remembered
 from streamvi.runtime import Array
 
+FIXED, GROUPS, SMOOTHS, THRESHOLDS = "Fixed effects", "Groups", "Smooths", "Thresholds"
+
 
 def parameter_names(record: Design) -> list[str]:
+    """Those of β, and then those of `variance_parameters`."""
     variances = (name for level in record.levels for name in level.parameter_names())
-    return [*record.fixed, *variances, *family_names(record)]
+    return [*record.fixed, *variances, *parameters.headings(record)]
 
 
-def family_names(record: Design) -> list[str]:
-    """The name of the family's own parameter, if it has one."""
-    if not (own := record.family.parameter):
-        return []
-    return [f"{own.name} ({own.heading.lower()})" if own.name in record.fixed else own.name]
+def fixed_names(record: Design) -> list[str]:
+    """The fixed effects that results show. An ordinal model's intercept is in its thresholds."""
+    return record.fixed[record.family.categories is not None :]
+
+
+def headings(record: Design) -> dict[str, str]:
+    """The names of the rows of the summary, each with its heading in a report."""
+    found = dict.fromkeys(fixed_names(record), FIXED)
+    for level in record.levels:
+        found |= dict.fromkeys(level.parameter_names(), GROUPS if level.labels else SMOOTHS)
+    thresholds = dict.fromkeys(parameters.threshold_names(record), THRESHOLDS)
+    return found | (thresholds or parameters.headings(record))
 
 
 def variance_parameters(
-    record: Design, levels: Sequence[Array], first: Array | None
+    record: Design, levels: Sequence[Array], own: Sequence[Array]
 ) -> list[Array]:
-    """The parameters after the fixed effects, for draws of each Σ and of σ² or 1/θ."""
-    pairs, own = zip(record.levels, levels, strict=True), record.family.parameter
+    """The parameters after the fixed effects, for draws of each Σ and of the likelihood's `own`."""
+    pairs = zip(record.levels, levels, strict=True)
     columns = [column for level, draws in pairs for column in level.parameters(np.asarray(draws))]
-    return [*columns, *([first**own.power] if own and first is not None else [])]
+    return [*columns, *parameters.values(record, own)]
+
+
+def of_matrices(record: Design, whole: Float[Array, "*draws size size"]) -> list[Array]:
+    """The same, for draws of the matrix of all the variances."""
+    blocks = record.model.blocks
+    levels = [whole[..., rows, rows] for rows in blocks.levels[1:]]
+    return variance_parameters(record, levels, [whole[..., k, k] for k in range(blocks.first)])
 
 
 def summary(record: Record, level: float) -> pd.DataFrame:
-    at = marginals.probabilities(level)
+    return table(record, marginals.probabilities(level))
+
+
+def table(record: Record, at: np.ndarray) -> pd.DataFrame:
     rows = np.vstack([contrast_rows(record, None, at), variance_rows(record, at)])
-    return pd.DataFrame(rows, index=parameter_names(record), columns=marginals.COLUMNS)
+    if record.family.categories:
+        rows = np.vstack([rows[1 : len(rows) - record.model.blocks.first], _thresholds(record, at)])
+    return pd.DataFrame(rows, index=list(headings(record)), columns=marginals.COLUMNS)
+
+
+def _thresholds(record: Record, at: np.ndarray) -> np.ndarray:
+    """Each is the family's own, whose mean is zero, less the intercept."""
+    variances, weights = parameters.draws(record)
+    if record.draws:
+        mean, variance = record.draws.beta[:, 0]
+    else:
+        mean, variance = contrast_rows(record, None, at)[0, :2] ** [1, 2]
+    cuts = record.family.thresholds(parameters.thetas(record, variances))
+    means = np.array([cut - mean + 0 * weights for cut in cuts])
+    if not np.any(variance):
+        return marginals.weighted(means, weights, at)
+    return marginals.mixture(means, variance + 0 * means, weights, at)
 
 
 def sampled_parameters(record: Record) -> Float[np.ndarray, "chains draws parameters"]:
     """The Gibbs sampler's draws of the rows of `summary`."""
     draws = cast(Chains, posterior.in_data_units(record)).draws
-    variances = variance_parameters(record, draws.covariances, draws.noise)
+    variances = variance_parameters(record, draws.covariances, own_variances(draws))
     return np.stack([*draws.beta.transpose(2, 0, 1), *variances], axis=-1)
 
 
@@ -80,9 +116,7 @@ def variance_rows(record: Record, at: np.ndarray) -> np.ndarray:
         return marginals.sampled(sampled_parameters(record)[..., len(record.fixed) :], at)
     if record.draws:
         whole = record.draws.covariances(np.asarray(record.units.of_variances(blocks))).T
-        levels = [whole[:, rows, rows] for rows in blocks.levels[1:]]
-        values = np.array(variance_parameters(record, levels, whole[:, 0, 0]))
-        return marginals.weighted(values, record.draws.weights, at)
+        return marginals.weighted(np.array(of_matrices(record, whole)), record.draws.weights, at)
     scale, rows = np.asarray(record.units.fixed_point(point, blocks).scale), []
     for span in itertools.chain(*blocks.spans()[1:]):
         # The marginal of k rows and columns has dof + k - 1 degrees of freedom.
@@ -91,7 +125,11 @@ def variance_rows(record: Record, at: np.ndarray) -> np.ndarray:
         rows += [marginals.standard_deviation(dof, scale[k, k], at) for k in members]
         pairs = (np.ix_(pair, pair) for pair in itertools.combinations(members, 2))
         rows += [marginals.correlation(dof + 1, scale[pair], at) for pair in pairs]
-    if own := record.family.parameter:
+    if blocks.further:
+        variances, weights = parameters.draws(record)
+        values = parameters.values(record, parameters.own(record, variances))
+        rows += list(marginals.weighted(np.array(values), weights, at))
+    elif own := record.family.dispersion:
         describe = marginals.precision if own.power < 0 else marginals.standard_deviation
         rows.append(describe(float(blocks.xi[0]), scale[0, 0], at))
     return np.array(rows)
@@ -135,6 +173,7 @@ def coefficients(record: Record, group: str | None, level: float) -> pd.DataFram
     at, index = marginals.probabilities(level), find_level(record.levels, group)
     found, units = record.levels[index], record.units
     same = np.equal.outer(np.array(found.effects, object), np.array(record.fixed, object)) * 1.0
+    same[:, : len(record.fixed) - len(fixed_names(record))] = 0
     mixture = posterior.usual_mixture(record)
     moments = mixture.with_beta(index, units.levels[index], same @ units.beta)
     moments[:, 0] += (same @ units.beta_shift)[:, None]
@@ -153,8 +192,8 @@ def _by_group(found: Level, rows: np.ndarray) -> pd.DataFrame:
 
 
 def contrasts(record: Record, weights: Any, level: float) -> pd.DataFrame:
-    at, table = marginals.probabilities(level), _contrast_table(weights, record.fixed)
-    matrix = table.to_numpy()
+    at, table = marginals.probabilities(level), _contrast_table(weights, fixed_names(record))
+    matrix = np.pad(table.to_numpy(), ((0, 0), (len(record.fixed) - table.shape[1], 0)))
     if not len(matrix) or not (np.isfinite(matrix).all() and matrix.any(1).all()):
         raise InputError("Each contrast needs finite weights that are not all zero.")
     return pd.DataFrame(contrast_rows(record, matrix, at), table.index, marginals.COLUMNS)
@@ -195,14 +234,14 @@ def intraclass(record: Record, cumulative: bool, level: float) -> pd.DataFrame:
         raise InputError("This model has no groups.")
     at = marginals.probabilities(level)
     covariances, weights = posterior.variance_draws(record)
-    noise = record.family.latent_variance(1 / covariances[0, 0])
+    noise = record.family.latent_variance(parameters.thetas(record, covariances))
     if noise is None:
-        name = record.encoding.family
+        name = record.family.name
         raise InputError(
             f"The {name} family has no one intraclass correlation: it varies with the mean."
         )
     shares = level_variances(record, covariances)
     held = (record.encoding.through(k) if cumulative else [k] for k in range(len(shares)))
     parts = [sum(shares[k] for k in levels if k < len(shares)) for levels in held]
-    ratios = np.array(parts) / (noise + sum(shares))
+    ratios = np.array(parts) / (noise / record.units.noise**2 + sum(shares))
     return pd.DataFrame(marginals.weighted(ratios, weights, at), names, marginals.COLUMNS)

@@ -133,8 +133,9 @@ def test_expectations_match_adaptive_quadrature(family):
     """From narrow predictors to the very wide ones of separated data."""
     mean, variance = np.array([0.3, -2, 4, -9, -30]), np.array([0.01, 1, 3.9, 6, 40])
     rows = families.named(family)(jnp.full(5, 2.0), jnp.full(5, 3.0))
-    found = rows.expected(jnp.asarray(mean), jnp.asarray(variance), jnp.array(1.5))[0]
-    for ours, m, v in zip(found + rows.constant(jnp.array(1.5)), mean, variance, strict=True):
+    theta = (jnp.array(1.5),) * bool(rows.dispersion)
+    found = rows.expected(jnp.asarray(mean), jnp.asarray(variance), theta)[0]
+    for ours, m, v in zip(found + rows.constant(theta), mean, variance, strict=True):
 
         def integrand(z, m=m, v=v):
             return stats.norm.pdf(z) * LOG_PMF[family](2, 3, m + z * v**0.5, 1.5)
@@ -150,7 +151,7 @@ def test_expectations_match_adaptive_quadrature(family):
         ("binomial", {"y": lambda y: y[:, 0]}, "0 or 1.*two columns"),
         ("binomial", {"y": lambda y: y[:, [0, 1, 1]]}, "y has shape"),
         ("poisson", {"offset": lambda a: a[1:]}, "offset has shape"),
-        ("poisson", {"family": lambda _: "gamma"}, "family must be 'gaussian' or 'binomial'"),
+        ("poisson", {"family": lambda _: "weibull"}, "family must be 'gaussian' or 'beta'"),
         ("poisson", {"prior": lambda _: sv.Prior(noise=sv.HalfT())}, "no noise variance"),
     ],
 )

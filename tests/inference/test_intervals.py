@@ -146,9 +146,12 @@ def test_a_seed_fixes_the_result_and_the_report_names_the_intervals(kind):
 
 def test_poor_importance_sampling_is_warned_of():
     formula, data = "y ~ x + (x + z + age + w + f | h)", table()
-    with pytest.warns(sv.FitWarning, match="unreliable: k-hat is"):
-        fit = sv.fit(formula, data, intervals="exact", draws=200)
-    assert fit.k_hat > 0.7
+    # So few draws leave k-hat itself uncertain, but one warning or the other always comes.
+    with pytest.warns(sv.FitWarning):
+        fits = [sv.fit(formula, data, intervals="exact", draws=200, seed=k) for k in range(4)]
+    assert any(fit.k_hat > 0.7 for fit in fits)
+    for fit in fits:
+        assert ("unreliable: k-hat is" if fit.k_hat > 0.7 else "are rough") in fit.warnings[-1]
     with pytest.warns(sv.FitWarning, match="intervals are rough"):
         fit = sv.fit(formula, data, intervals="calibrated", draws=200)
     assert "rough" in str(fit)

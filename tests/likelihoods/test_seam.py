@@ -42,7 +42,7 @@ def test_a_continuous_family_is_fitted_predicted_and_saved(waits):
     assert list(summary.index) == ["Intercept", "x", "sd(Intercept|g)", "shape"]
     assert (np.abs(summary["mean"] - [1, 0.5, 0.4, 3]) < 3 * summary.sd).all()
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
-    assert "Gamma (log)" in str(fit)
+    assert "Waiting time (log)" in str(fit)
 
     shape, new = summary["mean"]["shape"], {"x": [0.0, 2], "g": [3, 99]}
     link, nodes = fit.predict(new, scale="link"), stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
@@ -78,5 +78,5 @@ def test_the_negative_binomial_keeps_its_digits_near_the_poisson(theta):
     y = np.arange(40.0)
     rising = np.cumsum(np.log(theta + y)) - np.log(theta + y)
     with host():
-        found = families.named("negative_binomial")(y, 1 + 0 * y).constant(theta)
+        found = families.named("negative_binomial")(y, 1 + 0 * y).constant((theta,))
     assert_allclose(found, rising - special.gammaln(y + 1), rtol=0, atol=1e-9)

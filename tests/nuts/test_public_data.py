@@ -17,6 +17,11 @@ ROUGH_ROWS = {"Dyestuff2": 0.3, "bacteria-slopes": 0.4}
 ENDS = ["lower", "median", "upper"]
 
 
+def case(name):
+    """The arguments of its fit."""
+    return dict(CASES.loc[name].dropna()) | {"data": public(CASES.data[name])}
+
+
 def gaps(fit, name, parts):
     """The worst error of a median, and of an end of an interval, in NUTS's posterior sds."""
     found = []
@@ -37,15 +42,13 @@ def gaps(fit, name, parts):
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in CASES.index])
 def test_the_default_agrees_with_nuts(name):
-    data, family, formula = CASES.loc[name]
-    fit = sv.fit(formula, public(data), family=family)
+    fit = sv.fit(**case(name))
     assert np.less(gaps(fit, name, ["summary", *fit.n_groups]), [0.15, 0.25]).all()
     assert np.less(gaps(fit, name, ["rows"]), [0.15, ROUGH_ROWS.get(name, 0.25)]).all()
 
 
 def test_quadrature_alone_mends_the_toenail_data():
-    data, family, formula = CASES.loc["toenail"]
-    fit = sv.fit(formula, public(data), family=family, intervals="calibrated")
+    fit = sv.fit(**case("toenail"), intervals="calibrated")
     assert np.less(gaps(fit, "toenail", ["summary", "patientID", "rows"]), [0.1, 0.15]).all()
     # The posterior attribute stays the paper's, whose sd is too small.
     assert (

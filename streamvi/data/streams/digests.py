@@ -72,12 +72,12 @@ class Digest(Frozen):
 
 
 class Collector:
-    """Folds batches into a digest. Gaussian ones are reduced, by each of the devices in turn."""
+    """Folds batches into a digest. If it is to `reduce` them, each device does so in turn."""
 
-    def __init__(self, names: Sequence[str], q: int, width: int, conjugate: bool, device: Devices):
+    def __init__(self, names: Sequence[str], q: int, width: int, reduce: bool, device: Devices):
         self.size = min(readers.BATCH, 2 ** (_BATCH_NUMBERS // width).bit_length() // 2)
         """The most rows that are reduced at once."""
-        self._distinct, self._spool = Distinct(names), None if conjugate else Spool()
+        self._distinct, self._spool = Distinct(names), None if reduce else Spool()
         self._reducers = [(one, Accumulator(q, width, self.size)) for one in devices.own(device)]
         self._turns = itertools.cycle(self._reducers)
 
@@ -146,8 +146,12 @@ def of_fit(design: Design) -> tuple[Digest, list[Array]]:
     """
     groups, training = design.groups, design.training
     counts = RowCounts(design.counts.n_rows, dropped=design.counts.dropped)
-    if training and (training.likelihood or design.encoding.crossed):
+    if training and (training.likelihood or design.encoding.keeps_rows):
         matrix, codes, numbers = training.matrix, groups.codes(), np.arange(groups.n_rows)
+        if design.encoding.formula.structured:
+            series = training.series
+            (spool := Spool()).add(numbers, [*matrix, *([series.time] if series else [])])
+            return Digest(None, spool, counts), [*codes, series.codes if series else numbers]
         if not training.likelihood:
             return Digest(None, Reduced(matrix.T[:, None], matrix.T[:0]), counts), codes
         if not design.encoding.crossed:
@@ -155,17 +159,20 @@ def of_fit(design: Design) -> tuple[Digest, list[Array]]:
             codes = leaves(design.encoding)
         (spool := Spool()).add(numbers, spooled(matrix, training.likelihood))
         return Digest(None, spool, counts), codes
-    if design.encoding.crossed:
+    if design.encoding.keeps_rows:
+        what = "crossed factors" if design.encoding.crossed else "ar() or a formula for sigma,"
         raise InputError(
-            "This fit has crossed factors and was saved without its rows, so it cannot be updated. "
+            f"This fit has {what} and was saved without its rows, so it cannot be updated. "
             "Save it with them, or fit all the rows."
         )
-    grouped, shared = by_label(design.model.linearised(None).rows, groups)
+    grouped, shared = by_label(design.model.linearised().rows, groups)
     rows: Reduced | Spool = Reduced(grouped if groups.depth else shared[None, :0], shared)
     if not design.family.conjugate:
         assert isinstance(rows, Reduced)
         (numbers, *reduced), ones = next(rows.batches()), np.ones(1)
-        sites = Likelihood(design.family(ones, ones), 0 * ones, 0 * ones, ones)
+        # These rows have no weight, but their response must be one that the family can give.
+        y = (design.family.categories or [min(design.family.limits[1] / 2, 1)])[0]
+        sites = Likelihood(design.family(y * ones, ones), 0 * ones, 0 * ones, ones)
         (rows := Spool()).add(numbers, spooled(reduced, sites))
     return Digest(None, rows, counts), leaves(design.encoding)
 
@@ -176,10 +183,10 @@ def leaves(encoding: Encoding) -> list[Array]:
 
 
 def fitted_labels(encoding: Encoding, codes: Sequence[Array]) -> dict[str, pd.Series]:
-    """The labels of a fit's groups that have these codes at each level."""
+    """The labels of a fit's groups that have these codes at each level, and then any series."""
     return {
         name: pd.Series(values.native(own)[np.asarray(index)])
-        for level, index in zip(encoding.labels, codes, strict=False)
+        for level, index in zip([*encoding.labels, encoding.series], codes, strict=False)
         for name, own in level.items()
     }
 
@@ -187,7 +194,7 @@ def fitted_labels(encoding: Encoding, codes: Sequence[Array]) -> dict[str, pd.Se
 def with_fitted_labels(labels: Table, encoding: Encoding, codes: Sequence[Array]) -> Table:
     """Some combinations of labels, and below them those of a fit's groups that have these codes."""
     if not (known := fitted_labels(encoding, codes)):
-        return concat([labels, labels.take(slice(1))])
+        return concat([labels, labels.take(np.zeros(len(codes[0]) if codes else 1, int))])
     new, matched = Cases(labels.retyped(encoding.spelt())), {}
     for name, column in known.items():
         # A change of type could make old groups look new. Looking them up refuses such a change.

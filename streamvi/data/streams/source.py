@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from streamvi.data.cases import Cases, no_rows
 from streamvi.data.codebook import Codebook
@@ -16,6 +17,7 @@ from streamvi.data.encoding import Training
 from streamvi.data.frame import ModelFrame
 from streamvi.data.levels import Nesting, nest
 from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
+from streamvi.data.series import Series, labelled
 from streamvi.data.streams import digests, messages, parcels, spool
 from streamvi.data.streams.batches import Batches
 from streamvi.data.streams.digests import Collector, Columns, Digest, Reduced
@@ -23,6 +25,7 @@ from streamvi.data.streams.parcels import Parcel
 from streamvi.data.streams.spool import Spool
 from streamvi.data.streams.survey import Survey
 from streamvi.data.table import Table
+from streamvi.data.values import level_name
 from streamvi.errors import InputError
 from streamvi.likelihoods import families
 
@@ -88,17 +91,19 @@ class Stream(RowSource):
         else:
             labels = parcels.typed_alike(labels) if shared else labels.retyped()
         counts, rows = sum((a.counts for a in found), RowCounts()), [a.rows for a in found]
-        repeats, spooled = np.concatenate([part.sizes for part in rows]), bool(first.likelihood)
+        repeats, spooled = np.concatenate([part.sizes for part in rows]), isinstance(rows[0], Spool)
         # Crossed effects and smooths link all the rows, so that those cannot be taken in parts.
-        long = spooled and repeats.sum() > spool.IN_MEMORY and () not in outline.widths
+        long = first.likelihood and repeats.sum() > spool.IN_MEMORY and () not in outline.widths
+        ar, cases, series = self.formula.ar, Cases(labels), None
+        members, names = labelled(cases, ar.grouping) if ar else (None, {})
         device = None if long else self.device
         nesting = messages.agreed(
             shared,
             lambda: nest(
-                outline.widths, Cases(labels), device, repeats, counts.n_rows, spooled, kept
+                outline.widths, cases, device, repeats, counts.n_rows, spooled, kept, members
             ),
         )
-        encoding, groups = self.encoding(codebook, outline, nesting, shifts), nesting.groups
+        encoding, groups = self.encoding(codebook, outline, nesting, shifts, names), nesting.groups
         encoding = replace(encoding, weights=fitted and fitted.weights or encoding.weights)
         on_disk = long and not groups.cells
         cuts, n = _cuts(nesting, repeats) if on_disk else (), groups.n_rows
@@ -108,20 +113,28 @@ class Stream(RowSource):
             matrix, others = spool.sorted_rows(
                 spools, nesting.order, (len(shifts), length), bool(cuts)
             )
-            likelihood = digests.likelihood_of(families.named(self.family), matrix[-1, :n], others)
+            if first.likelihood:
+                family = families.named(self.family)
+                likelihood = digests.likelihood_of(family, matrix[-1, :n], others)
+            elif ar and members is not None:
+                order = slice(None) if nesting.order is None else nesting.order
+                series = Series(members[order].repeat(repeats[order]), np.array(others[0]))
+                series.refuse_repeats(str(ar.time), functools.partial(_named, names, series))
         else:
             matrix = digests.stacked(cast(list[Reduced], rows), length)
         offset = None if likelihood is None else np.asarray(likelihood.offset)
-        training = Training(matrix[:, :n], offset, None, None, likelihood)
+        training = Training(matrix[:, :n], offset, None, None, likelihood, series=series)
         needed = training if spooled or encoding.crossed else None
         return ModelMatrix(outline, groups, encoding, matrix, counts, needed, cuts, shared)
 
     def _digest(self, outline: Outline, shifts: np.ndarray) -> tuple[Digest, bool]:
         """The digest of the groups that this process holds, and whether others hold the rest."""
-        names = list(dict.fromkeys(name for grouping in outline.widths for name in grouping))
+        groupings = *outline.widths, self.formula.ar.grouping if self.formula.ar else ()
+        names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
         conjugate, counts = families.named(self.family).conjugate, [RowCounts()]
+        reduce = conjugate and not self.formula.structured
         new = functools.partial(
-            Collector, names, outline.n_random, len(shifts), conjugate, self.device
+            Collector, names, outline.n_random, len(shifts), reduce, self.device
         )
         collector = new()
 
@@ -131,8 +144,10 @@ class Stream(RowSource):
                 batch = self.evaluate(frame) if len(frame) else None
                 counts[0] += RowCounts.of(frame, frame.weight if conjugate else None)
                 if batch:
-                    length = collector.size if conjugate and not self.together else len(frame)
+                    length = collector.size if reduce and not self.together else len(frame)
                     matrix, rows = batch.matrix(outline, length, shifts)[0], batch.likelihood
+                    if batch.time is not None:
+                        matrix = np.vstack([matrix, batch.time])
                     yield frame, digests.spooled(matrix, rows) if rows else matrix
 
         if not self.together:
@@ -147,6 +162,12 @@ class Stream(RowSource):
             parcels.route(parcels.of_digest(digest), grouping := (), (collector := new()).add)
             digest = collector.digest(total)
         return digest, bool(grouping)
+
+
+def _named(labels: dict[str, pd.Index], series: Series, row: int) -> str:
+    """A stream's rows have been sorted, so only the series of one can be named."""
+    pairs = (f"{name} = {level_name(own[series.codes[row]])}" for name, own in labels.items())
+    return f"the rows with {', '.join(pairs)}" if labels else "these rows"
 
 
 def _cuts(nesting: Nesting, repeats: np.ndarray) -> tuple[int, ...]:

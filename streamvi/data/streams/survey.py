@@ -20,7 +20,8 @@ from streamvi.data.formula import Formula
 from streamvi.data.frame import ModelFrame, computing
 from streamvi.data.functions.samples import Sample, joined
 from streamvi.data.needs import Needs
-from streamvi.data.reading import RowCounts, read_outcomes
+from streamvi.data.outcomes import read_outcomes, with_categories
+from streamvi.data.reading import RowCounts
 from streamvi.data.stacking import stacked
 from streamvi.data.streams.batches import Batches
 from streamvi.data.streams.distinct import Distinct
@@ -149,7 +150,9 @@ class Survey:
         """`example` holds some complete rows, which show the kind of each column."""
 
         def response(frame: ModelFrame, node: Node) -> object:
-            return numeric(frame, node) if family.conjugate else read_outcomes(node, frame, family)
+            if family.conjugate:
+                return numeric(frame, node)
+            return read_outcomes(node, frame, with_categories(node, frame, family)[0])
 
         self._learn_readings(example)
         # Which rows are used depends on the expressions that may be missing, so those go first.
@@ -162,6 +165,8 @@ class Survey:
         steps += [
             (ModelFrame.variable, self.formula.variables[a]) for a in self.formula.used_variables
         ]
+        if ar := self.formula.ar:
+            steps.append((functools.partial(numeric, role="The time"), ar.time))
         self._learn(example, False, steps)
 
     def _learn_readings(self, example: Table) -> None:

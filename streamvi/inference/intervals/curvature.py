@@ -29,5 +29,7 @@ def of_sweep(model: LinearModel, swept: Sweep) -> Curvature:
     entries, basis, p = newton.square_entries(model), model.blocks.basis, len(swept.beta)
     of_noise = model.noisy * np.eye(len(basis), 1)[..., None] * np.diag(np.arange(p + 1) < p)
     tilts = kernels.einsum("ke,eab->kab", entries, swept.moments.forms) + of_noise
+    if model.linked is not None:
+        tilts = tilts + model.linked.tilts
     volume = (basis * (jnp.diag(model.blocks.count) - swept.spread)).sum((1, 2)) / 2
     return Curvature(gradient, expected, observed, volume, tilts, np.zeros(len(basis)))

@@ -67,8 +67,10 @@ class VarianceDraws(Frozen):
         if self.of_beta:
             return matrix @ self.beta
         factors = coordinates.to_factors(self.points, self.free)[0]
-        if self.k_hat is None:
-            return self.about.response().beta(factors, matrix @ units)
+        if self.k_hat is None or self.about.model.blocks.further:
+            found = self.about.response().beta(factors, matrix @ units)
+            usual = ((matrix @ units @ self.about.beta[:, :-1]) ** 2).sum(1, keepdims=True)
+            return np.stack([matrix @ self.beta[0], np.where(found[1] > 0, found[1], usual)])
         roots = coordinates.invert_upper(factors)
         return conditional.evidence(self.about.model, roots, matrix @ units)[1]
 
@@ -78,7 +80,7 @@ class VarianceDraws(Frozen):
         sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)
         # Stratify along the least certain coordinate.
         order = self.points[sd.argmax()].argsort() if len(sd) else np.arange(len(self.weights))
-        chosen = order[np.searchsorted(self.weights[order].cumsum(), (np.arange(n) + 0.5) / n)]
+        chosen = order[_near_quantiles(self.weights, order, n)]
         values = self.points[:, chosen].T
         values = mean + sd * (values - values.mean(0)) / values.std(0).clip(1e-300)
         betas = self.beta[0][:, chosen]
@@ -89,3 +91,14 @@ class VarianceDraws(Frozen):
             betas = (values @ slopes).T
         betas += (self.beta[0] @ self.weights - betas.mean(1))[:, None]
         return coordinates.invert_upper(coordinates.to_factors(values.T, self.free)[0]), betas
+
+
+def _near_quantiles(weights: np.ndarray, order: Array, n: int) -> list[int]:
+    """Places in an order, one near each of n even quantiles of some weights.
+
+    Each wins a race among its neighbours, so that a slight change in the weights seldom moves it.
+    """
+    middles, reach = (np.arange(n) + 0.5) / n, 0.499 / max(n, 64)
+    starts, ends = np.searchsorted(weights[order].cumsum(), [middles - reach, middles + reach])
+    speeds = (weights / np.random.default_rng(0).exponential(size=len(weights)))[order]
+    return [a + int(speeds[a : b + 1].argmax()) for a, b in zip(starts, ends, strict=True)]

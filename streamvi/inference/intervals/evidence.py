@@ -20,7 +20,7 @@ from streamvi.inference.intervals.draws import Expansion
 from streamvi.inference.intervals.refinement import planned
 from streamvi.inference.sites import Likelihood, Sites
 from streamvi.inference.sweeps import LinearModel, factor_for
-from streamvi.inference.variance import first_entry
+from streamvi.likelihoods.parameters import Theta
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import beta_loadings, with_response
@@ -87,14 +87,14 @@ class Evidence(Module):
         return logs - len(noise) * math.log(2 * math.pi) / 2, beta.T
 
 
-def _beyond(likelihood: Likelihood, sites: Sites, eta: Array, theta: Array) -> Array:
+def _beyond(likelihood: Likelihood, sites: Sites, eta: Array, theta: Theta) -> Array:
     """Each row's log likelihood less that of its working response, at η less its offset."""
     values = likelihood.family.kernel_value(eta + likelihood.offset, theta)
     gap = eta - sites.response
     return values + sites.precision / 2 * gap * gap
 
 
-def _bin(theta: Array, mean: Array, loadings: Array, everything: PyTree, bins: Bins) -> Array:
+def _bin(theta: Theta, mean: Array, loadings: Array, everything: PyTree, bins: Bins) -> Array:
     likelihood, sites = jax.tree.map(lambda a: kernels.take(a, bins.rows), everything)
     eta = kernels.take(mean, bins.rows) + bins.deviations(kernels.take(loadings, bins.rows))
     logs = _beyond(likelihood, sites, eta, theta) * (likelihood.weights * bins.filled)
@@ -110,7 +110,7 @@ def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
 
     def given(draw: PyTree) -> tuple[Array, Array]:
         root, centre, noise, effects = draw
-        factor, theta = factor_for(working, root), first_entry(root) ** 2
+        factor, theta = factor_for(working, root), model.blocks.theta(root)
         beta = centre[:, None] + kernels.matmul(beta_loadings(factor)[:, :-1], noise[:, None])
         squares = factor.residual + (kernels.matmul(factor.top, with_response(beta)) ** 2).sum()
         means = list(predictor_by_slot(factor, beta, working.tree).loadings)
@@ -133,11 +133,8 @@ def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
         parts = [lax.map(one_bin, bins).sum() for bins in target.plan.bins]
         rows = jnp.where(drawn, _beyond(likelihood, sites, mean, theta), 0)
         parts.append(likelihood.total(rows + likelihood.family.constant(theta)))
-        parts = [processes.total(kernels.add(parts))]
-        if model.earlier is not None:
-            parts.append((model.earlier[0] * jnp.log(theta) - model.earlier[1] * theta) / 2)
         logs = (model.blocks.count * jnp.log(kernels.diagonal(root)))[model.blocks.first :].sum()
         gaussian = logs + working.log_beta_root() - (factor.log_det + squares) / 2
-        return gaussian + kernels.add(parts), beta[:, 0]
+        return gaussian + processes.total(kernels.add(parts)) + model.of_earlier(theta), beta[:, 0]
 
     return map_draws(given, draws, target.work // 2)

@@ -29,7 +29,8 @@ from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
 from streamvi.inference.sites import MANY_ROWS, Likelihood, Sites, are_many, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
-from streamvi.inference.variance import first_entry, rebase
+from streamvi.inference.variance import rebase
+from streamvi.likelihoods.parameters import Theta
 from streamvi.likelihoods.quadrature import gauss_hermite
 from streamvi.linalg import kernels
 from streamvi.linalg.inverse import in_label_order
@@ -42,7 +43,6 @@ from streamvi.runtime import (
     disk,
     field,
     jnp,
-    jvp,
     map_parts,
     processes,
     program,
@@ -53,6 +53,7 @@ _STEP = 0.1  # the relative change in a variance, over which the sites' response
 _MOST_STEPS = 60
 _SHORT = 0.02  # a relative change in q
 _SAMPLE_ROWS, _SAMPLE_GROUPS = 2**14, 300
+_FAINT = 200  # draws, in a message
 _SMALL = 1000  # a weighted count, whose log likelihood single precision holds to about 0.001
 _RESPONSIVE = 0.25  # the share of the curvature that the sites' response must reach to count fully
 
@@ -85,6 +86,7 @@ def planned(
     n, depth, moments = groups.n_rows, groups.depth, _row_loadings(model, working, root)
     widths, sizes = (a[:depth][levels][::-1] for a in (model.blocks.widths, groups.sizes))
     everything = devices.on_host((model.slots, *moments, sites.precision, model.likelihood))
+    steep = float(model.likelihood.family.steepness(model.blocks.theta(root)))
 
     def parts() -> Iterator[PyTree]:
         for span in model.spans:
@@ -93,7 +95,10 @@ def planned(
 
     rough, wholes, largest = [np.zeros(size) for size in sizes], processes.total(sizes), 0.0
     for _, codes, _, loadings, precision, rows in parts():
-        own = np.split(loadings, np.cumsum(widths, dtype=int))
+        own, precision = (
+            np.split(steep * loadings, np.cumsum(widths, dtype=int)),
+            precision / steep**2,
+        )
         rough = [
             total + adaptive.roughness(part, rows.weights * precision, level, len(total), whole)
             for total, part, level, whole in zip(rough, own, codes, wholes, strict=False)
@@ -107,7 +112,7 @@ def planned(
     for length, codes, variance, loadings, *_ in parts():
         plan = adaptive.plan(rough, codes, widths, length, merge=not (for_draws or model.cuts))
         if plan.bins:
-            rest = rest + np.sum(variance - _covered(plan.bins[0], loadings)) / n
+            rest = rest + steep**2 * np.sum(variance - _covered(plan.bins[0], loadings)) / n
         complete = complete and bool(plan.places[: len(variance)].min() >= 0)
         plans.append(disk.moved(plan) if model.cuts else plan)
     single = n > MANY_ROWS and not model.blocks.first and largest < _SMALL
@@ -128,26 +133,26 @@ def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
     return (loadings[: len(chosen)] ** 2 * chosen[:, None]).sum(0)
 
 
-def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins: Bins) -> PyTree:
-    """For one bin's rows: the precision, the slope at the old mean, and the slope in log θ. Also
+def _bin_sites(blurs: int, single: bool, theta: Theta, everything: PyTree, bins: Bins) -> PyTree:
+    """For one bin's rows: the precision, the slope at the old mean, and those in each log θ. Also
     returns the third moments of its groups' noise."""
-    dtype = np.float32 if single else theta.dtype
+    dtype = np.float32 if single else everything[-1].dtype
     taken = jax.tree.map(lambda a: kernels.take(a, bins.rows).astype(dtype), everything)
-    (likelihood, old, variance, loadings), theta = taken, theta.astype(dtype)
+    likelihood, old, variance, loadings = taken
     rest = jnp.sqrt((variance - _covered(bins, loadings)).clip(0))
     # A row that its group's effects do not reach still needs a little spread to regress on.
     loadings = at(loadings)[0].set(jnp.where(jnp.abs(loadings[0]) > 1e-5, loadings[0], 1e-5))
     deviation = bins.deviations(loadings)
     eta, family = deviation + (old.centre + likelihood.offset), likelihood.family
 
-    def blurred(theta: Array) -> PyTree:
+    def blurred() -> PyTree:
         if blurs == 1:
             return family.kernel(eta, theta)
         nodes, shares = (a.astype(dtype) for a in gauss_hermite(blurs))
         kernel = (family.kernel(eta + node * rest, theta) for node in nodes)
         return jax.tree.map(lambda *a: kernels.add(map(jnp.multiply, shares, a)), *kernel)
 
-    (values, scores), by_theta = family.with_theta(blurred, eta, theta)
+    values, scores, *by_theta = blurred()
     beyond = values - deviation * (old.slope - old.precision / 2 * deviation)
     probability = bins.integrate(beyond * (likelihood.weights * bins.filled))[1]
     flat = probability.reshape(-1, len(rest))
@@ -163,21 +168,19 @@ def _bin_sites(blurs: int, single: bool, theta: Array, everything: PyTree, bins:
         float(jnp.finfo(dtype).tiny) ** 0.65
     )
     slope = mean(scores) + precision * centre
-    return (precision, slope, None if by_theta is None else mean(by_theta)), bins.third_moments(
-        probability
-    )
+    return (precision, slope, *map(mean, by_theta)), bins.third_moments(probability)
 
 
 def _integrated(
     quadrature: Quadrature,
     plan: Plan,
-    theta: Array,
+    theta: Theta,
     likelihood: Likelihood,
     old: Sites,
     moments: PyTree,
 ) -> tuple[tuple[Array, Array], Array, PyTree]:
-    """For a plan's rows: their precisions and slopes, their slope in log θ, and third moments."""
-    (mean, variance, loadings), places = moments, plan.places
+    """For a plan's rows: precisions and slopes, the slope in each log θ, and third moments."""
+    (mean, variance, loadings), places, family = moments, plan.places, likelihood.family
     everything = likelihood, old.about(mean), variance, loadings
     one_bin = functools.partial(_bin_sites, quadrature.blurs, quadrature.single, theta, everything)
     by_bin = [map_parts(one_bin, bins) for bins in plan.bins]
@@ -188,23 +191,22 @@ def _integrated(
 
     rows = jax.tree.map(in_order, *(rows for rows, _ in by_bin)) if by_bin else None
     if rows is None or not quadrature.complete:
-        eta, variance = likelihood.moments(mean, variance)
-        gaussian = functools.partial(likelihood.family.expected, eta, variance)
-        (_, slope, precision), by_theta = likelihood.family.with_theta(gaussian, eta, theta)
-        others = precision, slope, by_theta
+        _, slope, precision, *by_theta = family.expected(*likelihood.moments(mean, variance), theta)
+        others = precision, slope, *by_theta
         rows = select(places >= 0, rows or others, others)
-    (precision, slope, by_theta), gradient = rows, 0 * theta
-    if likelihood.family.parameter:
-        constant = jvp(likelihood.family.constant, (theta,), (theta,))[1]
-        gradient = likelihood.total(by_theta + constant)
-    return (usable(precision, slope), slope), gradient, [third for _, third in by_bin]
+    precision, slope, *by_theta = rows
+    slopes = map(jnp.add, by_theta, family.constants(theta)[1:] if theta else ())
+    gradient = jnp.concatenate([mean[:0], *(likelihood.total(a)[None] for a in slopes)])
+    precision = usable(precision, slope) if family.concave else precision
+    return (precision, slope), gradient, [third for _, third in by_bin]
 
 
 def _target(
     quadrature: Quadrature, point: Point, moments: PyTree, bend: Array
 ) -> tuple[Sites, PyTree]:
     """The sites that q calls for, which take θ to be known, and each plan's third moments."""
-    model, theta, gradients, thirds = quadrature.model, first_entry(point.root) ** 2, [], []
+    model, gradients, thirds = quadrature.model, [], []
+    theta = model.blocks.theta(point.root)
     everything = model.likelihood, cast(Sites, point.sites).of_rows, moments
 
     def part(plan: Plan, span: slice) -> tuple[Array, Array]:
@@ -215,10 +217,10 @@ def _target(
 
     precision, slope = disk.joined(map(part, quadrature.plans, model.spans), len(model.slots))
     message = None
-    if model.likelihood.family.parameter:
+    if theta:
         bend = jnp.maximum(bend, -2 * (gradient := processes.total(kernels.add(gradients))))
-        message = 2 * jnp.stack([gradient + bend, bend / theta]).clip(1e-70)
-    return Sites(precision, slope, moments[0], message), thirds
+        message = 2 * jnp.stack([gradient + bend, bend / jnp.stack(theta)]).clip(1e-70)
+    return model.with_usable(Sites(precision, slope, moments[0], message), moments[1])[0], thirds
 
 
 def _step(
@@ -226,7 +228,7 @@ def _step(
 ) -> tuple[tuple[Point, History | None], PyTree, Array, Array]:
     """Move the sites, and if they are `free` the variances. There is no objective to report."""
     (point, history), model = state, quadrature.model
-    working = model.linearised(point.sites)
+    working = model.linearised(point)
     swept, factor = sweep(working, point.root)
     moments = model.linear_predictor(factor, swept.beta, loadings=True)
     target, third = _target(quadrature, point, moments, bend)
@@ -250,7 +252,7 @@ def _follow(advance: Partial, point: Point, tol: float) -> tuple[Point | None, P
 
 @program
 def _linearised(model: GeneralisedModel, point: Point) -> tuple[LinearModel, Sweep]:
-    working = model.linearised(point.sites)
+    working = model.linearised(point)
     return working, sweep(working, point.root)[0]
 
 
@@ -281,7 +283,8 @@ def _steps(
     sites = cast(Sites, point.sites)
     quadrature = planned(model.placed(), sites, working, point.root, for_draws=False)
     # The curvature in log θ changes little, and only sets the length of a step.
-    bend = 0.0 if sites.dispersion is None else sites.dispersion[1] * point.root[0, 0] ** 2 / 2
+    theta = np.array(model.blocks.theta(point.root))
+    bend = theta if sites.message is None else sites.message[1] * theta / 2
     free, held = (
         Partial(_step, quadrature, np.asarray(flag), np.asarray(bend)) for flag in (True, False)
     )
@@ -307,19 +310,19 @@ def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, f
     working, swept = _linearised(quadrature.model, point or start)
     curvature, sites = of_sweep(working, swept), cast(Sites, (point or start).sites)
     third = _of_effects(moments, quadrature, working, swept)
-    if model.blocks.first:
+    if (dispersion := model.likelihood.family.dispersion) and dispersion.extra:
         # 1/θ acts as the variance of an effect that each row has to itself.
         powers = np.array([[2], [1]])
         sums = sum_rows(lambda w, a: w * a**powers, model.likelihood.weights, sites.precision)
         share = (
             1.0
             if model.earlier is None
-            else cast(Array, sites.dispersion)[0] / working.blocks.count[0]
+            else cast(Array, sites.message)[0, 0] / working.blocks.count[0]
         )
         halves = sums / swept.root[0, 0] ** (2 * powers[:, 0]) / (2 * share)
         curvature.expected[0, 0], curvature.volume[0] = halves
     about, followed = Expansion(working, swept.root, swept.beta, curvature, third), None
-    if point and many and model.groups.depth and not model.crossed:
+    if point and many and model.groups.depth and not (model.crossed or _faint(working)):
         followed = _followed_in_sample(model, point, about)
     if point and not followed:
         followed = _followed(held, quadrature.model, point, about)
@@ -327,6 +330,11 @@ def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, f
         return about, sites, np.inf
     about = replace(about, curvature=_as_expected(followed, curvature.observed, working, swept))
     return about, sites, _crossed_bias(model, sites, swept.root)
+
+
+def _faint(working: LinearModel) -> bool:
+    """Whether a further parameter is so ill determined that a sample would tell nothing of it."""
+    return bool((working.blocks.count[working.blocks.is_further] < _FAINT).any())
 
 
 def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
@@ -384,7 +392,7 @@ def _followed_in_sample(
         return None
     sample = model.of_rows(rows)
     sites, index = cast(Sites, point.sites), np.resize(rows, len(sample.slots))
-    message = None if sites.dispersion is None else share * sites.dispersion
+    message = None if sites.message is None else share * sites.message
     start = Point(
         point.root, Sites(sites.precision[index], sites.slope[index], sites.centre[index], message)
     )

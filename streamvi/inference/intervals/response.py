@@ -5,10 +5,13 @@ the likelihood is exactly a product of Wishart ones, one for each *stratum* of a
 variance, whose mean square W is linear in the variances. Any design has a product of that form with
 its own gradient and Hessian at the fixed point. Unlike a quadratic, that stays flat down to a
 variance of zero, and has the long tails of few groups.
+
+A likelihood's further parameters are no variances. Their strata have so many degrees of freedom
+that the likelihood is a quadratic: in their logarithms, unless they can vanish.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from streamvi.frozen import Frozen
 from streamvi.inference import newton
@@ -19,6 +22,7 @@ from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import kernels, lapack
 from streamvi.runtime import Array, jnp
 
+_QUADRATIC = 1e6  # degrees of freedom
 _NO_INFORMATION = 1e-8  # where one group that is observed exactly gives 1/2
 
 
@@ -39,19 +43,24 @@ class LinearResponse(Frozen):
     """The part of the curvature that Wisharts with the right expected curvature leave out."""
     tilts: Float[Array, "k width width"]
     responsive: Float[Array, " k"]
+    logged: Bool[np.ndarray, " k"]
+    """Which x are changes in a logarithm."""
 
     @classmethod
     def at(
         cls, blocks: VarianceBlocks, root: Array, loadings: Array, curvature: Curvature
     ) -> "LinearResponse":
         basis, gradient, expected = blocks.basis, curvature.gradient, curvature.expected
-        # Move from the exponential of x to x itself.
-        observed = curvature.observed + newton.paired(basis, _matrix(basis, gradient))
         row = np.triu(blocks.same_block).nonzero()[0]
+        further, logged = blocks.is_further[row], np.zeros(len(row), bool)
+        logged[further] = [not own.vanishes for own in blocks.further]
+        # Move from the exponential of x to x itself.
+        observed = curvature.observed + newton.paired(basis, _matrix(basis, gradient * ~logged))
         # A stratum holds the variances of its own level and of finer ones.
         groups = np.asarray(blocks.count) / np.array(blocks.copies)
         order = sorted(blocks.levels[1:], key=lambda a: groups[a.start])
-        order = order + blocks.levels[: blocks.first]
+        own = slice(0, blocks.dispersed), slice(blocks.dispersed, blocks.first)
+        order = order + [rows for rows in own if rows.start < rows.stop]
         half = _block_root(expected, [(a.start <= row) & (row < a.stop) for a in order])
 
         # A stratum's volume is linear in its share of the variance, and its curvature quadratic.
@@ -59,17 +68,23 @@ class LinearResponse(Frozen):
         inverse = power(half.T @ half, -1) @ half.T
         scaled = np.eye(len(root))[:, row] @ (curvature.volume @ inverse) ** 2
         dof = jnp.maximum(2.0 * blocks.same_block @ scaled / blocks.q, 1e-3)
+        dof = jnp.where(blocks.is_further, _QUADRATIC, dof)
         to_strata = half / jnp.sqrt(dof[row][:, None] / 2)
         from_strata = inverse * jnp.sqrt(dof[row] / 2)
         squares = power(jnp.diag(dof) + 2 * _matrix(basis, gradient @ from_strata), 1)
         excess = from_strata.T @ (observed + expected) @ from_strata - newton.paired(basis, squares)
+        if blocks.further:
+            # A quadratic must not curve upward.
+            among = from_strata.T @ observed @ from_strata * np.outer(further, further)
+            excess = excess + power(among, 1) - among
         parts = to_strata, from_strata, dof, (basis * squares).sum((1, 2)), excess
-        return cls(root, loadings, basis, *parts, curvature.tilts, curvature.responsive)
+        return cls(root, loadings, basis, *parts, curvature.tilts, curvature.responsive, logged)
 
     def change(self, factors: Matrices) -> Points:
         """The change x, for the variances whose triangular factors these are."""
         whitened = coordinates.square(kernels.einsum("ab,bcn->acn", self.root, factors))
-        return self._less_identity(whitened)
+        x, logged = self._less_identity(whitened), self.logged[:, None]
+        return jnp.where(logged, jnp.log1p(x * logged), x) if logged.any() else x
 
     def _less_identity(self, matrices: Matrices) -> Points:
         return kernels.einsum(

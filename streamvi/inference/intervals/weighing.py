@@ -46,7 +46,7 @@ def laplace(blocks: VarianceBlocks, response: LinearResponse, observed: Array) -
     # The extra rows keep the proposal proper where the objective is flat.
     root = lapack.qr(jnp.concatenate([rows, 0.4 * np.eye(len(rows))]))
     # Rounding can change the sign of a pivot, which would give the same seed other draws.
-    root = root * jnp.sign(jnp.diagonal(root))[:, None]
+    root = root * -jnp.sign(jnp.diagonal(root))[:, None]
     return Proposal(centre, lapack.inverse(root), np.zeros(len(centre)))
 
 
@@ -59,6 +59,8 @@ class Weigher:
     seed: int
     evidence: Callable[[], Evidence] | None = None
     """In a family that is not conjugate, what makes its exact likelihood."""
+    model: conditional.GaussianModel | None = None
+    """Otherwise the model itself, unless that is the expansion's."""
 
     def __post_init__(self) -> None:
         self.blocks, self.response = self.about.model.blocks, self.about.response()
@@ -72,7 +74,7 @@ class Weigher:
         points, noise = np.split(points, [len(self.blocks.basis)])
         factors, roots, log_prior = with_prior(self.blocks, points)
         if not self.evidence:
-            logs, beta = conditional.evidence(self.about.model, roots, self.contrasts)
+            logs, beta = conditional.evidence(self.model or self.about.model, roots, self.contrasts)
             return logs + log_prior, beta
         # Linear response says where to look for β, except far out, where it has no answer.
         means = self.response.beta(factors, np.eye(len(noise)))[0]
@@ -82,7 +84,7 @@ class Weigher:
 
     @property
     def _work(self) -> int:
-        return self.evidence().work if self.evidence else self.about.model.work
+        return self.evidence().work if self.evidence else (self.model or self.about.model).work
 
     def calibrated(self, n: int | None = None) -> tuple[VarianceDraws, Proposal]:
         """Weigh by the exact prior, times the likelihood that linear response gives.

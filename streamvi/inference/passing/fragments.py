@@ -137,6 +137,16 @@ class GaussianPenalization(Fragment):
         return total + sum(m.expected_log(q[name]) for name, m in self._to_covariances(q).items())
 
 
+def require_fragment(inputs: arrays.Inputs) -> None:
+    """Refuse a likelihood that `FamilyLikelihood` cannot stand for."""
+    family = inputs.family
+    if family.conjugate or family.further or not (family.concave or family.latent):
+        raise InputError(
+            f"No fragment stands for this likelihood ({family.text}), since its messages are "
+            "not all to Gaussian and inverse Wishart nodes. Fit it with streamvi.mfvb."
+        )
+
+
 class FamilyLikelihood(Fragment):
     """p(y | β, u) for a binomial or count response. Build it with `from_rows`.
 
@@ -168,11 +178,12 @@ class FamilyLikelihood(Fragment):
         if families.named(family).conjugate:
             raise InputError("The Gaussian family has its own fragment, GaussianLikelihood.")
         inputs = arrays.checked(y, X, Z, groups, None, weights, offset, family)
+        require_fragment(inputs)
         return cls(inputs.likelihood(), inputs.arrays.X, inputs.arrays.Z, effects, noise)
 
     def _sites(self, q: Densities) -> tuple[Sites, Array]:
         dispersion = None
-        if self._likelihood.family.parameter:
+        if self._likelihood.family.dispersion:
             dispersion = InverseChiSquared(q[self.noise].xi, q[self.noise].scale[0, 0])
         mean, variance = q[self.effects].linear_predictor(self._X, self._Z)
         return self._likelihood.sites(mean, variance, dispersion)
@@ -185,8 +196,8 @@ class FamilyLikelihood(Fragment):
     def messages(self, q: Densities) -> Messages:
         sites = self._sites(q)[0]
         sent: Messages = {self.effects: self._to_effects(sites, q[self.effects].groups)}
-        if sites.dispersion is not None:
-            count, squares = sites.dispersion
+        if sites.message is not None:
+            count, squares = sites.message[:, 0]
             sent[self.noise] = WishartMessage(-count / 2, -squares[None, None] / 2)
         return sent
 

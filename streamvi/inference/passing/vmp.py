@@ -18,6 +18,7 @@ from streamvi.inference.passing.fragments import (
     GaussianPenalization,
     InverseGWishartPrior,
     IteratedInverseGWishart,
+    require_fragment,
 )
 from streamvi.inference.passing.graph import Fragment
 from streamvi.inference.passing.messages import GaussianMessage, SparseGaussian, factor_of
@@ -25,7 +26,6 @@ from streamvi.inference.posterior import FixedPoint, Posterior, assemble
 from streamvi.inference.priors import Prior
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks, rebase, unwhiten
-from streamvi.likelihoods import families
 from streamvi.linalg import inverse, kernels, lapack
 from streamvi.linalg.blocks import LevelBlocks
 from streamvi.linalg.columns import by_level
@@ -46,6 +46,7 @@ def vmp(
     prior: Prior | None = None,
     *,
     family: str = "gaussian",
+    link: str | None = None,
     offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     tol: float | None = None,
@@ -55,13 +56,16 @@ def vmp(
     """Fit the model of `streamvi.mfvb`, with the same arguments, by variational message passing.
 
     It reaches the same fixed point, by plain sweeps; `max_iter` is 20,000 by default. Messages are
-    cross-products, so centre predictors that lie far from zero. For other families than the
-    Gaussian, both functions pass the same non-conjugate messages, with acceleration.
+    cross-products, so centre predictors that lie far from zero. For any other model than the
+    paper's, both functions pass the same non-conjugate messages, with acceleration.
     """
-    if not families.named(y.family if isinstance(y, ModelArrays) else family).conjugate:
-        options: dict[str, Any] = {"family": family, "offset": offset, "weights": weights}
-        return mfvb(y, X, Z, groups, prior, **options, tol=tol, max_iter=max_iter, start=start)
-    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family)
+    inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family, True, link)
+    if not inputs.plain:
+        options: dict[str, Any] = {"link": link, "offset": offset, "weights": weights, "tol": tol}
+        return mfvb(
+            y, X, Z, groups, prior, family=family, **options, max_iter=max_iter, start=start
+        )
+    inputs.arrays.groups.require_nested()
     limit, most = loop.limits(tol, max_iter, False, inputs.arrays.y.dtype)
     posterior = _vmp(inputs, ends.checked_start(start), limit, max_iter=most)
     ends.warn_unless_right(posterior)
@@ -98,9 +102,11 @@ def mixed_model(
     The nodes are "effects", "noise" and "covariance 0", "covariance 1" and so on, outermost first
     ("covariance 0.0" and "covariance 0.1" for blocks of one level). Each variance has an
     auxiliary node, such as "noise auxiliary". With `start`, a fit of this model, the nodes begin at
-    its variances. "noise" is 1/θ in the negative binomial family, and absent in the others.
+    its variances. "noise" is 1/θ in another family that has a dispersion θ, or else absent.
     """
     inputs = arrays.checked(y, X, Z, groups, prior, weights, offset, family)
+    if not inputs.plain:
+        require_fragment(inputs)
     return _mixed_model(inputs, ends.checked_start(start))
 
 
@@ -109,7 +115,7 @@ def _mixed_model(inputs: arrays.Inputs, start: Posterior | None) -> Graph:
     model, (_, X, Z, groups, *_) = arrays.build_model(inputs), inputs.arrays
     first = model.first_point(False)
     root = first.root if start is None else ends.root_of(start, model.blocks)
-    fragments, q = _graph(model.linearised(first.sites), groups, root)
+    fragments, q = _graph(model.linearised(first), groups, root)
     if first.sites:
         fragments[0] = FamilyLikelihood(inputs.likelihood(), X, Z)
     return fragments, q

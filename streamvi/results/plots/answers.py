@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from streamvi.data.reading import read_outcomes
+from streamvi.data.outcomes import read_outcomes
 from streamvi.data.sources import Data, read_weighted
 from streamvi.errors import InputError
-from streamvi.results import prediction
+from streamvi.results import predictor, residuals
 from streamvi.results.plots.canvas import INK, Where, band, panels, short
 from streamvi.results.questions import grids, means, simulation
 from streamvi.results.questions.grids import Values
@@ -22,7 +22,10 @@ _POINTS, _BINS, _MOST_CURVES = 60, 30, 10
 
 def response_label(record: Record, table: pd.DataFrame, scale: str) -> str:
     """What a table of estimates is of, and in other families for which groups."""
-    name, linked = short(record.encoding.response), scale == "link" and not record.family.conjugate
+    name, linked = (
+        short(record.encoding.response),
+        scale == "link" and not record.family.has_units(),
+    )
     return (
         f"{name} ({about})"
         if (about := "linear predictor" if linked else table.columns.name)
@@ -87,7 +90,7 @@ def _observed(record: Record, data: Data) -> tuple[np.ndarray, Data, np.ndarray 
     """The responses, and what `simulate` needs for their rows: any table, and its weights."""
     if data is None:
         return (
-            np.asarray(prediction.observed(record, prediction.training_rows(record))[0].y),
+            np.asarray(residuals.observed(record, predictor.training_rows(record))),
             None,
             None,
         )
@@ -110,7 +113,10 @@ def draw_check(record: Record, data: Data, n: int, seed: int, groups: str, ax: W
     low, high = np.quantile(draws[:20], [0.001, 0.999])
     low, high = min(low, y.min()), max(high, y.max())
     edges = np.linspace(low, high, _BINS + 1)
-    if record.family.whole:
+    if categories := record.family.categories:
+        y, draws = np.searchsorted(categories, y), np.searchsorted(categories, draws)
+        edges = np.linspace(-0.5, len(categories) - 0.5, len(categories) + 1)
+    elif record.family.whole:
         step = -(-(high - low + 1) // _BINS)
         edges = np.arange(np.floor(low) - 0.5, high + step, step)
     counts = np.array([np.histogram(a, edges)[0] for a in (y, *draws)])
@@ -135,5 +141,7 @@ def draw_check(record: Record, data: Data, n: int, seed: int, groups: str, ax: W
         ylim=(0, 1.2 * max(upper.max(), counts[0].max())),
     )
     panel.locator_params(axis="x", integer=record.family.whole)
+    if (labels := record.encoding.categories) is not None:
+        panel.set_xticks(range(len(labels)), list(map(short, labels)))
     panel.legend(frameon=False, ncols=3, loc="upper center", fontsize=8)
     return figure

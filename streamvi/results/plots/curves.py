@@ -12,7 +12,7 @@ from streamvi.data.encoding import Encoding, Rows
 from streamvi.data.formula import is_pair
 from streamvi.data.levels import Level, find_level, group_names
 from streamvi.data.needs import Needs
-from streamvi.data.reading import read_response
+from streamvi.data.outcomes import read_response
 from streamvi.data.sources import Data
 from streamvi.data.splines import spline_columns
 from streamvi.data.syntax import column_node
@@ -22,7 +22,7 @@ from streamvi.data.text.numbers import Numerals
 from streamvi.data.text.readings import NUMBERS
 from streamvi.data.values import Variable
 from streamvi.errors import InputError
-from streamvi.results import marginals, prediction
+from streamvi.results import marginals, prediction, predictor
 from streamvi.results.plots.canvas import INK, MARK, POINTS, Where, band, evenly, panels, short
 from streamvi.results.questions import grids
 from streamvi.results.record import Record
@@ -103,9 +103,9 @@ def draw_groups(
 
 def _moved(record: Record, y: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The responses as they would be with a change in their offsets. A share stays as it is."""
-    if record.family.conjugate:
+    if record.family.has_units():
         return y + change
-    return y if record.family.has_trials else y * record.family.inverse_link(change)
+    return y * np.exp(change) if record.family.link == "log" else y
 
 
 def _along(
@@ -191,9 +191,9 @@ def draw_smooths(record: Record, axes: "list[Axes]", level: float) -> None:
             without = _smooth_rows(record, smooth, grid, 0 * grid)
             rows = replace(rows, matrix=rows.matrix - without.matrix)
             zeros = replace(rows, matrix=0 * rows.matrix)
-            origin = np.asarray(prediction.linear_predictor(record, zeros)[0])
+            origin = np.asarray(predictor.linear_predictor(record, zeros, shown=True)[0])
             label = f"coefficient of {smooth.by}"
-        elif not record.family.conjugate:
+        elif not record.family.has_units():
             label = "linear predictor"
         mean, _, lower, _, upper = prediction.describe(record, rows, at, link=True).T - origin
         panel.fill_between(grid, lower, upper, color=INK, alpha=0.2, lw=0)

@@ -11,7 +11,7 @@ from scipy import special
 from streamvi.data.levels import find_level, group_names
 from streamvi.data.sources import Data
 from streamvi.errors import InputError, whole_number
-from streamvi.results import convergence, marginals, prediction, summary
+from streamvi.results import convergence, marginals, parameters, residuals, summary
 from streamvi.results.plots import answers, curves, intervals
 from streamvi.results.plots.canvas import INK, MARK, POINTS, Where, drawing, panels, short
 from streamvi.results.questions import means
@@ -54,21 +54,32 @@ class Plots:
     @drawing
     def coefficients(self, *, level: float = 0.95, ax: Where = None) -> "Figure":
         """The medians and intervals of the rows of `summary`."""
-        p = len(self._record.fixed)
-        rows = max(p, len(summary.parameter_names(self._record)) - p)
+        headings = list(summary.headings(self._record).values())
+        p = headings.count(summary.FIXED) + headings.count(summary.THRESHOLDS)
+        rows = max(p, len(headings) - p)
         figure, axes = panels(ax, 3, 3, 4.8, 1.4 + 0.2 * min(rows, _NAMED))
         self._coefficients(axes, level, _NAMED)
         return figure
 
     def _coefficients(self, axes: "list[Axes]", level: float, room: int) -> None:
-        table, p = summary.summary(self._record, level), len(self._record.fixed)
-        if (own := self._record.family.parameter) and own.power < 0:
+        record, own = self._record, self._record.family.dispersion
+        table, headings = summary.summary(record, level), pd.Series(summary.headings(record))
+        others = headings.index.isin(list(parameters.headings(record))[bool(own) :])
+        signed = headings.isin([summary.FIXED, summary.THRESHOLDS]) | headings.index.str.startswith(
+            "log_sigma("
+        )
+        bounded = ~signed & (headings.index.str.startswith("cor(") | others & (table.upper <= 1))
+        parts = [table[signed], table[~signed & ~bounded], table[bounded]]
+        if own and own.power < 0:
             # Unlike θ, this is on the scale of the other standard deviations.
-            theta = table.iloc[-1].rename({"lower": "upper", "upper": "lower"})
-            table = pd.concat([table[:-1], theta.to_frame(f"1/√{own.name}").T ** -0.5])
-        correlation = table.index[p:].str.startswith("cor(")
-        parts = table[:p], table[p:][~correlation], table[p:][correlation]
-        titles = "Fixed effects", "Standard deviations", "Correlations"
+            theta = parts[1].iloc[-1].rename({"lower": "upper", "upper": "lower"})
+            parts[1] = pd.concat([parts[1][:-1], theta.to_frame(f"1/√{own.name}").T ** -0.5])
+        titles = [
+            usual + " and others" * bool(part.index.isin(headings.index[others]).any())
+            for usual, part in zip(
+                ("Fixed effects", "Standard deviations", "Correlations"), parts, strict=True
+            )
+        ]
         for panel, part, title in zip(axes, parts, titles, strict=True):
             draw = intervals.draw if panel is axes[2] else intervals.about_zero
             draw(panel, part, part.index, level, room)
@@ -178,7 +189,7 @@ class Plots:
         return figure
 
     def _residuals(self, axes: "list[Axes]") -> None:
-        fitted, scaled = prediction.normal_residuals(self._record)
+        fitted, scaled = residuals.normal_residuals(self._record)
         x, y = self._record.family.residual_axes
         if len(fitted) <= POINTS:
             axes[0].plot(fitted, scaled, ".", color=INK, ms=4, alpha=0.5)

@@ -17,7 +17,7 @@ from streamvi.inference.joint import Joint
 from streamvi.likelihoods.quadrature import gauss_hermite
 from streamvi.linalg import kernels
 from streamvi.linalg.columns import by_level
-from streamvi.results import marginals, posterior, summary
+from streamvi.results import marginals, parameters, posterior, summary
 from streamvi.results.record import Record
 from streamvi.runtime import Array
 
@@ -34,13 +34,15 @@ class Predictions:
 
     With the `groups` "given" or "new", the rows' codes name their groups, and each negative code is
     another new group. Otherwise the groups have no effects, and only the population's smooths do.
+    As it is `shown`, it lacks any intercept that has gone into thresholds.
     """
 
-    def __init__(self, record: Record, rows: Rows, groups: str):
+    def __init__(self, record: Record, rows: Rows, groups: str, shown: bool = False):
         self._record, matrix, self.n = record, record.column_map, len(rows.weight)
-        scale, shift = matrix[-1, -1], record.encoding.shifts[-1] * record.family.conjugate
+        scale, shift = matrix[-1, -1], record.encoding.shifts[-1] * record.family.has_units()
         Z, X = by_level(matrix[:, :-1].T @ rows.matrix / scale, record.model.blocks.widths)
-        self.X, self.constant = np.asarray(X).T, rows.offset + (shift - matrix[0, -1] / scale)
+        self.X = np.asarray(X).T - parameters.in_thresholds(record) * shown
+        self.constant = rows.offset + (shift - matrix[0, -1] / scale)
         self.Z, self.averaged = dict[int, sparse.csr_array](), dict[int, np.ndarray]()
         for k, (z, codes, level) in enumerate(zip(Z, rows.codes, record.levels, strict=True)):
             if codes is not None and (groups in ("given", "new") or not level.labels):
@@ -84,15 +86,16 @@ class Predictions:
     def response(self, rows: slice, draws: Joint, effects: dict[int, np.ndarray]) -> Array:
         """The mean response, which may be averaged over the groups' distribution."""
         eta, family = self.link(rows, draws, effects), self._record.family
+        theta = parameters.thetas(self._record, draws.variances)
         if not self.averaged:
-            return family.inverse_link(eta)
+            return family.mean(eta, theta)
         populations = self._record.model.blocks.by_effect(draws.variances.T)
         parts = ((z[:, None, rows] * z[:, rows], populations[k]) for k, z in self.averaged.items())
         variance = sum(np.tensordot(squares, S, ((0, 1), (1, 2))) for squares, S in parts)
         sd = np.sqrt(np.maximum(variance, 0))
         nodes, weights = gauss_hermite(next(n for most, n in _NODES.items() if sd.max() <= most))
         return kernels.add(
-            w * family.inverse_link(eta + z * sd) for z, w in zip(nodes, weights, strict=True)
+            w * family.mean(eta + z * sd, theta) for z, w in zip(nodes, weights, strict=True)
         )
 
     def chunks(self, draws: Joint) -> Iterator[slice]:
@@ -135,11 +138,18 @@ def estimate(
     groups: str,
     level: float,
     simultaneous: bool = False,
+    centred: bool = False,
 ) -> pd.DataFrame:
-    """Summarise the sum of some terms, whose rows all have the same groups."""
+    """Summarise the sum of some terms, whose rows all have the same groups.
+
+    An ordinal model's link scale may be `centred` on the mean of its thresholds.
+    """
     choose("scale", scale, "response", "link")
-    at, linear = marginals.probabilities(level), scale == "link" or record.family.conjugate
-    parts = [(Predictions(record, rows, groups), weights) for rows, weights in terms]
+    at, linear = marginals.probabilities(level), scale == "link" or record.family.has_units()
+    parts = [
+        (Predictions(record, rows, groups, linear and not centred), weights)
+        for rows, weights in terms
+    ]
     if linear:
         parts = [(own.summed(weights), sparse.eye_array(len(index))) for own, weights in parts]
     exact = linear and not parts[0][0].Z

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from streamvi.inference import joint
-from streamvi.inference.variance import first_entry
 from streamvi.linalg.columns import by_level
-from streamvi.results import marginals, posterior, summary
+from streamvi.results import marginals, parameters, posterior, summary
 from streamvi.results.record import Record
 from streamvi.runtime import Array
 
@@ -37,11 +36,13 @@ def r2(record: Record, level: float) -> pd.DataFrame:
         np.asarray(record.pooled) @ _population(record, len(weights)) / record.counts.n_rows**0.5
     )
     fixed, random = (values[1:] ** 2).sum(0), sum(summary.level_variances(record, covariances))
-    theta, family = 1 / first_entry(covariances), record.family
+    theta, family = parameters.thetas(record, covariances), record.family
     if (noise := family.latent_variance(theta)) is None:
         # The lognormal approximation, at the mean response.
-        mean = family.response_moments(values[0] * np.sign(record.pooled[0, 0]), fixed + random)[0]
+        mean = family.response_moments(
+            values[0] * np.sign(record.pooled[0, 0]), fixed + random, theta
+        )[0]
         noise = np.log1p(family(mean, np.ones(len(mean))).variance(mean, theta) / mean**2)
-    shares = np.array([fixed, fixed + random]) / (fixed + random + noise)
+    shares = np.array([fixed, fixed + random]) / (fixed + random + noise / record.units.noise**2)
     table = marginals.weighted(shares, weights, at)
     return pd.DataFrame(table, ["marginal", "conditional"], marginals.COLUMNS)

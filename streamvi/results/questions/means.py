@@ -78,7 +78,7 @@ def marginal_means(
         index = pd.Index(names, name="contrast")
     terms = [Sums(rows, sparse.kron(sparse.eye_array(len(outer_index)), matrix, "csr"))]
     index = _nested_index(outer_index if outer else None, index)
-    return estimate(record, terms, index, scale, groups, level, simultaneous)
+    return estimate(record, terms, index, scale, groups, level, simultaneous, centred=True)
 
 
 def _weighted(

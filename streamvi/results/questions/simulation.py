@@ -11,8 +11,7 @@ from streamvi.data.sources import Data, Weights, read_weighted
 from streamvi.errors import InputError, choose
 from streamvi.inference import joint
 from streamvi.inference.joint import Joint
-from streamvi.inference.variance import first_entry
-from streamvi.results import posterior, prediction
+from streamvi.results import parameters, posterior, prediction, predictor, series
 from streamvi.results.questions import grids
 from streamvi.results.questions.estimates import Predictions, with_numbered_groups
 from streamvi.results.record import Record
@@ -23,14 +22,16 @@ def _rows(record: Record, data: Data, weights: Weights, groups: str) -> Rows:
     if data is None:
         if weights is not None:
             raise InputError("weights are those of new observations: give data too.")
-        rows = prediction.training_rows(record)
+        rows = predictor.training_rows(record)
     else:
         weights = prediction.new_weights(record, weights)
         table, name = read_weighted(
-            data, encoding.needs(levels, True).columns, weights, encoding.spelt()
+            data, encoding.needs(levels, True, True).columns, weights, encoding.spelt()
         )
-        rows = encoding.rows(table, levels, True, name)
+        rows = encoding.rows(table, levels, True, name, True)
         prediction.check_new(record, rows)
+        if rows.series and (ar := encoding.formula.ar):
+            rows.series.refuse_repeats(str(ar.time), rows.where)
         if len(rows.weight):
             usable = table if rows.kept is None else table.take(np.flatnonzero(rows.kept))
             rows = with_numbered_groups(record, rows, grids.observed(record, usable, True))
@@ -44,20 +45,23 @@ def _rows(record: Record, data: Data, weights: Weights, groups: str) -> Rows:
     return replace(rows, codes=new)
 
 
-def thetas(record: Record, draws: Joint) -> Float[np.ndarray, " draws"]:
-    """The family's own parameter, such as 1/σ², in the data's units."""
-    return record.column_map[-1, -1] ** 2 / np.asarray(first_entry(draws.variances))
-
-
 def responses(
     record: Record,
     rows: Rows,
     eta: Float[np.ndarray, "rows draws"],
-    theta: np.ndarray,
+    draws: Joint,
     rng: np.random.Generator,
+    after: series.Later | None = None,
+    residuals: np.ndarray | None = None,
 ) -> Float[np.ndarray, "draws rows"]:
-    family = record.family(rows.weight, rows.weight)
-    return np.array([family.draw(rng, *pair) for pair in zip(eta.T, theta, strict=True)], float)
+    """The last two arguments are those of `series.drawn`."""
+    theta, found = parameters.thetas(record, draws.variances), []
+    if rows.series:
+        return (eta + series.drawn(record, rows, theta, rng, after, residuals)).T
+    for mean, own in zip(eta.T, parameters.each(theta, eta.shape[1]), strict=True):
+        weights = series.precisions(record, rows, own)
+        found.append(record.family(weights, weights).draw(rng, mean, own))
+    return np.array(found, float)
 
 
 def simulate(
@@ -68,6 +72,8 @@ def simulate(
     if not len(rows.weight):
         return np.full((n, len(rows.index)), np.nan)
     predictions, mixture = Predictions(record, rows, groups), posterior.usual_mixture(record)
+    after, left = series.later(record, rows) if groups == "given" else None, None
+    ends = after and Predictions(record, after.last, groups)
     # Only one of each opposite pair is used, so that the draws are independent.
     pairs = len(mixture.means) * -(-n // len(mixture.means))
     wanted = rng.permutation(pairs) < n
@@ -76,5 +82,8 @@ def simulate(
         if (index := 2 * np.flatnonzero(chosen)).size:
             draws = jax.tree.map(lambda a, index=index: a[..., index], draws)
             eta = predictions.link(slice(None), draws, predictions.with_new_groups(draws, rng))
-            found.append(responses(record, rows, eta, thetas(record, draws), rng))
+            if after and ends:
+                last = ends.link(slice(None), draws, ends.with_new_groups(draws, rng))
+                left = predictor.response(record, after.last)[:, None] - last
+            found.append(responses(record, rows, eta, draws, rng, after, left))
     return np.asarray(rows.spread(rng.permutation(np.vstack(found)).T)).T

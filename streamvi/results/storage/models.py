@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamvi.data.design import for_sites
 from streamvi.data.encoding import Encoding
 from streamvi.data.levels import Level
 from streamvi.errors import whole_number
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.likelihoods import families
+from streamvi.likelihoods.parameters import Further
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
 from streamvi.linalg.inverse import by_label
@@ -27,7 +29,10 @@ from streamvi.results.storage.archive import Document, checked, require, typed
 
 def encode(record: Record, model: LinearModel) -> Document:
     grouped, shared = by_label(model.rows, record.groups)
-    message = *model.blocks.count[:1], model.dispersion
+    blocks, squares = model.blocks, model.squares
+    message = (
+        None if squares is None else np.append(blocks.count[model.noisy : blocks.first], squares)
+    )
     return {
         "n_rows": record.counts.n_rows,
         "grouped": grouped if record.groups.depth else None,
@@ -40,7 +45,17 @@ def encode(record: Record, model: LinearModel) -> Document:
         "beta_rows": model.beta_rows,
         "df": model.blocks.df,
         "scale": model.blocks.scale,
-        "dispersion": None if model.dispersion is None else np.array(message),
+        "dispersion": message,
+        "further": [
+            [
+                a.name,
+                a.heading,
+                a.scale,
+                *map(float, (a.rate, a.mean, a.sd, a.start, a.power)),
+                a.vanishes,
+            ]
+            for a in blocks.further
+        ],
     }
 
 
@@ -73,25 +88,38 @@ def decode(
         shapes = [(len(level.effects), level.size) for level in levels[groups.depth :]]
         solver = _crossed(saved["crossed"], groups.cells, shapes, grouped.shape[1:3])
 
-    family, count, squares = families.named(encoding.family), float(n_rows), None
-    first = (1,) * bool(family.parameter)
-    if first and not family.conjugate:
-        count, squares = checked(saved["dispersion"], 2)
-        require(count > 0 and squares > 0, "dispersion")
+    family, further = families.named(encoding.family), tuple(map(_further, saved["further"]))
+    first, squares = (1,) * (bool(family.dispersion) + len(further)), None
+    require(family.conjugate or len(further) == len(family.further), "parameters")
+    own = [float(n_rows)] * bool(family.conjugate and family.dispersion)
+    if len(first) > len(own):
+        count, squares = checked(saved["dispersion"], 2 * (len(first) - len(own))).reshape(2, -1)
+        require((count > 0).all() and (squares > 0).all(), "dispersion")
+        own += count.tolist()
     sizes = (first, *(tuple(map(len, level.variances)) for level in levels))
     pairs = (pair for level in levels for pair in zip(level.blocks, level.variances, strict=True))
     copies = (*first, *(len(effects) // len(rows) for effects, rows in pairs for _ in rows))
-    counts = np.repeat([count, *groups.sizes], list(map(sum, sizes))) * copies
+    counts = np.append(own, np.repeat(groups.sizes, list(map(sum, sizes[1:])))) * copies
     df, scale = (checked(saved[name], len(counts)) for name in ("df", "scale"))
     require((df > 0).all() and (scale > 0).all(), "priors")
-    blocks = VarianceBlocks(df, scale, counts, sizes, copies)
+    blocks = VarianceBlocks(df, scale, counts, sizes, copies, further)
 
     column_map = checked(saved["mix"], width, sum(blocks.widths) + p + 1)
     nested = column_map[:, sum(blocks.widths[groups.depth :]) :]
     shared, pooled = checked(saved["shared"], None, width), checked(saved["pooled"], width, width)
-    rows = ReducedRows(grouped, shared, pooled, None, nested)
+    rows = ReducedRows(
+        grouped, shared, pooled, None, nested if family.conjugate else for_sites(nested)
+    )
     beta_rows = checked(saved["beta_rows"], p, p + 1)
-    return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks, dispersion=squares)
+    return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks, squares=squares)
+
+
+def _further(saved: list) -> Further:
+    *words, rate, mean, sd, start, power, vanishes = saved
+    name, heading, scale = typed(words, list, str)
+    checked(np.array(typed([rate, mean, sd, start, power], list, float)), 5)
+    require(scale in ("log", "logit", "atanh", "") and rate and sd > 0 and power > 0, "parameters")
+    return Further(name, heading, scale, rate, mean, sd, start, typed(vanishes, bool), power)
 
 
 def decode_groups(

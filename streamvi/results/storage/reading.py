@@ -16,6 +16,7 @@ from streamvi.data.encoding import Encoding, Training
 from streamvi.data.formula import read_formula
 from streamvi.data.levels import Level, grouping_name
 from streamvi.data.reading import RowCounts
+from streamvi.data.series import Series
 from streamvi.data.syntax import column_node
 from streamvi.data.text.readings import LABELS, Reading
 from streamvi.data.units import Units
@@ -74,7 +75,7 @@ def _upgraded(document: Document) -> Document:
             document["rows"]["crossed"] = []
     if document["version"] < 3:
         if document["rows"] is not None:
-            document["rows"] |= {"streamed": False, "predictors": []}
+            document["rows"] |= {"streamed": False, "predictors": [], "series": None}
         document["fit"]["elbo_error"], document["crossed_moments"] = 0.0, None
         for crossed in filter(None, [document["model"].get("crossed")]):
             crossed["iterative"] = None
@@ -86,6 +87,11 @@ def _upgraded(document: Document) -> Document:
         old = document["recipe"]
         factors, old["header"] = dict(old["factors"]), None
         bare = (name for name, _ in old["labels"] if str(column_node(name)) in factors)
+        old |= {"categories": None, "sigma": [None, []], "series": []}
+        document["model"]["further"], document["units"]["sigma"] = (
+            [],
+            np.zeros((len(old["shifts"]), 0)),
+        )
         old["readings"] = [[name, *LABELS] for name in bare]
     return document
 
@@ -127,7 +133,7 @@ def _record(document: Document) -> Record:
         levels=levels,
         pooled=model.rows.pooled,
         column_map=saved["mix"],
-        units=_units(document["units"], blocks, p),
+        units=_units(document["units"], blocks, p, encoding),
         model=model,
         warnings=tuple(typed(facts["warnings"], list, str)),
         method=facts["method"],
@@ -161,7 +167,8 @@ def _named(pairs: object) -> dict[str, pd.Index]:
 
 
 def recipe(saved: Document, text: str) -> Encoding:
-    formula = read_formula(text, saved["header"] and typed(saved["header"], list, str))
+    sigma_text, sigma = saved["sigma"]
+    formula = read_formula(text, saved["header"] and typed(saved["header"], list, str), sigma_text)
     transforms = {typed(key, str): checked(state, None) for key, state in saved["transforms"]}
     readings = {name: Reading(*rest) for name, *rest in typed(saved["readings"], list, list, str)}
     require({a.kind for a in readings.values()} <= {"numbers", "dates", "labels"}, "readings")
@@ -178,7 +185,10 @@ def recipe(saved: Document, text: str) -> Encoding:
     require(stored and not stored[0].factors and all(c.factors for c in stored[1:]), "columns")
     labels, parts = list(map(_named, saved["groups"])), typed(saved["parts"], list, list, int)
     require(len(parts) == len(labels) + 1, "levels")
-    require(all(0 <= k < len(stored) for part in parts for k in part), "columns")
+    require(
+        all(0 <= k < len(stored) for part in (*parts, typed(sigma, list, int)) for k in part),
+        "columns",
+    )
     parents = tuple(checked(parent, None, kind="i") for parent in saved["parents"])
     require(all(labels[:-1]) and bool(parents) == any(labels), "levels")
     for level in labels:
@@ -190,8 +200,15 @@ def recipe(saved: Document, text: str) -> Encoding:
         require(np.array_equal(np.unique(parent), np.arange(above)), "groups")
     require(isinstance(saved["weights"], str | bool), "weights")
     shifts = checked(saved["shifts"], len(stored) + 1)
-    require(saved["family"] in families.names(), "family and version")
-    rest = saved["weights"], saved["family"]
+    require(saved["family"].partition("(")[0] in families.names(), "family and version")
+    values = families.named(saved["family"]).categories
+    categories = None if values is None else indexes.decode(saved["categories"])
+    require(categories is None or len(categories) == len(values or ()) > 1, "categories")
+    require(
+        set(series := _named(saved["series"])) == set(formula.ar.grouping if formula.ar else ()),
+        "series",
+    )
+    rest = saved["weights"], saved["family"], categories, tuple(sigma), series
     return Encoding(formula, codebook, stored, shifts, parts, labels, parents, *rest)
 
 
@@ -214,14 +231,25 @@ def _training(saved: Document, n: int, encoding: Encoding) -> Training:
             column = pd.Categorical.from_codes(checked(codes, n, kind="i"), column)
         require(len(column) == n, "rows")
         predictors[typed(name, str)] = pd.Series(column)
-    return Training(matrix, offset, kept, None if streamed else index, likelihood, predictors)
+    series = None
+    if encoding.formula.ar:
+        series = Series(checked(saved["series"][0], n, kind="i"), checked(saved["series"][1], n))
+        count = max(map(len, encoding.series.values()), default=1)
+        require(np.array_equal(np.unique(series.codes), np.arange(count)), "series")
+    return Training(
+        matrix, offset, kept, None if streamed else index, likelihood, predictors, series
+    )
 
 
-def _units(saved: Document, blocks: VarianceBlocks, p: int) -> Units:
+def _units(saved: Document, blocks: VarianceBlocks, p: int, encoding: Encoding) -> Units:
     pairs = zip(saved["levels"], blocks.widths, strict=True)
     levels = tuple(checked(matrix, q, q) for matrix, q in pairs)
-    numbers = checked(np.array([saved["noise"], saved["log_jacobian"]]), 2).tolist()
-    return Units(checked(saved["beta"], p, p), checked(saved["beta_shift"], p), levels, *numbers)
+    noise, jacobian = checked(np.array([saved["noise"], saved["log_jacobian"]]), 2).tolist()
+    count = (len(blocks.further) - bool(encoding.formula.ar)) * encoding.formula.structured
+    beta, shift = checked(saved["beta"], p, p), checked(saved["beta_shift"], p)
+    return Units(
+        beta, shift, levels, noise, jacobian, checked(saved["sigma"], len(encoding.shifts), count)
+    )
 
 
 def _fixed_point(saved: Document, p: int, blocks: VarianceBlocks) -> FixedPoint:
@@ -260,14 +288,14 @@ def _draws(saved: Document, about: Expansion) -> VarianceDraws:
 def _chains(
     saved: Document, p: int, levels: list[tuple[int, int]], blocks: VarianceBlocks
 ) -> Chains:
-    noise, kept = checked(saved["noise"], None, None), typed(saved["effects"], list)
-    require(len(noise) > 0 and noise.shape[1] >= 4, "chains")
+    beta, kept = checked(saved["beta"], None, None, p), typed(saved["effects"], list)
+    require(len(beta) > 0 and (shape := beta.shape[:2])[1] >= 4 and not blocks.further, "chains")
     pairs = zip(saved["covariances"], map(sum, blocks.sizes[1:]), strict=True)
     draws = Draws(
-        checked(saved["beta"], *noise.shape, p),
-        tuple(checked(u, *noise.shape, *size) for u, size in zip(kept, levels, strict=bool(kept))),
-        noise,
-        tuple(checked(matrix, *noise.shape, q, q) for matrix, q in pairs),
+        beta,
+        tuple(checked(u, *shape, *size) for u, size in zip(kept, levels, strict=bool(kept))),
+        checked(saved["noise"], *shape) if blocks.first else None,
+        tuple(checked(matrix, *shape, q, q) for matrix, q in pairs),
     )
     moments = (
         EffectMoments(checked(mean, m, q), checked(cov, m, q, q))

@@ -34,6 +34,7 @@ def save(record: Record, file: str | os.PathLike | IO[bytes], rows: bool) -> Non
             "levels": units.levels,
             "noise": units.noise,
             "log_jacobian": units.log_jacobian,
+            "sigma": units.sigma,
         },
         "answer": _variational(record, found) if isinstance(found, FixedPoint) else _chains(found),
         "moments": None if record.groups.cells else _moments(record),
@@ -81,13 +82,16 @@ def recipe(encoding: Encoding) -> Document:
         "header": encoding.formula.header,
         "groups": list(map(_named, encoding.labels)),
         "parents": encoding.parents,
+        "categories": None if encoding.categories is None else indexes.encode(encoding.categories),
+        "sigma": [encoding.formula.sigma_text, encoding.sigma],
+        "series": _named(encoding.series),
     }
 
 
 def _variational(record: Record, point: FixedPoint) -> Document:
     outcome, draws = point.outcome, record.draws
     about = draws.about if draws and not record.family.conjugate else None
-    measured = about.curvature if about else None
+    measured = draws.about.curvature if draws and (about or record.model.blocks.further) else None
     return {
         "root": point.root,
         "beta": point.beta,
@@ -178,4 +182,5 @@ def _rows(record: Record, training: Training) -> Document:
         "streamed": training.index is None,
         "groups": codes[depth - 1] if depth else None,
         "crossed": codes[depth:],
+        "series": training.series and [training.series.codes, training.series.time],
     }
