@@ -29,6 +29,7 @@ DATA = HERE.parent / "examples" / "data"
 PEERS = ["glmm", "mixedlm-rs", "mixedlm"]
 ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 SETTLING = 40  # fits of one table, of which the last quarter are timed
+_IN_GLMM = "probit", "cloglog", "gamma"
 _ALWAYS = {"curves": 2500, "ratings": 2_000_000}
 
 Calls = list[dict[str, Any]]
@@ -130,6 +131,34 @@ def other(options: argparse.Namespace) -> None:
     for make in (workloads.binary, workloads.poisson, workloads.negative_binomial):
         family = make.__name__.replace("binary", "binomial")
         first_row(make.__name__, race(make(), options, family))
+
+
+def models(options: argparse.Namespace) -> None:
+    """R's packages are slow enough for one round. The other figures are medians."""
+    header = [
+        "model",
+        "streamvi",
+        "R's package",
+        "its time",
+        "times as fast",
+        "glmm",
+        "times as fast",
+    ]
+    table("The first fit of 200,000 rows", header)
+    for name in options.models:
+        data, formula = workloads.model(name)
+        with tempfile.TemporaryDirectory() as folder:
+            data.to_csv(path := f"{folder}/data.csv", index=False)
+            fitters = ["streamvi", "glmm"][: 1 + (name in _IN_GLMM)]
+            script = sys.executable, HERE / "timed_model.py"
+            rounds = [
+                [float(output(*script, a, name, path, formula)) for a in fitters]
+                for _ in range(options.rounds)
+            ]
+            ours, *glmm = map(median, zip(*rounds, strict=True))
+            package, theirs = output("Rscript", HERE / "timed_model.R", name, path).split()
+        peers = (cell for a in (float(theirs), *glmm) for cell in (f"{a:.2f} s", f"{a / ours:.1f}"))
+        row(*[name, f"{ours:.2f} s", package, *peers, "", ""][: len(header)])
 
 
 def crossed(options: argparse.Namespace) -> None:
@@ -296,12 +325,13 @@ def shapes(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    every = [first, other, crossed, settled, small, scaling, stream, gradients, pipelines]
+    every = [first, other, models, crossed, settled, small, scaling, stream, gradients, pipelines]
     every += [huge, billion, hosts, shapes]
     parts, named = {part.__name__: part for part in every}, workloads.WORKLOADS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="*", choices=named, default=named)
+    parser.add_argument("--models", nargs="+", choices=workloads.MODELS, default=workloads.MODELS)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's two fits")
     parser.add_argument("--rounds", type=int, default=5, help="processes for each measurement")

@@ -1,6 +1,6 @@
-"""Measure how often the default intervals of binary and count fits cover the truth.
+"""Measure how often the default intervals of other models than the paper's cover the truth.
 
-python check_families.py [--runs N] [--designs K ...]
+python check_families.py [--runs N] [--designs K ...] [--models NAME ...]
 
 All the data are simulated. pin_nuts.py makes the comparison on public data.
 """
@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import workloads
 from benchmark import row, table
 from scipy import special
 
@@ -45,6 +46,17 @@ def covered(kind: str, size: int, sd: float, seed: int) -> dict[str, float]:
     return hits | {"turned exact": fit.intervals == "exact", "warned": bool(fit.warnings)}
 
 
+def covered_in_model(name: str, seed: int) -> dict[str, float]:
+    """One of workloads.MODELS, with 50 groups of 8 rows."""
+    (data, formula), (options, own) = workloads.model(name, 50, 8, seed), workloads.MODELS[name]
+    fit = sv.fit(formula, data, **options, seed=seed)
+    truth = {"Intercept": "inflated" in name, "x": 0.4, "sd(Intercept|g)": 0.7} | own
+    hits = dict(inside(summary := fit.summary(), summary.index.map(truth).astype(float)))
+    hits["effects"] = inside(fit.random_effects(), data.u.to_numpy()[::8]).mean()
+    hits["predictions"] = inside(fit.predict(scale="link"), data.eta).mean()
+    return hits | {"turned exact": fit.intervals == "exact", "warned": bool(fit.warnings)}
+
+
 def inside(summary: pd.DataFrame, truth: object) -> pd.Series:
     return (summary.lower <= truth) & (truth <= summary.upper)
 
@@ -52,7 +64,8 @@ def inside(summary: pd.DataFrame, truth: object) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=400, help="data sets for each design")
-    parser.add_argument("--designs", type=int, nargs="+", default=range(len(DESIGNS)))
+    parser.add_argument("--designs", type=int, nargs="*", default=range(len(DESIGNS)))
+    parser.add_argument("--models", nargs="*", choices=workloads.MODELS, default=workloads.MODELS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", sv.FitWarning)
     names = [
@@ -73,6 +86,13 @@ def main() -> None:
         runs = [covered(*DESIGNS[k], seed=1000 * k + run) for run in range(options.runs)]
         shares = 100 * pd.DataFrame(runs, dtype=float).mean()
         row(*DESIGNS[k], *(f"{shares[name]:.1f}" if name in shares else "" for name in names))
+    names.remove("theta")
+    table("Percentages of data sets", ["model", *names[:2], "sd", *names[3:], "own parameters"])
+    for name in options.models:
+        runs = [covered_in_model(name, seed) for seed in range(options.runs)]
+        shares = (100 * pd.DataFrame(runs, dtype=float).mean()).map("{:.1f}".format)
+        own = ", ".join(shares[list(workloads.MODELS[name][1])])
+        row(name, *(shares.get(key, "") for key in names), own)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ from streamvi.inference.sites import Sites, are_many
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
 from streamvi.inference.whitened import WhitenedModel
+from streamvi.linalg import lapack
+from streamvi.linalg.kernels import matmul
 from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Flag, Module, Scalar, fused, jnp, lax
 
@@ -30,7 +32,7 @@ Model: TypeAlias = LinearModel | GeneralisedModel | WhitenedModel
 """Each kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
 
 _FIRST_RADIUS, _RADIUS = 1e4, 20.0  # of a Newton step, which adapts to how well it does
-SITES_RADIUS = 2.0  # of one that the sites have yet to follow
+_LEAST_RADIUS, SITES_RADIUS = 0.05, 2.0  # of one that the sites have yet to follow
 _FRUGAL = 25  # sweeps
 PRECISE = 0.015  # the standard error, in posterior sds, that estimated traces may give a variance
 _MOST_PROBES = 512
@@ -69,13 +71,15 @@ class Result(Module):
 
 def _safe_point(best: Best, share: Array) -> Point:
     def between(old: PyTree, new: PyTree) -> PyTree:
-        return jax.tree.map(lambda a, b: a + share * (b - a), old, new)
+        return jax.tree.map(lambda a, b: (1 - share) * a + share * b, old, new)
 
     if (sites := best.point.sites) and (target := best.target):
         rows = fused(lambda a, b: between(a.about(b.centre), b), sites.of_rows, target.of_rows)
         sites = replace(rows, message=between(sites.message, target.message))
+    # Only if the precisions move in step with the sites is the whole a natural gradient.
     identity = jnp.eye(len(best.spread), dtype=share.dtype)
-    return Point(rebase(best.point.root, (1 - share) * identity + share * best.spread), sites)
+    part = matmul(best.spread, lapack.inverse(share * identity + (1 - share) * best.spread))
+    return Point(rebase(best.point.root, part), sites)
 
 
 def step(
@@ -90,7 +94,8 @@ def step(
         root, lag = newton.propose(working, sweep(working, point.root)[0], SITES_RADIUS)
         point = Point(jnp.where(state.bold, root, point.root), point.sites)
     at = model.assess(point, working)
-    root, far = newton.propose(working, at.sweep, SITES_RADIUS if point.sites else state.radius)
+    reach = state.radius.clip(_LEAST_RADIUS, SITES_RADIUS) if point.sites else state.radius
+    root, far = newton.propose(working, at.sweep, reach)
     move = Move(Point(root), far)
     if isinstance(model, GeneralisedModel) and at.sites and at.variance is not None:
         move = move_sites(model, point, at.sites, at.variance, move, state.history or best.point)
@@ -98,8 +103,8 @@ def step(
 
     # The gain from a very short step is certain, but is lost in the rounding of the ELBO.
     sure = conjugate & (~state.bold | (best.distance < eps**0.25))
-    nearer = (distance < best.distance) & (distance < eps**0.3)
-    better = (at.elbo >= best.elbo - at.rounding - at.slack) | nearer
+    near = (distance < 4 * best.distance) & (distance < eps**0.3)
+    better = (at.elbo >= best.elbo - at.rounding - at.slack) | near
     kept = sure | jnp.isfinite(at.elbo + distance) & better
     elbo = jnp.where(sure | (at.slack > 0), at.elbo, jnp.maximum(at.elbo, best.elbo))
     here, spread = point, at.sweep.scale / working.blocks.dof

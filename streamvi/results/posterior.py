@@ -126,7 +126,7 @@ def a_few_gaussians(record: Record) -> list[RowMoments]:
     """The linear predictor under a few draws of the variances, unless those hardly differ."""
     if not (draws := record.draws) or (draws.points.std(1) < _SURE).all():
         return []
-    return list(_representatives(record, draws, draws.about.model, 8).each())
+    return list(_representatives(record, draws, draws.about.model, 16).each())
 
 
 @remembered

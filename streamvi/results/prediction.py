@@ -39,7 +39,7 @@ def describe(
     if family.further and not (link or family.has_units()):
         return _by_draws(record, rows, mean, variance, at, lambda *a: [family.mean(*a)])[:, 0]
     table = marginals.normal(mean, variance, at)
-    if record.draws and not family.conjugate:
+    if record.draws and not record.model.noisy:
         table = beyond_normal(record, rows, table, at, link)
     if not link:
         centre, spread = family.response_moments(mean, variance, theta)

@@ -361,20 +361,26 @@ def _followed(
     It moves each variance in turn, and compares sites that follow it with sites that do not.
     """
     (working, swept), p = _linearised(model, base), len(model.beta_rows)
-    found, tilts = [], np.zeros((len(model.blocks.basis), p + 1, p + 1))
-    for direction, tilt in zip(model.blocks.basis, tilts, strict=True):
-        root = rebase(base.root, np.eye(len(direction)) + _STEP * direction)
-        if not (probe := _follow(held, Point(root, base.sites), 0.03 * _STEP)[0]):
-            return None
-        pairs = _linearised(model, probe), (working, conditional.one_sweep(working, root))
-        moving, fixed = (newton.likelihood_derivatives(*pair)[0] for pair in pairs)
-        found.append(moving - fixed)
-        new, old = (np.linalg.solve(swept.beta[:, :p], there.beta[:, :p]) for _, there in pairs)
-        tilt[:p, :p], shift = new @ new.T - old @ old.T, pairs[0][1].beta - pairs[1][1].beta
-        tilt[:p, p] = tilt[p, :p] = np.linalg.solve(about.beta[:, :p], shift[:, p])
-    slopes, before = np.reshape(found, (len(tilts), len(tilts))), cast(Curvature, about.curvature)
-    observed = before.observed - (slopes + slopes.T) / (2 * _STEP * share)
-    return replace(before, observed=observed, tilts=before.tilts + tilts / _STEP)
+    k, blocks = len(model.blocks.basis), model.blocks
+    slopes, tilts = np.zeros((k, k)), np.zeros((k, p + 1, p + 1))
+    for j, direction in enumerate(blocks.basis):
+        # A likelihood's own parameters may be so correlated that they need central differences.
+        central = j < blocks.first and bool(blocks.further)
+        for step in np.expm1([_STEP, -_STEP]) if central else [_STEP]:
+            root = rebase(base.root, np.eye(len(direction)) + step * direction)
+            if not (probe := _follow(held, Point(root, base.sites), 0.03 * _STEP)[0]):
+                return None
+            pairs = _linearised(model, probe), (working, conditional.one_sweep(working, root))
+            moving, fixed = (newton.likelihood_derivatives(*pair)[0] for pair in pairs)
+            weight = np.sign(step) / (_STEP * (1 + central))
+            slopes[j] = slopes[j] + weight * (moving - fixed)
+            new, old = (np.linalg.solve(swept.beta[:, :p], there.beta[:, :p]) for _, there in pairs)
+            shift = np.linalg.solve(about.beta[:, :p], (pairs[0][1].beta - pairs[1][1].beta)[:, p])
+            tilt = np.block([[new @ new.T - old @ old.T, shift[:, None]], [shift, 0]])
+            tilts[j] = tilts[j] + weight * tilt
+    before = cast(Curvature, about.curvature)
+    observed = before.observed - (slopes + slopes.T) / (2 * share)
+    return replace(before, observed=observed, tilts=before.tilts + tilts)
 
 
 def _followed_in_sample(
@@ -427,5 +433,7 @@ def _as_expected(
     values, vectors = np.linalg.eigh(where @ gap @ where.T)
     half = power(curvature.expected, 0.5) @ vectors
     expected = half * (1 + values).clip(0.05, 1.5) @ half.T
-    volume = expected @ inverse @ inverse @ curvature.volume
+    # A further parameter is no variance, so it has no share.
+    shared = ~working.blocks.is_further[np.triu(working.blocks.same_block).nonzero()[0]]
+    volume = expected @ power(curvature.expected * np.outer(shared, shared), -1) @ curvature.volume
     return replace(curvature, expected=expected, volume=volume, responsive=responsive)
