@@ -94,11 +94,18 @@ def _gibbs(inputs: arrays.Inputs, key: PRNGKeyArray, plan: Plan) -> Chains:
     return sample_model(model, inputs.arrays.groups, start, key, plan)
 
 
-def _draw_effects(model: LinearModel, root: Array, keys: Array) -> tuple[Array, list[Array], Array]:
-    """β, each level's effects with shape (blocks, q, slots), and the whole quadratic form."""
+def _draw_effects(
+    model: LinearModel, root: Array, keys: Array, given: tuple[Array, Array] | None = None
+) -> tuple[Array, list[Array], Array]:
+    """β, each level's effects with shape (blocks, q, slots), and the whole quadratic form.
+
+    β may be `given` another mean, and a factor on its noise.
+    """
     factor, noise, top_key = factor_for(model, root), model.noise(root), keys[0]
     top_noise = jax.random.normal(top_key, (len(factor.top),), root.dtype)
-    beta = (beta_loadings(factor, noise) * jnp.append(top_noise, 1)).sum(1)
+    of_beta = beta_loadings(factor, noise)
+    centre, share = given or (of_beta[:, -1], 1)
+    beta = centre + share * (of_beta[:, :-1] * top_noise).sum(1)
     # The form is its minimum plus the noise's squares.
     whole = factor.residual / noise**2 + (top_noise**2).sum()
     more = jax.random.normal(jax.random.fold_in(top_key, 1), (1, factor.crossed.size), root.dtype)
@@ -207,11 +214,22 @@ def sample_model(
 
 
 @program
-def draw_effects(model: LinearModel, roots: Array, key: PRNGKeyArray, *, keep: bool) -> PyTree:
-    """For each root, one joint draw of β and, if they are to be kept, of the effects by slot."""
+def draw_effects(
+    model: LinearModel,
+    roots: Array,
+    betas: tuple[Array, Array] | None,
+    key: PRNGKeyArray,
+    *,
+    keep: bool,
+) -> PyTree:
+    """For each root, one joint draw of β and, if they are to be kept, of the effects by slot.
 
-    def given(pair: tuple[Array, PRNGKeyArray]) -> PyTree:
-        beta, effects, _ = _draw_effects(model, pair[0], jax.random.split(pair[1], 3)[:2])
+    Any `betas` are the mean of each draw of β, and the factor on its noise.
+    """
+
+    def given(draw: PyTree) -> PyTree:
+        root, own, key = draw
+        beta, effects, _ = _draw_effects(model, root, jax.random.split(key, 3)[:2], own)
         return beta, tuple(effects) if keep else ()
 
-    return lax.map(given, (roots, jax.random.split(key, len(roots))))
+    return lax.map(given, (roots, betas, jax.random.split(key, len(roots))))

@@ -30,6 +30,8 @@ from streamvi.runtime import (
 )
 
 MANY_ROWS = 2**17
+_TWO_POINTS, _THREE_POINTS = ((-1, 1 / 2), (1, 1 / 2)), ((-1, 1 / 6), (0, 4 / 6), (1, 1 / 6))
+_SAMPLE = 2**9  # rows
 _FLOOR = 0.02  # of a row's squared slope, which is one estimate of its precision
 _LEAST_SHARE = 0.05  # of its rows' positive precision, that a group keeps
 
@@ -106,18 +108,19 @@ class Likelihood(QuickerAtOnce):
         """Exponentials and logarithms then take the time, and XLA's are no quicker than NumPy's."""
         return len(self.weights) > MANY_ROWS
 
+    def _middle(self) -> tuple[Array, Array]:
+        """The median and the spread of a sample of the responses, which outliers do not move."""
+        step = 1 + len(self.weights) // _SAMPLE
+        values, weights = (self.family.y[::step] - self.offset[::step]), self.weights[::step]
+        centre = _median(values, weights)
+        spread = 1.5 * _median(gaps := jnp.abs(values - centre), weights)
+        spread = jnp.where(spread > 0, spread, jnp.where(weights > 0, gaps, 0).mean())
+        sums = processes.total(jnp.stack([1 + 0 * centre, centre, spread]))
+        return sums[1] / sums[0], jnp.where(sums[2] > 0, sums[2] / sums[0], 1)
+
     def unit(self) -> Scalar:
         """The spread of the responses, if η has their units. Otherwise one."""
-        if not self.family.has_units():
-            return 1.0
-
-        def powers(rows: Likelihood, centre: Scalar = 0.0) -> Array:
-            gap = rows.family.y - rows.offset - centre
-            return rows.weighted(jnp.stack([1 + 0 * gap, gap, gap * gap]))
-
-        count, total, _ = sum_rows(powers, self)
-        square = sum_rows(lambda rows: powers(rows, total / count), self)[2] / count
-        return jnp.sqrt(jnp.where(square > 0, square, 1))
+        return self._middle()[1] if self.family.has_units() else 1.0
 
     def first_theta(self, unit: Scalar) -> Float[Array, " own"]:
         """Where the family's own parameters start, if η has a spread of about this `unit`."""
@@ -126,11 +129,14 @@ class Likelihood(QuickerAtOnce):
         return jnp.concatenate([first, np.array(further, first.dtype)])
 
     def first_sites(self, unit: Scalar = 1.0) -> Sites:
-        """Sites from which to start."""
+        """Sites from which to start. If η has the responses' units, outliers count for little."""
         theta, message = self.first_theta(unit), None
+        middle = self._middle()[0] if self.family.has_units() else None
 
         def guessed(family: Family, offset: Array) -> tuple[Array, Array, Array]:
             eta, precision = family.guess()
+            if middle is not None:
+                precision = precision / (1 + ((eta - offset - middle) / (2 * unit)) ** 2)
             return _positive(precision / unit**2), family.kernel(eta, tuple(theta))[1], eta - offset
 
         if len(theta):
@@ -170,7 +176,7 @@ class Likelihood(QuickerAtOnce):
 
         Also returns the expected log likelihood, and the size of the terms that it is a sum of.
         """
-        points = dispersion and _ThreePoints.of(dispersion)
+        points = dispersion and _Points.of(dispersion, are_many(mean))
 
         def some(rows: Likelihood, mean: Array, variance: Array) -> PyTree:
             def expect(*first: Array) -> Expected:
@@ -185,7 +191,7 @@ class Likelihood(QuickerAtOnce):
 
         totals, slope, precision = fused(some, self, mean, variance, mesh=mesh)
         totals, m = processes.total(totals.sum(1)), len(further)
-        messages = [points.message(totals[2:5])[:, None]] if points else []
+        messages = [points.message(totals[2], totals[3])[:, None]] if points else []
         if further:
             messages.append(message_at(jnp.stack(further), totals[-2 * m : -m], totals[-m:]))
         message = jnp.concatenate(messages, axis=1) if messages else None
@@ -205,6 +211,12 @@ class Likelihood(QuickerAtOnce):
         return jnp.stack(list(map(self.total, rows))), [slope, precision]
 
 
+def _median(values: Array, weights: Array) -> Array:
+    """The greatest of a few values that has less than half of the weight below it."""
+    below = ((values < values[:, None]) * weights).sum(1)
+    return jnp.where(2 * below < weights.sum(), values, values.min()).max()
+
+
 def message_at(theta: Array, slope: Array, information: Array) -> Float[Array, "2 own"]:
     """The message that has these slopes in each log θ, and about this curvature.
 
@@ -214,44 +226,42 @@ def message_at(theta: Array, slope: Array, information: Array) -> Float[Array, "
     return _positive(2 * jnp.stack([slope + bend, bend / theta]))
 
 
-class _ThreePoints(NamedTuple):
-    """Three values of log θ, which with the weights 1, 4 and 1 have q's E[log θ] and E[θ]."""
+class _Points(NamedTuple):
+    """A few values of log θ, whose weighted means are q's E[log θ] and E[θ]."""
 
     mean: Array
     gap: Array
     """log E[θ] - E[log θ]."""
     step: Array
+    rule: Float[np.ndarray, "points 2"]
+    """How many steps each lies from E[log θ], and its weight."""
 
     @classmethod
-    def of(cls, q: InverseChiSquared) -> "_ThreePoints":
-        shape = q.xi / 2
+    def of(cls, q: InverseChiSquared, many: bool) -> "_Points":
+        """With `many` rows, q is so narrow that two points do as well as three."""
+        shape, rule = q.xi / 2, _TWO_POINTS if many else _THREE_POINTS
         series = (1 + 1 / (6 * shape) - 1 / (60 * shape**3)) / (2 * shape)
         gap = jnp.where(shape > 50, series, jnp.log(shape) - lax.digamma(shape))
-        return cls(q.xi / q.scale, gap, 2 * jnp.arcsinh(jnp.sqrt(1.5 * jnp.expm1(gap))))
+        step = 2 * jnp.arcsinh(jnp.sqrt(jnp.expm1(gap) / (4 * rule[0][1])))
+        return cls(q.xi / q.scale, gap, step, np.array(rule, step.dtype))
 
     def average(self, expect: Callable[[Array], Expected], zeros: Array) -> Expected:
-        """The third total, which is the slope in log θ, is kept for each of the three values."""
+        """The third total, which is the slope in log θ, is followed by its fall between ends."""
 
         def add(sums: list[Array], point: Array) -> tuple[list[Array], Array]:
             totals, rows = expect(jnp.exp(jnp.log(self.mean) - self.gap + point[0] * self.step))
             return [a + point[1] * b for a, b in zip(sums, rows, strict=True)], totals
 
-        points = np.array([[-1, 1 / 6], [0, 4 / 6], [1, 1 / 6]], self.step.dtype)
-        rows, totals = lax.scan(add, [zeros, zeros], points)
-        mean = _simpson(totals)
-        return jnp.concatenate([mean[:2], totals[:, 2], mean[3:]]), rows
+        rows, totals = lax.scan(add, [zeros, zeros], self.rule)
+        mean = (totals * self.rule[:, 1:]).sum(0)
+        return jnp.concatenate([mean[:3], totals[:1, 2] - totals[-1:, 2], mean[3:]]), rows
 
-    def message(self, slopes: Float[Array, " 3"]) -> Float[Array, " 2"]:
+    def message(self, slope: Array, fall: Array) -> Float[Array, " 2"]:
         """The gradient of the expected log likelihood with respect to E[log θ] and E[θ]."""
-        slope = _simpson(slopes)
         # Where the likelihood is not concave in θ, the message keeps only its slope.
-        bend = (slopes[0] - slopes[2]) * jnp.exp(self.gap) / (2 * jnp.sinh(self.step))
+        bend = fall * jnp.exp(self.gap) / (2 * jnp.sinh(self.step))
         bend = jnp.maximum(bend, jnp.maximum(-slope, 0))
         return _positive(2 * jnp.stack([slope + bend, bend / self.mean]))
-
-
-def _simpson(values: Float[Array, "3 ..."]) -> Array:
-    return (values[0] + 4 * values[1] + values[2]) / 6
 
 
 def usable(precision: Array, slope: Array) -> Array:

@@ -69,9 +69,14 @@ def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
         q = _mean_field(record, solution) if with_effects else assemble(solution, blocks)
         return jax.tree.map(lambda a: a[None], q.sample(jax.random.key(seed), n))
     covariances, weights = variance_draws(record)
-    chosen = covariances[..., np.random.default_rng(seed).choice(len(weights), n, p=weights)]
+    index, betas = np.random.default_rng(seed).choice(len(weights), n, p=weights), None
+    chosen, model = covariances[..., index], record.draws.about.model
     roots, key = precision_roots(chosen).transpose(2, 0, 1), jax.random.key(seed)
-    beta, by_slot = draw_effects(record.draws.about.model.placed(), roots, key, keep=with_effects)
+    if model.squares is not None or not record.family.conjugate:
+        # Sites and whitened rows stay as they are, so β would not follow each draw in full.
+        means = np.linalg.solve(record.units.beta, record.draws.beta[0][:, index]).T
+        betas = means, np.full(n, 1.0 - record.draws.of_beta)
+    beta, by_slot = draw_effects(model.placed(), roots, betas, key, keep=with_effects)
     levels = in_label_order([np.moveaxis(u, 0, 1) for u in by_slot], record.groups.places)
     effects = tuple(u.swapaxes(0, 1)[None] for u in levels)
     return as_draws(beta[None], effects, chosen.T[None], blocks)

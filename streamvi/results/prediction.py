@@ -19,7 +19,7 @@ from streamvi.results.predictor import beyond_normal, linear_predictor, training
 from streamvi.results.record import Record
 from streamvi.runtime import Array
 
-_DRAWS, _CHUNK = 400, 2**8  # of θ and η together, and the rows that have them at once
+_WORK, _CHUNK = 2**22, 2**17  # rows times draws: for as many rows as the fit has, and at once
 
 
 def describe(
@@ -59,18 +59,20 @@ def _by_draws(
 ) -> np.ndarray:
     """Summarise functions of η and θ, in the shape (rows, functions, columns).
 
-    η moves with θ as the mean of β does, and is otherwise normal.
+    η moves with θ as the mean of β does, and is otherwise normal. The more rows a fit has, the surer
+    θ is, and the fewer draws it takes.
     """
+    n = int(np.clip(_WORK // record.counts.n_rows, 2**8, 2**12))
     (theta, shifts), usual = (
-        parameters.representatives(record, _DRAWS),
+        parameters.representatives(record, n),
         parameters.usual_theta(record),
     )
     # The draws of θ come in order, and the golden ratio spreads those of the noise across them.
-    ranks = (np.arange(_DRAWS) * (5**0.5 - 1) / 2 % 1).argsort().argsort()
-    noise, parts = special.ndtri((ranks + 0.5) / _DRAWS), []
+    ranks = (np.arange(n) * (5**0.5 - 1) / 2 % 1).argsort().argsort()
+    noise, parts = special.ndtri((ranks + 0.5) / n), []
     moves = record.column_map[:, -len(shifts) - 1 : -1] @ shifts
-    for start in range(0, max(len(mean), 1), _CHUNK):
-        part = slice(start, start + _CHUNK)
+    for start in range(0, max(len(mean), 1), _CHUNK // n):
+        part = slice(start, start + _CHUNK // n)
         centre, sd, moved = (
             mean[part, None],
             np.sqrt(variance[part, None]),
@@ -80,7 +82,7 @@ def _by_draws(
         eta = centre + moved / share.clip(1) + sd * np.sqrt(1 - share.clip(max=1) ** 2) * noise
         values = np.sort(function(eta, theta))
         means = np.array(function(centre + sd * NODES, usual)) @ WEIGHTS
-        places = (at * _DRAWS - 0.5).clip(0, _DRAWS - 1.000001)
+        places = (at * n - 0.5).clip(0, n - 1.000001)
         low, high = values[..., places.astype(int)], values[..., places.astype(int) + 1]
         quantiles = low + places % 1 * (high - low)
         parts.append(np.dstack([means, values.std(-1), quantiles]).swapaxes(0, 1))

@@ -1,5 +1,6 @@
-"""Default fits of public data, against the long NUTS runs that scripts/pin_nuts.py made."""
+"""Default fits of public data, against what scripts/pin_nuts.py and pin_models.R found."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,14 @@ from tests.helpers import public, slow
 
 HERE = Path(__file__).parent
 CASES = pd.read_csv(HERE / "cases.csv", index_col="name")
-QUICK = ["toenail", "bacteria", "cbpp", "Mmmec-dispersed", "sleepstudy"]
-ROUGH_ROWS = {"Dyestuff2": 0.3, "bacteria-slopes": 0.4}
-"""The two cases whose predictions docs/families.md reports as missing the usual bound."""
+QUICK = ["toenail", "bacteria", "cbpp", "Mmmec-dispersed", "sleepstudy", "schools", "Ovary", "wine"]
+ROUGH_ROWS = {
+    **dict.fromkeys(("Dyestuff2", "Gasoline", "bacteria-probit", "sleepstudy-ar"), (0.15, 0.3)),
+    **dict.fromkeys(("bacteria-slopes", "bacteria-cloglog"), (0.15, 0.4)),
+    "Arabidopsis-inflated": (0.2, 0.4),
+}
+"""The cases whose predictions docs/families.md reports as missing the usual bounds."""
+IN_R = json.loads((HERE.parent / "likelihoods" / "in_r.json").read_text())
 ENDS = ["lower", "median", "upper"]
 
 
@@ -41,10 +47,18 @@ def gaps(fit, name, parts):
 
 
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in CASES.index])
-def test_the_default_agrees_with_nuts(name):
+def test_the_default_agrees_with_nuts_and_r(name):
     fit = sv.fit(**case(name))
     assert np.less(gaps(fit, name, ["summary", *fit.n_groups]), [0.15, 0.25]).all()
-    assert np.less(gaps(fit, name, ["rows"]), [0.15, ROUGH_ROWS.get(name, 0.25)]).all()
+    assert np.less(gaps(fit, name, ["rows"]), ROUGH_ROWS.get(name, (0.15, 0.25))).all()
+    if pins := IN_R.get(name):
+        # R's are modes, and its standard errors take the variances as known.
+        summary, p = fit.summary(), len(pins["beta"])
+        errors = (summary["median"] - np.r_[pins["beta"], pins["groups"], pins["own"]]) / summary.sd
+        assert (
+            errors.abs() < np.repeat([0.4, 1, 0.6], [p, len(pins["groups"]), len(pins["own"])])
+        ).all()
+        assert ((summary.sd[:p] / pins["se"]).between(0.98, 1.6)).all()
 
 
 def test_quadrature_alone_mends_the_toenail_data():

@@ -238,10 +238,13 @@ def _step(
     return (move.point, move.history), third, 0 * move.distance, move.distance
 
 
-def _follow(advance: Partial, point: Point, tol: float) -> tuple[Point | None, PyTree]:
-    """Let the sites settle, if they will. Many rows first try without the memory of mixing."""
+def _follow(
+    advance: Partial, point: Point, tol: float, far: bool = False
+) -> tuple[Point | None, PyTree]:
+    """Let the sites settle, if they will. Many rows first try without the memory of mixing, unless
+    they have `far` to go."""
     sites = cast(Sites, point.sites)
-    for mixing in (False, True) if are_many(sites.slope) else (True,):
+    for mixing in (False, True) if are_many(sites.slope) and not far else (True,):
         history = empty_history(point.root, sites) if mixing else None
         most = _MOST_STEPS if mixing else 6
         (end, _), third, outcome = iterate(advance, (point, history), tol, most, usual=3)
@@ -306,7 +309,10 @@ def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, f
     # After a short step, linear response can go the rest of the way.
     if not (many and first.distance < _SHORT and not model.crossed):
         tol = min(2e-3, 0.05 * float(np.sqrt(2 / model.blocks.dof.max(initial=1))))
-        point, moments = _follow(free, moved if first.distance < 0.1 else start, tol)
+        # A bound leaves the family's own parameters far from their mode.
+        far = model.likelihood.family.latent and bool(model.blocks.further)
+        tol = _SHORT / 10 if many and not model.crossed else tol
+        point, moments = _follow(free, moved if first.distance < 0.1 else start, tol, far)
     working, swept = _linearised(quadrature.model, point or start)
     curvature, sites = of_sweep(working, swept), cast(Sites, (point or start).sites)
     third = _of_effects(moments, quadrature, working, swept)
