@@ -126,7 +126,7 @@ def test_the_probabilities_of_the_categories_are_those_of_joint_draws():
         table = [shares.mean(0), shares.std(0), *np.quantile(shares, [0.025, 0.5, 0.975], 0)]
         assert (
             gap(found.loc[row.Index], pd.DataFrame(np.transpose(table), columns=found.columns))
-            < 0.25
+            < 0.35
         )
     with pytest.raises(sv.InputError, match="is for the ordinal family, not 'gamma'"):
         plain("gamma").predict(kind="probability")

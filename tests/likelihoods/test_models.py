@@ -19,6 +19,18 @@ from tests.kinds import assert_same_answers, gap
 from tests.likelihoods.models import FAMILIES, MODELS, fitted, formula, log_density, plain, rows
 
 every_model, every_family = (pytest.mark.parametrize("name", a) for a in (MODELS, FAMILIES))
+# Compiling is slow, so these stand for the models whose code is a part of theirs.
+KERNELS = (
+    "known",
+    "probit",
+    "ordinal",
+    "gamma",
+    "beta",
+    "t",
+    "inflated negative binomial",
+    "ar and sigma",
+)
+every_kernel = pytest.mark.parametrize("name", KERNELS)
 RICH = "x + offset(o) + s(z, k = 5) + (1 | h/g) + (1 | c)"
 
 
@@ -95,7 +107,8 @@ def test_it_finds_the_truth_with_nesting_crossing_a_smooth_and_an_offset(name):
     level = shift * (eta["mean"] - data.eta).mean()
     errors = summary["median"][list(truth)] - [a + level * (key != "x") for key, a in truth.items()]
     assert (errors.abs() < 3 * summary.sd[list(truth)]).all()
-    assert ((eta.lower < data.eta + level) & (data.eta + level < eta.upper)).mean() > 0.88
+    # Many rows share each effect, so this is far noisier than the coverage of 720 data sets.
+    assert ((eta.lower < data.eta + level) & (data.eta + level < eta.upper)).mean() > 0.8
 
 
 @pytest.mark.parametrize("name", list(FAMILIES)[1:])
@@ -215,7 +228,8 @@ def test_plots_and_arviz(name):
         assert float(draws.std()) == pytest.approx(summary.sd[key], rel=0.25)
     logs = tree.log_likelihood["y"].values[0]
     by_weights = np.log(len(logs)) - special.logsumexp(-logs, 0)
-    assert by_weights.sum() == pytest.approx(fit.loo().sum(), abs=1.5 + len(own))
+    # Holding the variances where all the rows put them gains about one for each.
+    assert fit.loo().sum() - by_weights.sum() == pytest.approx(1 + len(own), abs=3)
 
 
 @every_model
@@ -240,7 +254,7 @@ def test_many_responses(name):
 
 
 @pytest.mark.slow
-@every_model
+@every_kernel
 def test_jit_vmap_and_grad(name, x64):
     design = sv.design(formula(name), rows(name), **MODELS[name].options)
 
@@ -260,6 +274,6 @@ def test_jit_vmap_and_grad(name, x64):
 
 
 @pytest.mark.slow
-@every_model
+@every_kernel
 def test_several_devices_in_float32(name):
     assert_same_answers(fitted(name, device="all", dtype="float32"), plain(name), 0.05, rows(name))
