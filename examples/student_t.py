@@ -1,5 +1,7 @@
 """A fragment of your own: a Student-t likelihood, which shrugs off outliers.
 
+To fit such a model, use family="student_t". This shows how to add one that streamvi lacks.
+
 python examples/student_t.py
 """
 

@@ -13,6 +13,7 @@ KINDS = {
     "group curves": ("y ~ x + z + (s(z, k = 4) | g)", "gaussian"),
     "smooths": ("y ~ x + s(z, k = 5) + (1 | g)", "gaussian"),
     "crossed factors": ("y ~ x + (1 | g) + (1 | c)", "gaussian"),
+    "`ar`": ("y ~ x + ar(t, g) + (1 | g)", "gaussian"),
 }
 
 
@@ -29,7 +30,8 @@ def rows(n=2400, seed=0):
         "count": rng.poisson(np.exp(eta) * rng.gamma(4, 1 / 4, n)),
         "yes": np.where(eta > rng.logistic(size=n), "yes", "no"),
     }
-    return pd.DataFrame(responses | {"x": x, "z": z, "g": g, "h": g // 2, "c": c})
+    data = pd.DataFrame(responses | {"x": x, "z": z, "g": g, "h": g // 2, "c": c})
+    return data.assign(t=data.groupby("g").cumcount())
 
 
 def fitted(kind, data=None, **options):

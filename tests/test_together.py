@@ -15,6 +15,7 @@ from tests.kinds import KINDS, assert_same_answers, fitted, gap, plain, rows
 
 REFUSED = {
     ("Gibbs sampling", "other families"): "needs the Gaussian family",
+    ("Gibbs sampling", "`ar`"): "cannot fit ar",
     ("`vmp` and fragments", "smooths"): "cannot fit crossed factors or smooths",
     ("`vmp` and fragments", "crossed factors"): "cannot fit crossed factors or smooths",
 }
@@ -105,7 +106,9 @@ def marginal(kind, _):
         covariances = [block_diag(*(np.linalg.inv(b.mean_inverse()) for b in a)) for a in blocks]
         sigma = float(q.noise.mean_inverse()) ** -0.5
         low, fit, high = (
-            sv.log_marginal(arrays(kind), sigma=k * sigma, covariances=covariances)
+            sv.log_marginal(
+                arrays(kind), sigma=k * sigma, covariances=covariances, parameters=q.parameters
+            )
             for k in (0.9, 1, 1.1)
         )
         assert fit > max(low, high, q.elbo)
