@@ -15,6 +15,9 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["STREAMVI_TEST_CACHE"] = _cache.name
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
+    if jax.__version__.startswith("0.10."):  # another release may refuse the flag
+        # The older emitters compile a quarter sooner.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_compilation_cache_dir", os.environ["STREAMVI_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 jax.config.update("jax_disable_most_optimizations", True)

@@ -59,8 +59,8 @@ def _by_draws(
 ) -> np.ndarray:
     """Summarise functions of η and θ, in the shape (rows, functions, columns).
 
-    η moves with θ as the mean of β does, and is otherwise normal. The more rows a fit has, the surer
-    θ is, and the fewer draws it takes.
+    η moves with θ as the mean of β does, and is otherwise normal. The more rows a fit has, the
+    surer θ is, and the fewer draws it takes.
     """
     n = int(np.clip(_WORK // record.counts.n_rows, 2**8, 2**12))
     (theta, shifts), usual = (

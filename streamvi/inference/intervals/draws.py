@@ -80,7 +80,9 @@ class VarianceDraws(Frozen):
         sd = np.sqrt((self.points - mean[:, None]) ** 2 @ self.weights)
         # Stratify along the least certain coordinate.
         order = self.points[sd.argmax()].argsort() if len(sd) else np.arange(len(self.weights))
-        chosen = order[_near_quantiles(self.weights, order, n)]
+        # Further parameters are found by differences, whose rounding errors reach the weights.
+        reach = 0.499 / max(n, 64) if self.about.model.blocks.further else 0.0
+        chosen = order[_near_quantiles(self.weights, order, n, reach)]
         values = self.points[:, chosen].T
         values = mean + sd * (values - values.mean(0)) / values.std(0).clip(1e-300)
         betas = self.beta[0][:, chosen]
@@ -93,12 +95,12 @@ class VarianceDraws(Frozen):
         return coordinates.invert_upper(coordinates.to_factors(values.T, self.free)[0]), betas
 
 
-def _near_quantiles(weights: np.ndarray, order: Array, n: int) -> list[int]:
-    """Places in an order, one near each of n even quantiles of some weights.
+def _near_quantiles(weights: np.ndarray, order: Array, n: int, reach: float) -> list[int]:
+    """Places in an order, one within `reach` of each of n even quantiles of some weights.
 
     Each wins a race among its neighbours, so that a slight change in the weights seldom moves it.
     """
-    middles, reach = (np.arange(n) + 0.5) / n, 0.499 / max(n, 64)
+    middles = (np.arange(n) + 0.5) / n
     starts, ends = np.searchsorted(weights[order].cumsum(), [middles - reach, middles + reach])
     speeds = (weights / np.random.default_rng(0).exponential(size=len(weights)))[order]
     return [a + int(speeds[a : b + 1].argmax()) for a, b in zip(starts, ends, strict=True)]
