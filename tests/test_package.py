@@ -1,13 +1,17 @@
 import re
+import runpy
+import shlex
+import shutil
 import subprocess
 import sys
 
 import pytest
 
+from streamvi.api import cli
 from tests.helpers import ROOT, slow
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = {"arrays", "fragments", "gradients", "smooths"}
+SLOW_PAGES = {"arrays"}
 
 
 def test_importing_loads_no_table_library_and_changes_no_setting():
@@ -19,14 +23,34 @@ def test_importing_loads_no_table_library_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 
+def run(words):
+    """A command of the docs. Of one that takes minutes or a cluster, only the words are checked."""
+    if words[0] == "streamvi":
+        assert cli.main(words[1:]) == 0
+        return
+    script = next(ROOT / word for word in words if word.endswith(".py"))
+    if script.name == "run.py":
+        first = runpy.run_path(str(script))["TASKS"][words[2]][1][0][0]
+        script = ROOT / first if first.endswith(".py") else script
+    flags = words[words.index("python" if "python" in words else "python3") :]
+    source = script.read_text(encoding="utf-8")
+    assert all(f'"{flag}"' in source for flag in flags if flag.startswith("--"))
+
+
 @pytest.mark.parametrize(
     "page", [slow(p) if p.stem in SLOW_PAGES else p for p in PAGES], ids=lambda p: p.name
 )
-def test_the_docs_run_and_link_to_places_that_exist(page, monkeypatch, x64):
-    monkeypatch.chdir(ROOT)
+def test_the_docs_run_and_link_to_places_that_exist(page, tmp_path, monkeypatch, x64):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "given")  # so the command changes no setting
     text, names = page.read_text(encoding="utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        assert language in ("python", "sh", "text")
+        if language == "python":
+            exec(code, names)
+        for line in code.replace("\\\n", "").splitlines() if language == "sh" else ():
+            run(shlex.split(line.partition(" > ")[0], comments=True))
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", prose):
         assert (target := page.parent / name if name else page).exists()

@@ -14,11 +14,11 @@ HERE = Path(__file__).parent
 CASES = pd.read_csv(HERE / "cases.csv", index_col="name")
 QUICK = ["toenail", "bacteria", "cbpp", "Mmmec-dispersed", "sleepstudy", "schools", "Ovary", "wine"]
 ROUGH_ROWS = {
-    **dict.fromkeys(("Dyestuff2", "Gasoline", "bacteria-probit", "sleepstudy-ar"), (0.15, 0.3)),
+    **dict.fromkeys(("Dyestuff2", "Gasoline", "wine", "sleepstudy-ar"), (0.15, 0.3)),
     **dict.fromkeys(("bacteria-slopes", "bacteria-cloglog"), (0.15, 0.4)),
     "Arabidopsis-inflated": (0.2, 0.4),
 }
-"""The cases whose predictions docs/families.md reports as missing the usual bounds."""
+"""The cases whose predictions docs/intervals.md reports as missing the usual bounds."""
 IN_R = json.loads((HERE.parent / "likelihoods" / "in_r.json").read_text())
 ENDS = ["lower", "median", "upper"]
 

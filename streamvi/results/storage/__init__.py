@@ -1,1 +1,1 @@
-"""Saved fits. docs/format.md describes the file."""
+"""Saved fits. "The saved file" in docs/architecture.md describes the format."""
