@@ -3,7 +3,9 @@
 The names in `__all__`, here and in `sparse`, `fragments` and `sklearn`, are the public interface.
 """
 
+import gc
 import importlib
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from streamvi import interrupts  # isort: skip (it must act before the slow imports)
@@ -50,12 +52,24 @@ __all__ += ["InverseChiSquared", "InverseGWishart", "Normal", "Posterior", "Prio
 __all__ = sorted([*__all__, *_MODULES, "fragments", "sparse"])
 
 
+def _imported(name: str) -> ModuleType:
+    """An import makes objects and no garbage. Counting them would bring on a full collection,
+    which with JAX loaded takes as long as a small fit."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return importlib.import_module(f"streamvi.{name}")
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     if name in ("fragments", "sklearn", "sparse"):
-        return importlib.import_module(f"streamvi.{name}")
+        return _imported(name)
     if name not in _MODULES:
         raise AttributeError(f"module 'streamvi' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"streamvi.{_MODULES[name]}"), name)
+    return getattr(_imported(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it loads `sparse` on first use, which a plain fit is thus spared
 from jaxtyping import Float
-from scipy import sparse
 
 from streamvi.data.encoding import Rows
 from streamvi.data.series import Series, steps
@@ -42,10 +42,11 @@ def precisions(record: Record, rows: Rows, theta: Theta) -> Float[np.ndarray, " 
 
 def conditional(
     record: Record, rows: Rows, theta: Theta, given_all: bool
-) -> tuple[sparse.csr_array, np.ndarray]:
+) -> tuple["scipy.sparse.csr_array", np.ndarray]:
     """The matrix that takes from each residual its mean given those before it, or `given_all` the
     others, and the precision weights of what is left."""
     assert rows.series is not None
+    sparse = scipy.sparse
     (own, earlier), n = _whitening(record, rows, theta, rows.series), len(rows.weight)
     before = sparse.csr_array((earlier, rows.series.previous, np.arange(n + 1)), (n, n))
     root = (sparse.diags_array(own) - before) @ sparse.diags_array(np.sqrt(rows.weight))
@@ -57,7 +58,7 @@ def conditional(
 def variance_of_sums(
     record: Record,
     rows: Rows,
-    weights: sparse.csr_array,
+    weights: "scipy.sparse.csr_array",
     own: np.ndarray,
     given: RowMoments | None = None,
 ) -> Array:
@@ -127,7 +128,8 @@ def predictive(record: Record, rows: Rows) -> tuple[Array, Array, Array]:
         (chosen, last, _), slope = after, np.mean(slopes, 0)
         centre, spread = linear_predictor(record, last)
         residual = response(record, last) - centre
-        weights = sparse.hstack([sparse.eye_array(len(slope)), sparse.diags_array(-slope)], "csr")
+        parts = scipy.sparse.eye_array(len(slope)), scipy.sparse.diags_array(-slope)
+        weights = scipy.sparse.hstack(parts, "csr")
         both = rows.take(chosen).joined(last)
         mean[chosen] += slope * residual
         variance[chosen] = variance_of_sums(record, both, weights, np.arange(len(slope)))
