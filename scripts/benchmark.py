@@ -174,10 +174,8 @@ def crossed(options: argparse.Namespace) -> None:
             for a in (workloads.books, workloads.answers)
         ]
     for make, peer in cases:
-        name, one = (
-            getattr(make, "func", make).__name__,
-            argparse.Namespace(**vars(options) | {"peers": [peer]}),
-        )
+        name = getattr(make, "func", make).__name__
+        one = argparse.Namespace(**vars(options) | {"peers": [peer]})
         first_row(name, race(make(), one, "binomial" if name == "answers" else "gaussian"))
 
 

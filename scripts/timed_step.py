@@ -19,10 +19,8 @@ ROWS, GROUPS, BATCHES = 2048, 500, 300
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     rng, optimiser, traces = np.random.default_rng(0), optax.adam(0.01), list[None]()
-    network, effects = (
-        eqx.nn.MLP(3, 3, 16, 1, jnp.tanh, key=jax.random.key(0)),
-        rng.normal(size=(GROUPS, 2)),
-    )
+    network = eqx.nn.MLP(3, 3, 16, 1, jnp.tanh, key=jax.random.key(0))
+    effects = rng.normal(size=(GROUPS, 2))
 
     def loss(network: eqx.nn.MLP, y: jax.Array, x: jax.Array, g: jax.Array) -> jax.Array:
         X = jnp.column_stack([jnp.ones(ROWS), jax.vmap(network)(x)])

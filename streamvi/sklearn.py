@@ -25,18 +25,25 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
     Args:
         formula: as for `streamvi.fit`, with a plain name or nothing before the `~`. The columns of
             a NumPy array are called x0, x1 and so on.
-        family, prior, intervals, tol, max_iter, seed: as for `streamvi.fit`.
+        family, link, sigma, df, prior, intervals, tol, max_iter, seed: as for `streamvi.fit`.
 
     Attributes:
         fit_: the `streamvi.Fit`.
         n_iter_: its number of sweeps.
     """
 
+    link: str | None = None  # an old pickle lacks these three
+    sigma: float | str | None = None
+    df: float | None = None
+
     def __init__(
         self,
         formula: str,
         *,
         family: str = "gaussian",
+        link: str | None = None,
+        sigma: float | str | None = None,
+        df: float | None = None,
         prior: Prior | None = None,
         intervals: str | None = None,
         tol: float | None = None,
@@ -45,6 +52,9 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
     ):
         self.formula = formula
         self.family = family
+        self.link = link
+        self.sigma = sigma
+        self.df = df
         self.prior = prior
         self.intervals = intervals
         self.tol = tol
@@ -59,7 +69,9 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         text = options.pop("formula")
         if isinstance(text, str) and text.lstrip().startswith("~"):
             text = f"`(response)` {text}"
-        formula, table = with_formula(text, table)
+        formula, table = with_formula(
+            text, table, self.sigma if isinstance(self.sigma, str) else None
+        )
         if formula.response.kind != "name":
             raise InputError(f"Predictions would be of {formula.response}. Transform y instead.")
         if y is not None:

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import streamvi as sv
-from streamvi.linalg.top import cells
+from streamvi.linalg.top import planning
 from tests.helpers import design_matrix, ragged_codes, running, simulate, slow, table
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -158,7 +158,7 @@ def test_impossible_rows_are_nan_and_bad_shapes_are_named():
 
 @pytest.mark.parametrize("way", ["at once", slow("compiled")])
 def test_an_iterative_posterior_predicts_as_its_fit_does(way, monkeypatch):
-    monkeypatch.setattr(cells, "is_dense_cheaper", lambda *_: False)
+    monkeypatch.setattr(planning, "is_dense_cheaper", lambda *_: False)
     formula = "y ~ x + (1 | h) + (x | h:g) + (x | m) + (1 | f)"
     fit, rows = sv.fit(formula, D, intervals="mean-field"), sv.design(formula, D).rows(NEW)
     assert fit.elbo_error > 0

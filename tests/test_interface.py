@@ -18,7 +18,7 @@ RETURNED += [gibbs.Chains, gibbs.EffectMoments, posterior.LinearPredictor, Array
 MADE_BY_USERS = {sv.File, sv.InverseChiSquared, sv.InverseGWishart}
 MADE_BY_USERS |= {sv.sparse.Blocks, sv.sparse.LevelBlocks, sv.fragments.WishartMessage}
 MADE_BY_USERS |= {sv.fragments.InverseGWishartPrior, sv.fragments.IteratedInverseGWishart}
-MADE_BY_USERS |= {sv.Groups, sv.HalfT, sv.HuangWand, sv.Prior, sv.MarginalLikelihood}
+MADE_BY_USERS |= {sv.Groups, sv.HalfT, sv.HuangWand, sv.Normal, sv.Prior, sv.MarginalLikelihood}
 MADE_BY_USERS |= {sv.sklearn.MixedRegressor, sv.fragments.GaussianMessage, sv.Spline}
 JAX_PROTOCOL = {"tree_flatten", "tree_unflatten"}
 

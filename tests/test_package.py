@@ -23,6 +23,16 @@ def test_importing_loads_no_table_library_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 
+def test_a_first_fit_imports_only_what_it_needs():
+    code = (
+        "import gc, sys, streamvi;"
+        "streamvi.fit('Yield ~ (1 | Batch)', 'examples/data/Dyestuff2.csv').summary();"
+        "assert not {'scipy.sparse', 'scipy.stats', 'equinox', 'matplotlib'} & set(sys.modules);"
+        "assert gc.isenabled()"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
 def run(words):
     """A command of the docs. Of one that takes minutes or a cluster, only the words are checked."""
     if words[0] == "streamvi":

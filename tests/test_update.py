@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamvi as sv
-from streamvi.linalg.top import cells
+from streamvi.linalg.top import planning
 from tests import kinds
 from tests.helpers import assert_same_fit, table
 
@@ -107,7 +107,7 @@ def reloaded(fit, rows=True):
 )
 def test_an_update_of_crossed_factors_equals_a_refit(response, family, stream, dense, monkeypatch):
     """The new rows bring new groups of both factors."""
-    monkeypatch.setattr(cells, "is_dense_cheaper", lambda *_: dense)
+    monkeypatch.setattr(planning, "is_dense_cheaper", lambda *_: dense)
     data, formula = kinds.rows(), f"{response} ~ x + (1 | g) + (1 + x | c)"
     noise = sv.HalfT(scale=2.0) if family == "gaussian" else None
     levels = sv.HalfT(scale=1.0), sv.HuangWand(scale=1.0)

@@ -198,10 +198,8 @@ def _question(options: argparse.Namespace) -> int:
 
     with progress.shown(options.progress), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
-        fit, given = (
-            streamvi.load(options.model),
-            _some(options, ["by", "scale", "groups", "level"]),
-        )
+        fit = streamvi.load(options.model)
+        given = _some(options, ["by", "scale", "groups", "level"])
         data = options.data and streamvi.File(options.data, **_some(options, _FILE_OPTIONS))
         if options.command == "average":
             table = fit.average(data, weights=options.weights, **given)

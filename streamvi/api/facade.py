@@ -1,4 +1,7 @@
-"""`Fit`, which is what users hold. Each method hands the record to a function in `results`."""
+"""`Fit`, which is what users hold. Each method hands the record to a function in `results`.
+
+Whatever a fit and its summary do not need is imported on first use, so that they start sooner.
+"""
 
 import contextlib
 import io
@@ -15,7 +18,7 @@ from streamvi.data.sources import Data, Weights
 from streamvi.errors import whole_number
 from streamvi.inference.gibbs import Chains
 from streamvi.inference.posterior import Posterior
-from streamvi.results import convergence, posterior, prediction, report, residuals, summary
+from streamvi.results import convergence, posterior, report, summary
 from streamvi.results.record import Fitted, n_groups, record_of
 from streamvi.runtime import host
 
@@ -229,7 +232,8 @@ class Fit(Fitted):
     ) -> pd.DataFrame:
         """The columns of `summary` for each row of `data`, in order, or NaN if it lacks a value.
 
-        Intervals take the linear predictor to be normal, with the posterior's mean and variance.
+        In the Gaussian family with σ unknown, intervals are those of a normal distribution with the
+        posterior's mean and variance. In the others, those of a mean follow any skewness too.
         With `ar` and the groups "given", a time after the last of its series is predicted given
         that last residual.
 
@@ -245,24 +249,31 @@ class Fit(Fitted):
             weights: of new observations, or a binomial's numbers of trials. The default is the
                 column that weighted the fit, if any.
         """
+        from streamvi.results.prediction import predict
+
         refuse_tracers("predict", "fit.posterior.predict(X, Z, codes)", data, weights)
-        record = record_of(self)
-        return prediction.predict(record, data, kind, scale, groups, through, weights, level)
+        return predict(record_of(self), data, kind, scale, groups, through, weights, level)
 
     @_working()
     def fitted(self) -> pd.Series:
         """The posterior mean response in each row of the input, or NaN where one was dropped."""
-        return residuals.fitted(record_of(self))
+        from streamvi.results.residuals import fitted
+
+        return fitted(record_of(self))
 
     @_working()
     def residuals(self, *, scaled: bool = False) -> pd.Series:
         """The response less `fitted`. If `scaled`, over each row's residual standard deviation."""
-        return residuals.residuals(record_of(self), scaled)
+        from streamvi.results.residuals import residuals
+
+        return residuals(record_of(self), scaled)
 
     @_working()
     def loo(self) -> pd.Series:
         """Each row's log predictive density, given all the other rows. See `streamvi.compare`."""
-        return residuals.leave_one_out(record_of(self))
+        from streamvi.results.residuals import leave_one_out
+
+        return leave_one_out(record_of(self))
 
     @_working()
     def contrast(self, weights: Any, *, level: float = 0.95) -> pd.DataFrame:

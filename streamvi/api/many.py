@@ -13,8 +13,9 @@ from streamvi.api.tracers import refuse_tracers
 from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError, warn
 from streamvi.inference.priors import Prior
+from streamvi.likelihoods import families
 from streamvi.results import marginals
-from streamvi.results.batches import Batches
+from streamvi.results.batches import BatchedFits
 from streamvi.runtime import host
 from streamvi.runtime.threads import own_cores, share_out
 
@@ -56,10 +57,8 @@ def fit_many(
     """
     refuse_tracers("fit_many", "streamvi.mfvb under jax.vmap", data, weights, prior)
     family, sigma = described(family, link, sigma, df)
-    at, options = (
-        marginals.probabilities(level),
-        Options(family=family, seed=seed, progress=progress),
-    )
+    at = marginals.probabilities(level)
+    options = Options(family=family, seed=seed, progress=progress)
     if not isinstance(formula, str) or not formula.lstrip().startswith("~"):
         raise InputError("The formula must start with ~, and have no response: ~ x + (1 | group).")
     names = (
@@ -83,13 +82,12 @@ def fit_many(
 def _side_by_side(fits: Responses, names: list[str]) -> dict[str, Answer]:
     """Those that a batch can give: first quickly, and then with more sweeps and draws."""
     design, columns, answers = fits.design, fits.table.columns, dict[str, Answer]()
-    plain = fits.options.family == "gaussian" and not design.encoding.formula.structured
+    family = families.named(fits.options.family)
+    plain = family.learns_sigma() and not design.encoding.formula.structured
     if fits.prior or not plain or design.model.probes:
         return answers
-    batches, marks = (
-        Batches(fits.matrix, design, fits.at, fits.options.seed),
-        marked(design.warnings),
-    )
+    batches = BatchedFits(fits.matrix, design, fits.at, fits.options.seed)
+    marks = marked(design.warnings)
     numeric = (name for name in names if columns[name].dtype.kind in "iuf")
     # Batches without missing values are quicker.
     left = sorted(numeric, key=lambda name: columns[name].hasnans)

@@ -91,10 +91,8 @@ class Responses:
     def _read(self, name: str) -> ModelMatrix:
         """The columns and groups of the response before serve again, if it had the same rows."""
         source, old = self._source(name, self.options.family), self._last
-        frame, rows = (
-            ModelFrame(source.data, source.formula.needs, self._weights),
-            cast(Training, old.training),
-        )
+        frame = ModelFrame(source.data, source.formula.needs, self._weights)
+        rows = cast(Training, old.training)
         if old.encoding.family != source.family or not np.array_equal(
             np.asarray(frame.kept), np.asarray(rows.kept)
         ):
@@ -105,10 +103,8 @@ class Responses:
         ).evaluate(frame)
         weight = None if bare.likelihood else frame.weight
         own, shifts = build_matrix([INTERCEPT], {}, bare.response, weight, old.matrix.shape[1])
-        matrix, shifts = (
-            np.vstack([old.matrix[:-1], own[1]]),
-            np.append(old.encoding.shifts[:-1], shifts[1]),
-        )
+        matrix = np.vstack([old.matrix[:-1], own[1]])
+        shifts = np.append(old.encoding.shifts[:-1], shifts[1])
         encoding = replace(old.encoding, formula=source.formula, shifts=shifts)
         training = replace(rows, matrix=matrix[:, : len(frame)], likelihood=bare.likelihood)
         return ModelMatrix(

@@ -7,8 +7,8 @@ import numpy as np
 
 from streamvi.data.cases import Cases
 from streamvi.data.columns import Outline
-from streamvi.data.design import reduced
 from streamvi.data.levels import group_sizes, nest
+from streamvi.data.model import reduced
 from streamvi.data.streams import digests, messages
 from streamvi.data.streams.digests import Reduced
 from streamvi.data.table import Table, concat

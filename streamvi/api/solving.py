@@ -15,7 +15,7 @@ from streamvi.errors import ConvergenceWarning, InputError, choose, warn, whole_
 from streamvi.inference import conditional, loop, newton
 from streamvi.inference.ascent import Result, ascend_in_stages, in_float32, near_enough
 from streamvi.inference.generalised import GeneralisedModel
-from streamvi.inference.gibbs import NEEDS_PLAIN_RESIDUALS, Plan, sample_model
+from streamvi.inference.gibbs import NEEDS_PLAIN_RESIDUALS, Schedule, sample_model
 from streamvi.inference.intervals.curvature import of_sweep
 from streamvi.inference.intervals.draws import Expansion, VarianceDraws
 from streamvi.inference.intervals.evidence import Evidence
@@ -81,14 +81,14 @@ class Options:
             raise InputError("The intervals of method='gibbs' come from its draws. Leave them out.")
         if sampled:
             draws = 1000 if self.draws is None else self.draws
-            self.plan = Plan.checked(self.chains, draws, self.warmup, self.keep_effects)
+            self.schedule = Schedule.checked(self.chains, draws, self.warmup, self.keep_effects)
         else:
             if self.intervals is not None:
                 choose("intervals", self.intervals, "calibrated", "exact", "mean-field")
             if self.draws is not None:
                 self.draws = whole_number(self.draws, "draws", least=100)
         # Other families pass the same messages by either method.
-        self.by_messages = self.method == "vmp" and conjugate and not family.sigma
+        self.by_messages = self.method == "vmp" and family.learns_sigma()
         self.single = _is_single(self.dtype)
         if self.single and (sampled or self.by_messages):
             raise InputError(f"method={self.method!r} computes in float64. Leave out dtype.")
@@ -150,10 +150,8 @@ def _solve(design: Design, options: Options) -> Record:
         if single and options.tol is None and not (start and _stayed(start, result)):
             design = replace(design, warnings=(*design.warnings, _TOO_FEW_DIGITS))
     # The result's model may lie on the devices, and the record keeps the one on the host.
-    design, linear = (
-        replace(design, model=model),
-        model if isinstance(model, LinearModel) else result.working,
-    )
+    design = replace(design, model=model)
+    linear = model if isinstance(model, LinearModel) else result.working
     if not np.isfinite(outcome.elbo):
         raise InputError(loop.NOT_FINITE + _UNSOLVED * bool(design.model.probes))
     point = conditional.fixed_point(result.sweep, outcome)
@@ -166,7 +164,7 @@ def _solve(design: Design, options: Options) -> Record:
     if options.method == "gibbs":
         progress.report("sampling")
         key = jax.random.key(options.seed)
-        chains = sample_model(linear.placed(), design.groups, point.root, key, options.plan)
+        chains = sample_model(linear.placed(), design.groups, point.root, key, options.schedule)
         record = replace(record, solution=chains)
     # A correction to the fixed point means nothing anywhere else.
     elif options.intervals != "mean-field" and outcome.converged:

@@ -6,7 +6,8 @@ from typing import Any, cast
 import numpy as np
 
 from streamvi.api.solving import Options, solve
-from streamvi.data.design import Design, log_jacobian, model_of, reduced, standardise
+from streamvi.data.design import Design, log_jacobian, standardise
+from streamvi.data.model import model_of, reduced
 from streamvi.data.reading import ModelMatrix, RowCounts
 from streamvi.data.sources import Data, Weights
 from streamvi.data.streams.source import Stream
@@ -70,17 +71,13 @@ def _after_sites(old: Record, new: Design) -> Design:
     """
     sites, point = old.model, cast(FixedPoint, old.solution)
     swept = conditional.one_sweep(sites.placed(), point.root)
-    squares, blocks = (
-        rows_squares(sites, swept.moments, factor_for(sites, point.root)),
-        sites.blocks,
-    )
+    squares = rows_squares(sites, swept.moments, factor_for(sites, point.root))
+    blocks = sites.blocks
     message = (
         None if sites.squares is None else np.array([blocks.count[: blocks.first], sites.squares])
     )
-    model, elbo = (
-        replace(cast(GeneralisedModel, new.model), earlier=message),
-        swept.elbo - squares / 2,
-    )
+    model = replace(cast(GeneralisedModel, new.model), earlier=message)
+    elbo = swept.elbo - squares / 2
     if further := blocks.theta(point.root)[blocks.dispersed :]:
         elbo += (
             blocks.log_further_prior(further)

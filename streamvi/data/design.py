@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,8 +14,8 @@ from streamvi.data.bases import Basis, ColumnMoments
 from streamvi.data.columns import Block
 from streamvi.data.encoding import Encoding, Training
 from streamvi.data.levels import Level, grouping_name
+from streamvi.data.model import model_of, reduced
 from streamvi.data.reading import ModelMatrix, RowCounts
-from streamvi.data.series import steps
 from streamvi.data.units import Units
 from streamvi.errors import InputError, suggestion
 from streamvi.frozen import Frozen
@@ -24,27 +24,18 @@ from streamvi.inference.ascent import Model
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.priors import BlockPrior, HalfT, HuangWand, LevelPrior, Prior, VarianceTerm
 from streamvi.inference.sites import Likelihood
-from streamvi.inference.sweeps import LinearModel
-from streamvi.inference.variance import VarianceBlocks
-from streamvi.inference.whitened import WhitenedModel
 from streamvi.likelihoods import families
 from streamvi.likelihoods.family import Family
 from streamvi.likelihoods.parameters import Further
-from streamvi.likelihoods.residuals import Residuals, sigma_coefficient
+from streamvi.likelihoods.residuals import sigma_coefficient
 from streamvi.linalg import qr
-from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.kernels import block_diag
-from streamvi.linalg.reduction import ReducedRows, reduce_rows
-from streamvi.linalg.top.choice import top_solver
-from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, devices, disk, fused, processes, program, sum_rows
+from streamvi.runtime import Array, fused, processes, sum_rows
 
 _FLAG_SD = 50.0
 """The largest default prior sd for a column of zeros and ones. Standardising a rare one would give
 it an sd in the hundreds, and if it separates the outcomes the fit would crawl that far."""
-
-_reduce_rows, _top_solver = program(reduce_rows), program(top_solver)
 
 
 class Design(Frozen):
@@ -101,10 +92,8 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     linear = family.has_units()
     scale = _response_scale(read, moments, fixed) if linear else _link_scale(moments, fixed)
 
-    noise, sigma = (
-        family.sigma or scale.spread * scale.mean_weight**0.5,
-        moments.basis(read.outline.sigma),
-    )
+    noise = family.sigma or scale.spread * scale.mean_weight**0.5
+    sigma = moments.basis(read.outline.sigma)
     further = family.further or _of_residuals(sigma, training)
     terms = [priors.own_terms(prior, bool(family.dispersion), further, np.ones(1), n_rows, noise)]
     random, levels = [], []
@@ -159,74 +148,6 @@ def _of_residuals(sigma: Basis, training: Training | None) -> list[Further]:
     return [*map(sigma_coefficient, sigma.names[1:], sds.tolist()), *rho]
 
 
-def reduced(matrix: np.ndarray, groups: GroupIndex, q: int) -> ReducedRows:
-    """This process's rows, reduced on its devices."""
-    with processes.sharing(False):
-        return _reduce_rows(devices.place(groups.layout.mesh, matrix, axis=-1), groups.layout, q=q)
-
-
-def model_of(
-    read: ModelMatrix,
-    rows: ReducedRows | None,
-    column_map: np.ndarray,
-    units: Units,
-    beta_rows: Array,
-    blocks: VarianceBlocks,
-) -> Model:
-    """The model of the standardised columns. A Gaussian one needs the matrix's reduced `rows`."""
-    groups, q, length = read.groups, read.outline.n_random, read.matrix.shape[1]
-    crossed, nested = by_level(column_map.T, blocks.widths[groups.depth :])
-    W = tuple(matrix @ read.matrix for matrix in crossed)
-    if blocks.further and read.encoding.formula.structured:
-        residuals = _residuals(read, units, blocks.further)
-        return WhitenedModel(read.matrix, nested.T, W, groups, residuals, beta_rows, blocks, q)
-    if rows:
-        solver = _top_solver(read.matrix, W, groups.cells, q=q) if W else TopSolver()
-        rows = replace(rows, column_map=nested.T)
-        return LinearModel(rows, groups.layout.tree, solver, beta_rows, blocks)
-    assert read.training is not None
-    likelihood, n = cast(Likelihood, read.training.likelihood), groups.n_rows
-    if (observed := likelihood.family).has_units():
-        y = fused(lambda columns: column_map[:, -1] @ columns, read.matrix[:, :n])
-        likelihood = replace(
-            likelihood, family=replace(observed, y=y), offset=np.broadcast_to(0.0, n)
-        )
-    spans = map(slice, (0, *read.cuts), (*read.cuts, n))
-    slots = disk.joined(groups.layout.slots_in(spans), n)
-    if not read.cuts:
-        padded, padding = jax.tree.map(lambda a: _padded(a, length), likelihood), (0, length - n)
-        earlier = likelihood.earlier
-        earlier = None if earlier is None else np.pad(earlier, padding, constant_values=np.nan)
-        likelihood = replace(padded, weights=np.pad(likelihood.weights, padding), earlier=earlier)
-        slots = np.pad(slots, padding)
-    columns = read.matrix[:-1], for_sites(nested.T), W
-    return GeneralisedModel(*columns, groups, slots, likelihood, beta_rows, blocks, q, read.cuts)
-
-
-def for_sites(column_map: Array) -> np.ndarray:
-    """The same matrix, for a working response that is already standardised."""
-    return np.column_stack([column_map[:, :-1], np.eye(len(column_map))[-1]])
-
-
-def _residuals(read: ModelMatrix, units: Units, further: tuple[Further, ...]) -> Residuals:
-    training, length = cast(Training, read.training), read.matrix.shape[1]
-    padding = 0, length - read.groups.n_rows
-    covariates = np.pad(units.sigma.T @ training.matrix / training.matrix[0], ((0, 0), padding))
-    if not (series := training.series):
-        return Residuals(covariates, None, None, further)
-    previous = np.append(series.previous, np.arange(len(series.time), length, dtype=np.int32))
-    return Residuals(
-        covariates, previous, np.pad(steps(series.elapsed, further[-1]), padding), further
-    )
-
-
-def _padded(values: np.ndarray, length: int) -> np.ndarray:
-    """Repeat the last value. A constant, such as one trial in every row, then takes no memory."""
-    if values.min() == values.max():
-        return np.broadcast_to(values[0], length)
-    return np.pad(values, (0, length - len(values)), "edge")
-
-
 def _pooled(read: ModelMatrix, likelihood: Likelihood, earlier: Array | None) -> Array:
     """The R of a QR decomposition of the columns, where each trial counts alike and rows once."""
 
@@ -279,10 +200,8 @@ def _random_term(
         raise InputError(f"The random effect {columns[0].name} of {level!r} is always zero.")
     copies = len(columns) if block.shared else 1
     unit = spread * np.diagonal(basis.transform)[::copies]
-    name, prior = (
-        f"The random term for {level!r}",
-        priors.for_random(prior, [block.shared] if block.shared else basis.names),
-    )
+    name = f"The random term for {level!r}"
+    prior = priors.for_random(prior, [block.shared] if block.shared else basis.names)
     return basis, VarianceTerm(name, prior, np.ones(len(unit)), groups, copies, unit)
 
 

@@ -15,7 +15,7 @@ from streamvi.errors import InputError, suggestion
 from streamvi.frozen import Frozen
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
-from streamvi.linalg.top.cells import MAX_DENSE
+from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.runtime.devices import Devices
 
 Grouping = tuple[str, ...]

@@ -52,7 +52,7 @@ class Inputs(Module):
     @property
     def plain(self) -> bool:
         """Whether it is the paper's model: Gaussian, with one unknown σ and independent rows."""
-        return self.family.conjugate and self.family.sigma is None and not self.residuals
+        return self.family.learns_sigma() and not self.residuals
 
     def likelihood(self) -> Likelihood:
         y, weights, offset = self.arrays.y, self.arrays.weights, self.arrays.offset

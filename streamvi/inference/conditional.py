@@ -263,7 +263,7 @@ class CrossedMoments(NamedTuple):
 
 def through_top(model: LinearModel, groups: GroupIndex, mixture: CrossedMoments) -> RowMoments:
     """The linear predictor under a mixture that has crossed effects. It may be of one Gaussian."""
-    from streamvi.linalg.top.new_rows import NewRows
+    from streamvi.linalg.top.new_rows import TopVariance
 
     root, means, estimate = mixture
     bare = with_count(model, 0) if estimate else model
@@ -271,14 +271,14 @@ def through_top(model: LinearModel, groups: GroupIndex, mixture: CrossedMoments)
     if estimate and model.probes:
         crossed = cast("Estimate", crossed).with_kept(estimate, model.probes)
     levels, loadings = jax.tree.map(lambda a: a[0], by_slot), []
-    # `NewRows` accounts for a crossed group's own noise.
+    # `TopVariance` accounts for a crossed group's own noise.
     spreads = [[beta[:, :-1, None]], *(a[k >= groups.depth :] for k, (_, a) in enumerate(levels))]
     found = [beta[:, -1:, None], *(u.vector[:, None] for u, _ in levels)]
     own = means if len(means) > 1 else found
     for spread, each in zip(spreads, own, strict=True):
         centre = each.mean(1, keepdims=True)
         loadings.append(np.hstack([*spread, (each - centre) / each.shape[1] ** 0.5, centre]))
-    top = NewRows(crossed, model.noise(root), [a.shape[::2] for a in loadings[1:]])
+    top = TopVariance(crossed, model.noise(root), [a.shape[::2] for a in loadings[1:]])
     return functools.partial(Predictor(loadings), through_top=top)
 
 

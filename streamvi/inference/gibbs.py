@@ -22,7 +22,7 @@ from streamvi.linalg.inverse import in_label_order
 from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import beta_loadings, loadings
-from streamvi.runtime import Array, Module, eval_shape, field, jnp, lax, program, vmap
+from streamvi.runtime import Array, Module, eval_shape, field, jnp, program, vmap
 
 NEEDS_PLAIN_RESIDUALS = (
     "Gibbs sampling cannot fit ar() or a formula for sigma. Use intervals='exact' instead."
@@ -45,7 +45,7 @@ class Chains(Module):
     effects: tuple[EffectMoments, ...]
 
 
-class Plan(Module):
+class Schedule(Module):
     """How many chains to run, for how long, and what to keep."""
 
     chains: int = field(static=True)
@@ -54,7 +54,7 @@ class Plan(Module):
     keep_effects: bool = field(static=True)
 
     @classmethod
-    def checked(cls, chains: int, draws: int, warmup: int, keep_effects: bool) -> "Plan":
+    def checked(cls, chains: int, draws: int, warmup: int, keep_effects: bool) -> "Schedule":
         chains, draws = whole_number(chains, "chains"), whole_number(draws, "draws", least=4)
         return cls(chains, draws, whole_number(warmup, "warmup", least=0), bool(keep_effects))
 
@@ -84,28 +84,22 @@ def gibbs(
         raise InputError(f"Gibbs sampling needs the Gaussian family, not {inputs.family.title}.")
     if inputs.residuals:
         raise InputError(NEEDS_PLAIN_RESIDUALS)
-    return _gibbs(inputs, key, Plan.checked(chains, draws, warmup, keep_effects))
+    return _gibbs(inputs, key, Schedule.checked(chains, draws, warmup, keep_effects))
 
 
 @program
-def _gibbs(inputs: arrays.Inputs, key: PRNGKeyArray, plan: Plan) -> Chains:
+def _gibbs(inputs: arrays.Inputs, key: PRNGKeyArray, schedule: Schedule) -> Chains:
     model = arrays.linear_model(inputs)
     start = ascend(model, 1e-2, True, 50)[0].sweep.root
-    return sample_model(model, inputs.arrays.groups, start, key, plan)
+    return sample_model(model, inputs.arrays.groups, start, key, schedule)
 
 
-def _draw_effects(
-    model: LinearModel, root: Array, keys: Array, given: tuple[Array, Array] | None = None
-) -> tuple[Array, list[Array], Array]:
-    """β, each level's effects with shape (blocks, q, slots), and the whole quadratic form.
-
-    β may be `given` another mean, and a factor on its noise.
-    """
+def _draw_effects(model: LinearModel, root: Array, keys: Array) -> tuple[Array, list[Array], Array]:
+    """β, each level's effects with shape (blocks, q, slots), and the whole quadratic form."""
     factor, noise, top_key = factor_for(model, root), model.noise(root), keys[0]
     top_noise = jax.random.normal(top_key, (len(factor.top),), root.dtype)
     of_beta = beta_loadings(factor, noise)
-    centre, share = given or (of_beta[:, -1], 1)
-    beta = centre + share * (of_beta[:, :-1] * top_noise).sum(1)
+    beta = of_beta[:, -1] + (of_beta[:, :-1] * top_noise).sum(1)
     # The form is its minimum plus the noise's squares.
     whole = factor.residual / noise**2 + (top_noise**2).sum()
     more = jax.random.normal(jax.random.fold_in(top_key, 1), (1, factor.crossed.size), root.dtype)
@@ -152,37 +146,39 @@ class _Chain(Module):
     """For each level's effects, the running mean and sum of squared deviations."""
 
 
-def _to_keep(draws: Draws, plan: Plan) -> Draws:
-    return draws if plan.keep_effects else replace(draws, effects=())
+def _to_keep(draws: Draws, schedule: Schedule) -> Draws:
+    return draws if schedule.keep_effects else replace(draws, effects=())
 
 
 @program
-def _begin(model: LinearModel, plan: Plan, start: Array, key: PRNGKeyArray) -> _Chain:
+def _begin(model: LinearModel, schedule: Schedule, start: Array, key: PRNGKeyArray) -> _Chain:
     """Every chain, dispersed round `start` and with room for its draws."""
     like = jax.tree.map(jnp.zeros_like, eval_shape(step, model, start, key)[1])
 
     def chain(key: PRNGKeyArray) -> _Chain:
-        own = jax.random.fold_in(key, plan.warmup + plan.draws)
+        own = jax.random.fold_in(key, schedule.warmup + schedule.draws)
         jitter = jax.random.normal(own, (len(start),), start.dtype)
-        wanted = _to_keep(like, plan)
-        kept = jax.tree.map(lambda a: jnp.zeros((plan.draws, *a.shape), a.dtype), wanted)
+        wanted = _to_keep(like, schedule)
+        kept = jax.tree.map(lambda a: jnp.zeros((schedule.draws, *a.shape), a.dtype), wanted)
         moments = [(u, u[:, :, None] * u[:, None]) for u in like.effects]
         return _Chain(start * jnp.exp(_DISPERSION * jitter)[:, None], kept, moments)
 
-    return vmap(chain)(jax.random.split(key, plan.chains))
+    return vmap(chain)(jax.random.split(key, schedule.chains))
 
 
 def _advance(
-    model: LinearModel, plan: Plan, key: PRNGKeyArray, chains: _Chain, remaining: Array
+    model: LinearModel, schedule: Schedule, key: PRNGKeyArray, chains: _Chain, remaining: Array
 ) -> tuple[_Chain, None, Array, Array]:
     """One draw in every chain, as a step of the loop. It has no ELBO, and never converges."""
-    k = plan.warmup + plan.draws - 1 - remaining
+    k = schedule.warmup + schedule.draws - 1 - remaining
     # During warm-up every draw overwrites the first place, and restarts the moments.
-    index = jnp.maximum(k - plan.warmup, 0)
+    index = jnp.maximum(k - schedule.warmup, 0)
 
     def one(key: PRNGKeyArray, chain: _Chain) -> _Chain:
         root, new = step(model, chain.root, jax.random.fold_in(key, k))
-        kept = jax.tree.map(lambda all, a: all.at[index].set(a), chain.kept, _to_keep(new, plan))
+        kept = jax.tree.map(
+            lambda all, a: all.at[index].set(a), chain.kept, _to_keep(new, schedule)
+        )
         share, moments = (1 / (index + 1)).astype(root.dtype), []
         for u, (mean, squares) in zip(new.effects, chain.moments, strict=True):
             change = u - mean
@@ -191,45 +187,23 @@ def _advance(
         return _Chain(root, kept, moments)
 
     zero = jnp.zeros((), chains.root.dtype)
-    return vmap(one)(jax.random.split(key, plan.chains), chains), None, zero, zero + jnp.inf
+    return vmap(one)(jax.random.split(key, schedule.chains), chains), None, zero, zero + jnp.inf
 
 
 def sample_model(
-    model: LinearModel, groups: GroupIndex, start: Array, key: PRNGKeyArray, plan: Plan
+    model: LinearModel, groups: GroupIndex, start: Array, key: PRNGKeyArray, schedule: Schedule
 ) -> Chains:
     """Run the chains of a reduced model, from near the root of its variational fit."""
-    advance, sweeps = Partial(_advance, model, plan, key), plan.warmup + plan.draws
-    chains = iterate(advance, _begin(model, plan, start, key), 0.0, sweeps, noun="draw")[0]
+    advance, sweeps = Partial(_advance, model, schedule, key), schedule.warmup + schedule.draws
+    chains = iterate(advance, _begin(model, schedule, start, key), 0.0, sweeps, noun="draw")[0]
     kept, moments = chains.kept, chains.moments
     pooled = []
     for means, squares in moments:
         between = means - means.mean(0)
-        squares = squares + plan.draws * between[:, :, :, None] * between[:, :, None]
-        pooled.append((means.mean(0), squares.sum(0) / (plan.chains * plan.draws - 1)))
+        squares = squares + schedule.draws * between[:, :, :, None] * between[:, :, None]
+        pooled.append((means.mean(0), squares.sum(0) / (schedule.chains * schedule.draws - 1)))
     # Effects go into label order with their chains and draws among the other axes.
     by_slot = [jnp.moveaxis(u, 2, 0) for u in kept.effects]
     effects = tuple(jnp.moveaxis(u, 0, 2) for u in in_label_order(by_slot, groups.places))
     draws = replace(kept, effects=effects)
     return Chains(draws, tuple(EffectMoments(*u) for u in in_label_order(pooled, groups.places)))
-
-
-@program
-def draw_effects(
-    model: LinearModel,
-    roots: Array,
-    betas: tuple[Array, Array] | None,
-    key: PRNGKeyArray,
-    *,
-    keep: bool,
-) -> PyTree:
-    """For each root, one joint draw of β and, if they are to be kept, of the effects by slot.
-
-    Any `betas` are the mean of each draw of β, and the factor on its noise.
-    """
-
-    def given(draw: PyTree) -> PyTree:
-        root, own, key = draw
-        beta, effects, _ = _draw_effects(model, root, jax.random.split(key, 3)[:2], own)
-        return beta, tuple(effects) if keep else ()
-
-    return lax.map(given, (roots, betas, jax.random.split(key, len(roots))))

@@ -35,8 +35,13 @@ class Joint(NamedTuple):
     """σ² and every Σ, as the blocks of a matrix."""
 
 
-def draws(mixture: GaussianMixture, n: int, seed: int, with_effects: bool) -> Iterator[Joint]:
-    """At least n draws in all, a few at a time, and as many from each Gaussian."""
+def draws(
+    mixture: GaussianMixture, n: int, seed: int, with_effects: bool, known_beta: bool = False
+) -> Iterator[Joint]:
+    """At least n draws in all, a few at a time, and as many from each Gaussian.
+
+    With `known_beta`, each Gaussian's mean of β is itself a draw, and gets no noise.
+    """
     model, count = with_count(mixture.model, 0).placed(), len(mixture.means)
     tree, p, rng = mixture.model.tree, len(model.beta_rows), np.random.default_rng(seed)
     pairs, size = -(-n // (2 * count)), int(mixture.model.dimension) if with_effects else p
@@ -44,10 +49,8 @@ def draws(mixture: GaussianMixture, n: int, seed: int, with_effects: bool) -> It
     order = np.arange(count).repeat(-(-pairs // width))
     # The lattice is even only in its own order, which must not follow that of the variances.
     lattice = normal_points(p, len(order) * width, seed).reshape(p, len(order), width)
-    lattice, step = (
-        lattice[:, rng.permutation(len(order))],
-        max(_AT_ONCE // (width * model.work), 1),
-    )
+    lattice = lattice[:, rng.permutation(len(order))] * (not known_beta)
+    step = max(_AT_ONCE // (width * model.work), 1)
     for start in range(0, len(order), step):
         progress.report(f"drawing: {2 * width * start:,} of {2 * width * len(order):,}")
         chosen, noise = order[start : start + step], None

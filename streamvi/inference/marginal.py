@@ -187,11 +187,9 @@ def _assessed(
 ) -> tuple[Array, Sites, Array]:
     """The sites' own evidence plus what the likelihood adds to them, with the next sites and the
     rows' variances."""
-    sites, rows, factor = (
-        cast(Sites, point.sites),
-        model.likelihood,
-        factor_for(working, point.root),
-    )
+    sites = cast(Sites, point.sites)
+    rows = model.likelihood
+    factor = factor_for(working, point.root)
     mean, variance = model.linear_predictor(factor, beta_loadings(factor))
     values, slope, precision, *_ = rows.family.bound(*rows.moments(mean, variance), theta)
     beyond = values + sites.precision * ((mean - sites.response) ** 2 + variance) / 2

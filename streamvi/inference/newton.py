@@ -90,10 +90,8 @@ def estimation_error(model: LinearModel, swept: Sweep) -> float:
     """The largest standard error, in posterior sds, that estimated traces give to the variances."""
     if swept.moments.error is None:
         return 0.0
-    entries, (values, vectors) = (
-        square_entries(model),
-        np.linalg.eigh(derivatives(model, swept)[1][1]),
-    )
+    entries = square_entries(model)
+    values, vectors = np.linalg.eigh(derivatives(model, swept)[1][1])
     whitened = vectors.T @ entries / np.sqrt(4 * np.abs(values))[:, None]
     return float(
         np.sqrt(np.abs(np.linalg.eigvalsh(whitened @ swept.moments.error @ whitened.T)).max())

@@ -15,7 +15,7 @@ from streamvi.inference.loop import Outcome
 from streamvi.inference.variance import VarianceBlocks, rebase
 from streamvi.likelihoods.parameters import Further
 from streamvi.linalg import columns, kernels
-from streamvi.linalg.any_rows import Level, of_any_rows
+from streamvi.linalg.any_rows import LevelLoadings, of_any_rows
 from streamvi.linalg.blocks import LevelBlocks
 from streamvi.linalg.kernels import block_diag
 from streamvi.linalg.top.cells import joined
@@ -186,7 +186,7 @@ def _predict(
     posterior: Posterior, X: Array, Z: Sequence[Array], codes: Sequence[Array]
 ) -> LinearPredictor:
     beta, crossed = posterior.beta, posterior._crossed
-    levels = [Level(u.mean, u._loadings[::-1], u._ancestors) for u in posterior.effects]
+    levels = [LevelLoadings(u.mean, u._loadings[::-1], u._ancestors) for u in posterior.effects]
     top = jnp.concatenate([beta._loadings, beta.mean[:, None]], axis=1)
     mean, variance = of_any_rows(top, levels, crossed, X, Z, codes)
     for k, (z, code) in enumerate(zip(Z, codes, strict=True)):

@@ -244,10 +244,8 @@ class VarianceBlocks(Module):
         """The part of the prior's normaliser that the ELBO shares."""
         # Row j of a block supplies the j-th factor of the multivariate gamma functions.
         prior_dof = self.df + (self.q - 1 - self._position)
-        gammas, half = (
-            lax.lgamma(self.auxiliary_dof / 2) - lax.lgamma(prior_dof / 2),
-            self._above / 2,
-        )
+        gammas = lax.lgamma(self.auxiliary_dof / 2) - lax.lgamma(prior_dof / 2)
+        half = self._above / 2
         gammas = gammas - (lax.lgamma(half) if self.further else math.lgamma(0.5))
         return (gammas - half * jnp.log(2 * self.df * self.scale**2)).sum()
 

@@ -82,6 +82,11 @@ class Family(Module):
         """Whether η has the units of y."""
         return cls.link == "identity"
 
+    @classmethod
+    def learns_sigma(cls) -> bool:
+        """Whether it is the paper's likelihood: η plus normal noise, whose σ is unknown."""
+        return cls.conjugate and cls.sigma is None
+
     @abc.abstractmethod
     def kernel(self, eta: Array, theta: Theta) -> Kernels:
         """The part of the log likelihood that depends on η, and its slopes."""
@@ -218,10 +223,8 @@ class Family(Module):
 
     def quantile(self, mean: Array, variance: Array, theta: Theta, probability: Scalar) -> Array:
         """The least new response with this probability or more at or below it, by bisection."""
-        n, (*ends, smooth) = (
-            np.asarray(self.trials),
-            self.bracket(mean, variance, theta, probability),
-        )
+        n = np.asarray(self.trials)
+        *ends, smooth = self.bracket(mean, variance, theta, probability)
         low, high = (np.clip(end, *self.limits) for end in ends)
         close = 0 if self.whole else 1e-10 * (high - low)
         if self.whole:

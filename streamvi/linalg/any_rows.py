@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from streamvi.linalg.top.crossed import CrossedFactor
 
 
-class Level(NamedTuple):
+class LevelLoadings(NamedTuple):
     mean: Float[Array, "groups q"]
     loadings: Sequence[Float[Array, "groups q _"]]
     """On the group's own noise, on that of each ancestor from the parent outward, and on β's."""
@@ -24,7 +24,7 @@ class Level(NamedTuple):
 
 def of_any_rows(
     beta: Float[Array, "p p+1"],
-    levels: Sequence[Level],
+    levels: Sequence[LevelLoadings],
     top: "TopFactor | None",
     X: Array,
     Z: Sequence[Array],

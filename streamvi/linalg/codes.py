@@ -8,7 +8,8 @@ from jaxtyping import ArrayLike, Bool, Int
 
 from streamvi.errors import InputError, whole_number
 from streamvi.linalg.layout import Layout, plan_codes
-from streamvi.linalg.top.cells import MAX_DENSE, CellLayout, every_cell
+from streamvi.linalg.top.cells import CellLayout
+from streamvi.linalg.top.planning import MAX_DENSE, every_cell
 from streamvi.runtime import Array, Flag, at, jnp, program
 
 _MOST_CELLS = 2**26

@@ -11,7 +11,7 @@ from streamvi.errors import InputError
 from streamvi.linalg import codes
 from streamvi.linalg.codes import Codes
 from streamvi.linalg.groups import GroupIndex, Groups, index_of
-from streamvi.linalg.top.cells import MAX_DENSE
+from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.runtime import Array, Flag, Module, jnp, program
 
 

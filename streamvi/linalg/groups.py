@@ -12,7 +12,8 @@ from streamvi.errors import InputError
 from streamvi.linalg import codes, coding, kernels
 from streamvi.linalg.codes import Codes
 from streamvi.linalg.layout import Layout, Tree, plan_rows, plan_tree
-from streamvi.linalg.top.cells import CellLayout, plan_cells
+from streamvi.linalg.top.cells import CellLayout
+from streamvi.linalg.top.planning import plan_cells
 from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, host, jnp
 
 _PIECES = 16  # with no nested level, rows are still reduced in a few groups, which have no effects

@@ -19,7 +19,7 @@ _NARROW = 0.14  # the sd of a log sd, beyond which a few draws may miss its tail
 _ALIKE = 1.5  # the factor within which missing rows may change the columns' mean squares
 
 
-class Batches:
+class BatchedFits:
     """The default fits of other responses in the rows of a design."""
 
     def __init__(self, read: ModelMatrix, design: Design, at: np.ndarray, seed: int):
@@ -97,10 +97,8 @@ class Batches:
         every = np.asarray(self.design.pooled)[:-1, :-1]
         sizes = np.linalg.norm(every, axis=0).clip(1e-300)
         unit = power((every / sizes).T @ (every / sizes), -0.5) / sizes[:, None] * every[0, 0]
-        own, rank = (
-            found.pooled / found.pooled[:, :1, :1],
-            np.linalg.matrix_rank(every @ unit, 1e-3),
-        )
+        own = found.pooled / found.pooled[:, :1, :1]
+        rank = np.linalg.matrix_rank(every @ unit, 1e-3)
         ratios = np.linalg.svd(np.nan_to_num(own @ unit), compute_uv=False)[:, :rank] ** 2
         # A basis that is learned from the rows, as that of poly is, would differ too.
         learned = bool(self.design.encoding.codebook.transforms)

@@ -104,10 +104,8 @@ def _of_rows(
     shape, rng = draws.beta.shape[:2], np.random.default_rng([seed, 1])
     beta, *effects = (np.moveaxis(np.concatenate(a), 0, -1) for a in (draws.beta, *draws.effects))
     variances = as_blocks(draws) if len(record.model.blocks.df) else np.zeros((0, 0, beta.shape[1]))
-    joint, predictions = (
-        Joint(beta, effects, variances.swapaxes(0, 1)),
-        Predictions(record, rows, "given"),
-    )
+    joint = Joint(beta, effects, variances.swapaxes(0, 1))
+    predictions = Predictions(record, rows, "given")
     eta = predictions.link(slice(None), joint, predictions.with_new_groups(joint, rng))
     found = {"observed_data": np.asarray(residuals.observed(record, rows))}
     if predictive:

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from streamvi.inference import conditional
+from streamvi.inference import conditional, joint
 from streamvi.inference.conditional import CrossedMoments, GaussianMixture, RowMoments
-from streamvi.inference.gibbs import Chains, draw_effects
+from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.intervals.skewness import Skewness
@@ -69,17 +69,17 @@ def joint_draws(record: Record, n: int, seed: int, with_effects: bool) -> Draws:
         q = _mean_field(record, solution) if with_effects else assemble(solution, blocks)
         return jax.tree.map(lambda a: a[None], q.sample(jax.random.key(seed), n))
     covariances, weights = variance_draws(record)
-    index, betas = np.random.default_rng(seed).choice(len(weights), n, p=weights), None
-    chosen, model = covariances[..., index], record.draws.about.model
-    roots, key = precision_roots(chosen).transpose(2, 0, 1), jax.random.key(seed)
+    index = np.random.default_rng([seed, 1]).choice(len(weights), n, p=weights)
+    chosen, model, means = covariances[..., index], record.draws.about.model, np.array(np.nan)
     if model.squares is not None or not record.family.conjugate:
         # Sites and whitened rows stay as they are, so β would not follow each draw in full.
         means = np.linalg.solve(record.units.beta, record.draws.beta[0][:, index]).T
-        betas = means, np.full(n, 1.0 - record.draws.of_beta)
-    beta, by_slot = draw_effects(model.placed(), roots, betas, key, keep=with_effects)
-    levels = in_label_order([np.moveaxis(u, 0, 1) for u in by_slot], record.groups.places)
-    effects = tuple(u.swapaxes(0, 1)[None] for u in levels)
-    return as_draws(beta[None], effects, chosen.T[None], blocks)
+    gaussians = GaussianMixture(model, record.groups, precision_roots(chosen), means)
+    parts = joint.draws(gaussians, 2 * n, seed, with_effects, record.draws.of_beta)
+    # Only one of each opposite pair is used, so that the draws are independent.
+    firsts = ([np.moveaxis(a[..., ::2], -1, 0) for a in (b, *u)] for b, u, _ in parts)
+    beta, *effects = (np.concatenate(part)[None] for part in zip(*firsts, strict=True))
+    return as_draws(beta, tuple(effects), chosen.T[None], blocks)
 
 
 def _gaussian_model(record: Record) -> LinearModel:

@@ -63,21 +63,17 @@ def _by_draws(
     surer θ is, and the fewer draws it takes.
     """
     n = int(np.clip(_WORK // record.counts.n_rows, 2**8, 2**12))
-    (theta, shifts), usual = (
-        parameters.representatives(record, n),
-        parameters.usual_theta(record),
-    )
+    theta, shifts = parameters.representatives(record, n)
+    usual = parameters.usual_theta(record)
     # The draws of θ come in order, and the golden ratio spreads those of the noise across them.
     ranks = (np.arange(n) * (5**0.5 - 1) / 2 % 1).argsort().argsort()
     noise, parts = special.ndtri((ranks + 0.5) / n), []
     moves = record.column_map[:, -len(shifts) - 1 : -1] @ shifts
     for start in range(0, max(len(mean), 1), _CHUNK // n):
         part = slice(start, start + _CHUNK // n)
-        centre, sd, moved = (
-            mean[part, None],
-            np.sqrt(variance[part, None]),
-            rows.matrix[:, part].T @ moves,
-        )
+        centre = mean[part, None]
+        sd = np.sqrt(variance[part, None])
+        moved = rows.matrix[:, part].T @ moves
         share = (moved.std(1, keepdims=True) / sd.clip(1e-300)).clip(1e-300)
         eta = centre + moved / share.clip(1) + sd * np.sqrt(1 - share.clip(max=1) ** 2) * noise
         values = np.sort(function(eta, theta))

@@ -192,10 +192,8 @@ def overdispersion(design: Design, result: Result) -> Iterator[str]:
             ]
         )
 
-    observed, (pearson, several, n) = (
-        model.likelihood.family,
-        sum_rows(terms, model.likelihood, sites),
-    )
+    observed = model.likelihood.family
+    pearson, several, n = sum_rows(terms, model.likelihood, sites)
     fitted = result.working.dimension - np.trace(result.sweep.spread)
     ratio = pearson / max(n - fitted * (model.likelihood.earlier is None), 1)
     if ratio > _OVERDISPERSED and (several or not observed.has_trials):

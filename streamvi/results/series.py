@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # it loads `sparse` on first use, which a plain fit is thus spared
 from jaxtyping import Float
+from scipy import sparse
 
 from streamvi.data.encoding import Rows
 from streamvi.data.series import Series, steps
@@ -42,11 +42,10 @@ def precisions(record: Record, rows: Rows, theta: Theta) -> Float[np.ndarray, " 
 
 def conditional(
     record: Record, rows: Rows, theta: Theta, given_all: bool
-) -> tuple["scipy.sparse.csr_array", np.ndarray]:
+) -> tuple[sparse.csr_array, np.ndarray]:
     """The matrix that takes from each residual its mean given those before it, or `given_all` the
     others, and the precision weights of what is left."""
     assert rows.series is not None
-    sparse = scipy.sparse
     (own, earlier), n = _whitening(record, rows, theta, rows.series), len(rows.weight)
     before = sparse.csr_array((earlier, rows.series.previous, np.arange(n + 1)), (n, n))
     root = (sparse.diags_array(own) - before) @ sparse.diags_array(np.sqrt(rows.weight))
@@ -58,7 +57,7 @@ def conditional(
 def variance_of_sums(
     record: Record,
     rows: Rows,
-    weights: "scipy.sparse.csr_array",
+    weights: sparse.csr_array,
     own: np.ndarray,
     given: RowMoments | None = None,
 ) -> Array:
@@ -128,8 +127,7 @@ def predictive(record: Record, rows: Rows) -> tuple[Array, Array, Array]:
         (chosen, last, _), slope = after, np.mean(slopes, 0)
         centre, spread = linear_predictor(record, last)
         residual = response(record, last) - centre
-        parts = scipy.sparse.eye_array(len(slope)), scipy.sparse.diags_array(-slope)
-        weights = scipy.sparse.hstack(parts, "csr")
+        weights = sparse.hstack([sparse.eye_array(len(slope)), sparse.diags_array(-slope)], "csr")
         both = rows.take(chosen).joined(last)
         mean[chosen] += slope * residual
         variance[chosen] = variance_of_sums(record, both, weights, np.arange(len(slope)))
@@ -149,10 +147,8 @@ def drawn(
     assert rows.series is not None
     n, is_later = np.size(theta[0]), np.zeros(len(rows.weight), bool)
     is_later[after.chosen if after else []] = True
-    series, thetas = (
-        Series(2 * rows.series.codes + is_later, rows.series.time),
-        parameters.each(theta, n),
-    )
+    series = Series(2 * rows.series.codes + is_later, rows.series.time)
+    thetas = parameters.each(theta, n)
     gaps = steps(series.elapsed, record.model.blocks.further[-1])
     starts, values = series.previous == np.arange(len(gaps)), np.zeros((len(gaps), n))
     if after and residuals is not None:

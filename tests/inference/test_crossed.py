@@ -15,7 +15,7 @@ from streamvi.inference import newton
 from streamvi.inference.posterior import blocks_of
 from streamvi.inference.sweeps import sweep
 from streamvi.linalg import lapack
-from streamvi.linalg.top import cells
+from streamvi.linalg.top import cells, planning
 from tests.dense_families import dense_family
 from tests.dense_mfvb import dense_mfvb
 from tests.helpers import assert_never_falls, linear_model
@@ -122,8 +122,9 @@ def test_matches_the_dense_fit_and_draws_jointly(data):
 @pytest.mark.slow
 def test_a_family_matches_the_dense_fit(data, monkeypatch):
     """Here every crossed factor is laid out sparsely, and vectors are taken one at a time."""
-    for name, value in {"_DENSE": 0, "_CHUNK": 2**8, "_LARGE": 0}.items():
-        monkeypatch.setattr(cells, name, value)
+    monkeypatch.setattr(planning, "_DENSE", 0)
+    monkeypatch.setattr(planning, "_CHUNK", 2**8)
+    monkeypatch.setattr(cells, "_LARGE", 0)
     n, sparse = len(data.y), Everything()
     assert [c.dense for c in sparse.groups._index.cells.levels[0].cells] == [False, False, True]
     post = sparse.fit(y=data.counts, family="poisson", prior=data.prior(), tol=1e-9)

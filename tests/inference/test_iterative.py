@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import streamvi as sv
-from streamvi.linalg.top import cells, krylov
+from streamvi.linalg.top import krylov, planning
 from streamvi.runtime import host
 from tests.helpers import running, slow
 
@@ -55,7 +55,9 @@ BASIC = "y ~ x + (1 | reader) + (1 | book)"
 
 @pytest.fixture
 def solver(monkeypatch):
-    return lambda name: monkeypatch.setattr(cells, "is_dense_cheaper", lambda *_: name == "dense")
+    return lambda name: monkeypatch.setattr(
+        planning, "is_dense_cheaper", lambda *_: name == "dense"
+    )
 
 
 def results(fit, data):
@@ -144,7 +146,7 @@ def test_the_order_of_the_cells_changes_neither_a_fit_nor_its_file(solver, monke
     formula, data = "y ~ x + (1 | town/reader) + (1 | book)", D[:1500]
     whole = sv.fit(formula, data, intervals="mean-field")
     saved = pickle.dumps(whole)
-    monkeypatch.setattr(cells, "_BAND", 7)
+    monkeypatch.setattr(planning, "_BAND", 7)
     for fit in (sv.fit(formula, data, intervals="mean-field"), pickle.loads(saved)):
         assert_allclose(fit.summary(), whole.summary(), rtol=1e-6)
         assert_allclose(fit.predict(data[:50]), whole.predict(data[:50]), rtol=1e-6)

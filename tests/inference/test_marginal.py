@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import streamvi as sv
 from streamvi.linalg.groups import groups_of
-from streamvi.linalg.top import cells
+from streamvi.linalg.top import planning
 from tests.helpers import DATA, model_matrix, public, ragged_codes, simulate, table
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -106,7 +106,7 @@ def test_mistakes_are_named(sigma, covariances, message):
 
 @pytest.mark.parametrize("dense_solver", [True, False])
 def test_crossed_factors_and_smooths_match_the_dense_gaussian(dense_solver, monkeypatch):
-    monkeypatch.setattr(cells, "is_dense_cheaper", lambda *_: dense_solver)
+    monkeypatch.setattr(planning, "is_dense_cheaper", lambda *_: dense_solver)
     data = table().assign(m=lambda d: d.age % 7)
     d = sv.design("y ~ s(x, k = 6) + (1 | g) + (z | m)", data, weights="w")
     full, smooth = np.array([[1.0, 0.3], [0.3, 0.5]]), 0.4 * np.eye(4)

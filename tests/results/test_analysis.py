@@ -224,6 +224,13 @@ def test_the_estimator_works_in_pipelines_and_cross_validation():
         plain[-1].fit(X.to_numpy(), D.y).predict(D[["x", "g", "z"]].to_numpy())
 
 
+def test_the_estimator_takes_the_options_of_the_likelihood():
+    for options in {"sigma": "~ k"}, {"family": "student_t", "df": 4}:
+        model = MixedRegressor("~ x + (1 | g)", intervals="mean-field", **options)
+        expected = sv.fit("y ~ x + (1 | g)", D, intervals="mean-field", **options).summary()
+        assert_allclose(model.fit(D.drop(columns="y"), D.y).fit_.summary(), expected)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_the_estimator_passes_scikit_learns_checks():
     results = check_estimator(MixedRegressor("~ ."), on_fail=None)

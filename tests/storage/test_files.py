@@ -21,10 +21,12 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import streamvi as sv
+from streamvi.likelihoods import families
 from streamvi.results.storage import archive, indexes
 from tests import test_families, test_smooths
 from tests.helpers import ROOT, slow, table
 from tests.storage.pickles import make
+from tests.storage.version3 import make as third
 
 KEPT = Path(__file__).parent / "version1"
 SAVED = (KEPT / "calibrated.svi").read_bytes()
@@ -98,6 +100,24 @@ def test_files_of_version_2_still_open(name, rows):
     expected = json.loads((folder / "results.json").read_text(encoding="utf-8"))[name]
     for part, found in later_results(sv.load(folder / f"{name}.svi"), rows(1)).items():
         assert_allclose(found, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
+
+
+@pytest.mark.parametrize("name", [*third.MODELS, slow("objects")])
+def test_files_of_version_3_still_open(name, x64):
+    """The pinned answers are those of the objects before they were saved."""
+    expected = json.loads((third.HERE / "results.json").read_text(encoding="utf-8"))[name]
+    if name == "objects":
+        found = third.answers(pickle.loads((third.HERE / "objects.pickle").read_bytes()))
+    else:
+        found = third.results(name, sv.load(third.HERE / f"{name}.svi"))
+    assert found.keys() == expected.keys()
+    for part, values in found.items():
+        assert_allclose(values, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
+
+
+def test_every_family_has_a_file_of_version_3():
+    saved = {options.get("family", "gaussian") for _, options in third.MODELS.values()}
+    assert saved == set(families.names())
 
 
 @pytest.mark.slow
@@ -235,9 +255,11 @@ DAMAGEABLE = {
     "version1/calibrated": D,
     "version2/counts": test_families.rows(1),
     "version2/crossed": test_smooths.rows(1)[:40],
+    "version3/ar": third.rows()[:9],
+    "version3/ordinal": third.rows()[:9],
 }
 every_version = pytest.mark.parametrize(
-    "name", [slow(n) if "crossed" in n else n for n in DAMAGEABLE]
+    "name", [n if n.endswith(("calibrated", "counts")) else slow(n) for n in DAMAGEABLE]
 )
 
 

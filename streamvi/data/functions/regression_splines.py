@@ -55,11 +55,9 @@ def b_spline(
     Boundary_knots: Value = None,
 ) -> Transform:
     """Beyond the boundary knots, the outer polynomials go on."""
-    column, degree, first = (
-        one_column(x),
-        whole(degree, "degree", 1, 10),
-        1 - flag(intercept, "intercept"),
-    )
+    column = one_column(x)
+    degree = whole(degree, "degree", 1, 10)
+    first = 1 - flag(intercept, "intercept")
 
     def apply(state: np.ndarray) -> np.ndarray:
         return with_gaps(_b_splines(state, degree), column)[:, first:]

@@ -87,10 +87,8 @@ class Collector:
         if self._spool:
             return self._spool.add(numbers, list(given))
         for start in range(0, len(numbers), self.size):
-            part, (device, reducer) = (
-                np.asarray(given)[:, start : start + self.size],
-                next(self._turns),
-            )
+            part = np.asarray(given)[:, start : start + self.size]
+            device, reducer = next(self._turns)
             if lacking := self.size - part.shape[1]:
                 part = np.pad(part, ((0, 0), (0, lacking)))
             with jax.default_device(device):

@@ -57,10 +57,8 @@ class _ColumnLevels:
         return [] if table is None else [replace(table, counts=self.counts)]
 
     def _levels(self, found: list[Table], codebook: Codebook) -> pd.Index:
-        table, reading = (
-            concat(found),
-            codebook.readings.get(name := self.node.value, readings.NUMBERS),
-        )
+        table = concat(found)
+        reading = codebook.readings.get(name := self.node.value, readings.NUMBERS)
         if reading.kind == "labels":
             readings.reading_of(table, name)  # only the first rows have been looked at
         levels = (

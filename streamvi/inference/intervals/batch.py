@@ -49,11 +49,9 @@ class SharedDesign(QuickerAtOnce):
         columns, crossed, blocks = self.columns, self.crossed, self.blocks
         if gaps:
             used = ~jnp.isnan(y)
-            columns, crossed, y = (
-                columns * used,
-                tuple(w * used for w in crossed),
-                jnp.where(used, y, 0),
-            )
+            columns = columns * used
+            crossed = tuple(w * used for w in crossed)
+            y = jnp.where(used, y, 0)
             blocks = replace(
                 blocks, count=at(jnp.asarray(blocks.count))[0].set((columns[0] > 0).sum())
             )

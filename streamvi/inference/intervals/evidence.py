@@ -75,10 +75,8 @@ class Evidence(Module):
         stream = [jax.process_index()] * processes.are_sharing()
         for start in range(0, n, step):
             progress.report(f"importance sampling: draw {start + 1:,} of {n:,}")
-            rng, chosen = (
-                np.random.default_rng([seed, start * (not common), *stream]),
-                np.arange(start, start + step) % n,
-            )
+            rng = np.random.default_rng([seed, start * (not common), *stream])
+            chosen = np.arange(start, start + step) % n
             effects = [rng.standard_normal((1 if common else step, *shape)) for shape in shapes]
             effects = [np.broadcast_to(a, (step, *a.shape[1:])) for a in effects]
             draws = roots.transpose(2, 0, 1)[chosen], means.T[chosen], noise.T[chosen], effects

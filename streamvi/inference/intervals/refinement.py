@@ -95,10 +95,8 @@ def planned(
 
     rough, wholes, largest = [np.zeros(size) for size in sizes], processes.total(sizes), 0.0
     for _, codes, _, loadings, precision, rows in parts():
-        own, precision = (
-            np.split(steep * loadings, np.cumsum(widths, dtype=int)),
-            precision / steep**2,
-        )
+        own = np.split(steep * loadings, np.cumsum(widths, dtype=int))
+        precision = precision / steep**2
         rough = [
             total + adaptive.roughness(part, rows.weights * precision, level, len(total), whole)
             for total, part, level, whole in zip(rough, own, codes, wholes, strict=False)
@@ -428,10 +426,8 @@ def _as_expected(
     many degrees of freedom as are observed, and let each keep its share of the variance.
     """
     response = LinearResponse.at(working.blocks, swept.root, swept.beta, curvature)
-    gap, inverse = (
-        response.to_strata.T @ response.excess @ response.to_strata,
-        power(curvature.expected, -0.5),
-    )
+    gap = response.to_strata.T @ response.excess @ response.to_strata
+    inverse = power(curvature.expected, -0.5)
     values, vectors = np.linalg.eigh(inverse @ (curvature.observed - fixed) @ inverse)
     shares = np.abs(values / _RESPONSIVE).clip(max=1)
     where = vectors * np.sqrt(shares) @ vectors.T @ inverse

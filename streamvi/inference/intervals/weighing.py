@@ -110,10 +110,8 @@ class Weigher:
 
     def exact(self, proposal: Proposal, n: int) -> VarianceDraws:
         """Importance sampling with the exact likelihood, from the proposal of a `pilot`."""
-        k, normal = (
-            len(self.blocks.basis),
-            importance.normal_points(len(proposal.mean), n, self.seed),
-        )
+        k = len(self.blocks.basis)
+        normal = importance.normal_points(len(proposal.mean), n, self.seed)
         sample = Sample.draw(self._exact, proposal, normal)
         weights, k_hat = importance.pareto_smoothed(sample.log_ratios)
         log_evidence = float(special.logsumexp(sample.log_ratios) - np.log(n))
@@ -145,10 +143,8 @@ class Weigher:
             ours, theirs = special.softmax(logs / 2, axis=1)
             found = 4 * np.linalg.norm(np.sqrt(ours) - np.sqrt(theirs))
             if not self.evidence:
-                (mean, variance), whole = (
-                    self.response.beta(factors, self.contrasts),
-                    draws.beta[1] @ draws.weights,
-                )
+                mean, variance = self.response.beta(factors, self.contrasts)
+                whole = draws.beta[1] @ draws.weights
                 gaps = np.abs(beta[0] - mean) + 2 * np.abs(np.sqrt(beta[1]) - np.sqrt(variance))
                 found = max(
                     found,

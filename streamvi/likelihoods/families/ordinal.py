@@ -140,10 +140,8 @@ class Ordinal(Family):
         return functools.reduce(np.add, each)
 
     def predictive(self, mean: Array, variance: Array, theta: Theta) -> tuple[Array, Array, Array]:
-        (centre, spread), squares = (
-            self.response_moments(mean, variance, theta),
-            np.square(self.categories),
-        )
+        centre, spread = self.response_moments(mean, variance, theta)
+        squares = np.square(self.categories)
         second = squares[-1] - np.diff(squares) @ self._averaged(mean, variance, theta)
         return centre, spread, (second - centre**2 - spread).clip(0)
 

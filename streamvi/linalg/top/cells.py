@@ -1,39 +1,22 @@
-"""Sparse matrices between nested groups and crossed ones: their layout, and their products.
+"""Sparse matrices between nested groups and crossed ones, and their products.
 
 A *cell* is a pair of a nested group and a crossed group that share a row. The values of cells have
 the shape (q, effects, width, tiles): q rows of the nested group, on the crossed group's effects.
 The top block's columns run by crossed factor, then by effect, and then by group.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-from streamvi.linalg import coding, kernels
-from streamvi.linalg.layout import placed, round_up
+from streamvi.linalg import kernels
 from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Module, Scalar, at, field, jnp, lax
 
-_DENSE = 8  # keep every pair of groups, if there are at most so many for each row
-_CHUNK = 2**18  # pairs of cells multiplied at once
-_BAND = 2**16  # nested groups, whose values for a few vectors fit in cache
 _LARGE = 2**23  # numbers
-
-MAX_DENSE = 6_000
-"""The most effects in a dense top block. Time grows as their cube, and memory as their square."""
-_QUICK = 0.06  # seconds for a sweep, within which the exact solver is always chosen
-
-
-def is_dense_cheaper(top: int, pairs: float, cells: int) -> bool:
-    """Compare the rough times of a sweep, from the numbers of crossed effects, of pairs of cells
-    that share a nested group, and of cells."""
-    dense, iterative = 2e-10 * top**3 + 1e-8 * pairs, 5e-7 * cells
-    return top <= MAX_DENSE and dense < max(iterative, _QUICK)
 
 
 class Cells(Module):
@@ -252,132 +235,6 @@ class CellLayout(Module):
     """Each row is taken as a group, whose parent is its innermost group."""
     probes: Probes | None = None
     """If given, the layout is for the iterative solver, and its tables have no pairs."""
-
-
-def plan_cells(
-    leaves: np.ndarray,
-    parents: Sequence[np.ndarray],
-    slots: Sequence[int],
-    crossed: Sequence[np.ndarray],
-    widths: Sequence[int] = (),
-    dense: bool | None = None,
-) -> CellLayout:
-    """From each row's innermost group and crossed groups. Each group's slot must be its index.
-
-    Unless it is told whether the solver is to be `dense`, it chooses by the factors' `widths`.
-    """
-    if dense is None:
-        dense = not parents or _suits_dense(leaves, crossed, widths or [1] * len(crossed))
-    by_factor = []
-    for members in crossed:
-        n, size, owners = len(members), int(members.max()) + 1, leaves
-        every, filled = np.arange(n, dtype=np.int32), np.ones((1, n), bool)
-        found = [Cells(every, members[None].astype(np.int32), filled, None, n, size, size == 1)]
-        place: Array = every
-        for parent, count in zip(parents[::-1], slots[::-1], strict=False):
-            owners, members, which = _distinct(owners, members, size, 1 if dense else _BAND)
-            cells, new = _tiled(owners, members, count, size, n * dense)
-            found[0] = replace(found[0], above=placed(new[which], place, found[0].members.shape))
-            found, place, owners = [cells, *found], new, parent[owners]
-        by_factor.append(found)
-    return _layout(by_factor, dense)
-
-
-def every_cell(
-    leaves: Array, parents: Sequence[Array], crossed: Sequence[Array], sizes: Sequence[int]
-) -> CellLayout:
-    """As `plan_cells`, from codes that may be traced. Every pair of groups is then a cell."""
-    by_factor = []
-    for members, size in zip(crossed, sizes, strict=True):
-        found, every = list[Cells](), np.arange(size, dtype=np.int32)[:, None]
-        for owners in (*parents, leaves):
-            own = (
-                members[None] if owners is leaves else jnp.broadcast_to(every, (size, len(owners)))
-            )
-            above = own * found[-1].slots + owners if found else None
-            tiles, filled = np.arange(len(owners), dtype=np.int32), np.ones(own.shape, bool)
-            found.append(Cells(tiles, own, filled, above, len(owners), size, len(own) == size))
-        by_factor.append(found)
-    return _layout(by_factor, dense=True)
-
-
-def _layout(by_factor: Sequence[Sequence[Cells]], dense: bool) -> CellLayout:
-    *nested, own = zip(*by_factor, strict=True)
-    # Every row meets each factor once, so all the rows' tables of pairs are alike.
-    alike = functools.cache(lambda: _pairs(own[0], own[0], same=True))
-    rows = _table(own, lambda *_: alike()) if dense else CellTable(own, {})
-    levels = (_table(cells, _pairs) if dense else CellTable(cells, {}) for cells in nested)
-    return CellLayout(tuple(levels), rows, None if dense else Probes())
-
-
-def _distinct(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> list[np.ndarray]:
-    """The owners and members of the distinct cells, and which of them each given pair is.
-
-    They are sorted by bands of owners, and within a band by member. A product then runs through
-    the members in order, while the band's own values stay in cache.
-    """
-    outer, inner = divmod(owners, band := min(band, int(owners.max()) + 1))
-    keys, which = coding.encode((outer.astype(np.int64) * size + members) * band + inner)
-    rest, inner = divmod(keys, band)
-    outer, members = divmod(rest, size)
-    return [outer * band + inner, members, which]
-
-
-def _suits_dense(leaves: np.ndarray, crossed: Sequence[np.ndarray], widths: Sequence[int]) -> bool:
-    sizes, rows = [int(members.max()) + 1 for members in crossed], np.bincount(leaves)
-    cells = sum(width * np.minimum(rows, size) for width, size in zip(widths, sizes, strict=True))
-    top = int(np.dot(widths, sizes))
-    # Where the cells are dense, BLAS multiplies all pairs far more quickly.
-    pairs = min(np.sum(np.square(cells, dtype=float)), len(rows) * top**2 / 100)
-    return max(sizes) == 1 or is_dense_cheaper(top, pairs, len(leaves) * sum(widths))
-
-
-def _ranks(counts: Array) -> np.ndarray:
-    """0, 1, ... within each of some consecutive runs."""
-    return np.arange(int(counts.sum())) - np.repeat(np.cumsum(counts) - counts, counts)
-
-
-def _tiled(
-    owners: np.ndarray, members: np.ndarray, slots: int, size: int, paired: int
-) -> tuple[Cells, Array]:
-    """The layout of sorted cells, and the place of each. `paired` counts the rows whose cells
-    will be multiplied in pairs. With none, there is no padding."""
-    if dense := size == 1 or slots * size <= _DENSE * paired:
-        place, owner = members * slots + owners, np.arange(slots, dtype=np.int32)
-        every = np.broadcast_to(np.arange(size, dtype=np.int32)[:, None], (size, slots))
-    else:
-        counts, width = np.bincount(owners), 1
-        if paired:
-            widths = (2**k for k in range(6))
-            width = min(widths, key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3))
-        lanes = _ranks(counts) % width if paired else np.zeros(len(owners), np.int8)
-        tile = np.cumsum(lanes == 0) - 1
-        tiles = round_up(int(tile[-1]) + 1)
-        place = lanes * np.int64(tiles) + tile
-        owner, every = placed(owners, tile, (tiles,)), placed(members, place, (width, tiles))
-    filled = np.zeros(every.shape, bool)
-    filled.reshape(-1)[place] = True
-    return Cells(owner, every, filled, None, slots, size, bool(dense)), place
-
-
-def _table(
-    cells: tuple[Cells, ...], paired: Callable[[Cells, Cells, bool], np.ndarray]
-) -> CellTable:
-    sparse = [k for k, factor in enumerate(cells) if not factor.dense]
-    pairs = itertools.combinations_with_replacement(sparse, 2)
-    return CellTable(cells, {(a, b): paired(cells[a], cells[b], a == b) for a, b in pairs})
-
-
-def _pairs(first: Cells, second: Cells, same: bool) -> np.ndarray:
-    """Within one factor, a pair stands for its mirror image too."""
-    ours, theirs = (cells.owner[cells.filled[0]] for cells in (first, second))
-    start = np.arange(len(ours)) if same else theirs.searchsorted(ours)
-    counts = theirs.searchsorted(ours, "right") - start
-    i, j = np.arange(len(ours)).repeat(counts), start.repeat(counts) + _ranks(counts)
-    chunks = -(-len(i) * len(first.members) * len(second.members) // _CHUNK)
-    pairs = np.zeros((3, chunks * round_up(-(-len(i) // chunks))), np.int32)
-    pairs[:, : len(i)] = i, j, 1 + (same & (i != j))
-    return pairs.reshape(3, chunks, -1).swapaxes(0, 1)
 
 
 def spans_of(shapes: Sequence[tuple[int, int]]) -> list[slice]:

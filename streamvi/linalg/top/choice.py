@@ -6,8 +6,9 @@ from dataclasses import replace
 from jaxtyping import Float, Int
 
 from streamvi.linalg import kernels
-from streamvi.linalg.top.cells import MAX_DENSE, CellLayout, Cells
+from streamvi.linalg.top.cells import CellLayout, Cells
 from streamvi.linalg.top.krylov import Probes
+from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.linalg.top.solver import TopSolver
 from streamvi.runtime import Array, jnp, lax
 

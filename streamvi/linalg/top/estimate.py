@@ -223,10 +223,8 @@ class Estimate(CrossedFactor):
             return probed + ((sums @ (part @ self.exact)) ** 2).sum(1)
 
         total = in_chunks(low_rank, on_top, index, weights, _CHUNK)
-        pushed, single = (
-            on_top @ block_diagonal(self.blocks()).in_scipy.tocsr(),
-            np.diff(on_top.indptr) == 1,
-        )
+        pushed = on_top @ block_diagonal(self.blocks()).in_scipy.tocsr()
+        single = np.diff(on_top.indptr) == 1
         pushed.sort_indices()
         for a, b in itertools.combinations_with_replacement(range(index.shape[1]), 2):
             i, j = index[:, a], index[:, b]

@@ -111,12 +111,10 @@ class IterativeSolver(CrossedSolver):
         solved = A.solve(right, probes.tolerance / 50)
         # In this form the error is the square of that of the solves.
         lost: Array = _symmetric(kernels.matmul(solved.T, 2 * right - krylov.times(A.S, solved)))
-        left, exact, solved, lost = (
-            right[few] - lost[:n],
-            chosen - solved[:, :n],
-            solved[:, n:],
-            lost[n:, n:],
-        )
+        left = right[few] - lost[:n]
+        exact = chosen - solved[:, :n]
+        solved = solved[:, n:]
+        lost = lost[n:, n:]
         if n:
             lower = lapack.cholesky(_symmetric(left[:, :n]))
             unit = lapack.invert_upper(lower.T)

@@ -11,7 +11,7 @@ from streamvi.linalg.top.crossed import CrossedFactor
 from streamvi.runtime import Array, Scalar
 
 
-class NewRows:
+class TopVariance:
     """The variance that δ gives to any rows, for a `Predictor` of these (effects, groups) shapes.
 
     A new row may pair groups that no row of the fit did, so it has no cell to look that up in.

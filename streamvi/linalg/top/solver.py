@@ -167,10 +167,8 @@ class TopSolver(Module):
         )
         if bases:
             sums = processes.total(_pass_down.as_part(blocked, beta, noise, bases))
-        (centred, covariance, forms), along = (
-            sums,
-            block_diag(*(a.reshape(len(a), -1) for a in directions)),
-        )
+        centred, covariance, forms = sums
+        along = block_diag(*(a.reshape(len(a), -1) for a in directions))
         forms = kernels.matmul(along, forms.reshape(len(forms), first.size)).reshape(
             -1, *first.shape
         )

@@ -22,10 +22,8 @@ _POINTS, _BINS, _MOST_CURVES = 60, 30, 10
 
 def response_label(record: Record, table: pd.DataFrame, scale: str) -> str:
     """What a table of estimates is of, and in other families for which groups."""
-    name, linked = (
-        short(record.encoding.response),
-        scale == "link" and not record.family.has_units(),
-    )
+    name = short(record.encoding.response)
+    linked = scale == "link" and not record.family.has_units()
     return (
         f"{name} ({about})"
         if (about := "linear predictor" if linked else table.columns.name)

@@ -59,10 +59,8 @@ def marginal_means(
     (within, index), (across, outer_index) = (
         grids.cells(grid, a, sort=False) for a in (inner, outer)
     )
-    weights, rows = (
-        means_by(across * len(index) + within, len(index) * len(outer_index)),
-        grids.rows_of(record, grid, False),
-    )
+    weights = means_by(across * len(index) + within, len(index) * len(outer_index))
+    rows = grids.rows_of(record, grid, False)
     # As in emmeans, the mean is taken on the scale of the link.
     n, matrix = weights.shape[0], np.eye(len(index))
     codes = record.encoding.unlabelled(range(len(rows.codes)), n)
@@ -143,10 +141,8 @@ def slopes(
     table, shares = _weighted(
         record, data, names := grids.listed(by, "by"), weights, groups == "given"
     )
-    (cells, outer), (settings, matrix, labels) = (
-        grids.cells(table, names),
-        _changes(record, name, table[name]),
-    )
+    cells, outer = grids.cells(table, names)
+    settings, matrix, labels = _changes(record, name, table[name])
     means, terms = means_by(cells, len(outer), shares), []
     for setting, signs in zip(settings, matrix.T, strict=True):
         rows = grids.rows_of(record, table.assign(**{name: setting}), False)

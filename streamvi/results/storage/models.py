@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamvi.data.design import for_sites
 from streamvi.data.encoding import Encoding
 from streamvi.data.levels import Level
+from streamvi.data.model import for_sites
 from streamvi.errors import whole_number
 from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
@@ -17,11 +17,12 @@ from streamvi.linalg.groups import GroupIndex, plan_groups
 from streamvi.linalg.inverse import by_label
 from streamvi.linalg.layout import lineages
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import MAX_DENSE, CellLayout
+from streamvi.linalg.top.cells import CellLayout
 from streamvi.linalg.top.crossed import CrossedSolver
 from streamvi.linalg.top.dense import DenseSolver
 from streamvi.linalg.top.iterative import IterativeSolver
 from streamvi.linalg.top.krylov import Probes
+from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.linalg.top.solver import TopSolver
 from streamvi.results.record import Record
 from streamvi.results.storage.archive import Document, checked, require, typed

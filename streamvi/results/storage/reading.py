@@ -88,10 +88,8 @@ def _upgraded(document: Document) -> Document:
         factors, old["header"] = dict(old["factors"]), None
         bare = (name for name, _ in old["labels"] if str(column_node(name)) in factors)
         old |= {"categories": None, "sigma": [None, []], "series": []}
-        document["model"]["further"], document["units"]["sigma"] = (
-            [],
-            np.zeros((len(old["shifts"]), 0)),
-        )
+        document["model"]["further"] = []
+        document["units"]["sigma"] = np.zeros((len(old["shifts"]), 0))
         old["readings"] = [[name, *LABELS] for name in bare]
     return document
 
@@ -115,10 +113,8 @@ def _record(document: Document) -> Record:
         )
         if (refined := answer["refined"]) is not None:
             working = models.decode(refined["model"], encoding, p, levels, groups)
-            root, beta = (
-                checked(refined["root"], *about.root.shape),
-                checked(refined["beta"], p, p + 1),
-            )
+            root = checked(refined["root"], *about.root.shape)
+            beta = checked(refined["beta"], p, p + 1)
             if (third := refined["third"]) is not None:
                 m, q = sizes[groups.depth - 1]
                 third = checked(third, m, q, q, q)
