@@ -120,6 +120,7 @@ def first(options: argparse.Namespace) -> None:
         name: first_row(name, race(workloads.WORKLOADS[name](), options))
         for name in options.workloads
     }
+    options.fastest = {name: [peer] for name, (peer, _, _) in races.items()}
     if options.chart:
         from benchmark_chart import draw
 
@@ -180,13 +181,20 @@ def crossed(options: argparse.Namespace) -> None:
 
 
 def settled(options: argparse.Namespace) -> None:
-    table("The same table again", ["workload", "the second fit", "once settled"])
+    """The peer is the fastest at a first fit, if that is known. Its time is of a second one."""
+    header = ["workload", "the second fit", "once settled", "the peer", "one pass"]
+    table("The same table again", [*header, "times as fast as the peer", "passes"])
     for name in options.workloads:
         workload, rounds = workloads.WORKLOADS[name](), []
         for _ in range(options.rounds):
             seconds = [call["seconds"] for call in measure("streamvi", workload, [1] * SETTLING)]
-            rounds.append([seconds[1], median(seconds[-SETTLING // 4 :])])
-        row(name, *(f"{median(times):.3f} s" for times in zip(*rounds, strict=True)))
+            peers = options.fastest.get(name, options.peers)
+            again = (measure(peer, workload, [1, 1], options.limit)[1:] for peer in peers)
+            theirs = min(call["seconds"] for calls in again for call in calls)
+            one = median(call["seconds"] for call in measure("pass", workload, [1] * 9))
+            rounds.append([seconds[1], median(seconds[-SETTLING // 4 :]), theirs, one])
+        _, ours, theirs, one = times = list(map(median, zip(*rounds, strict=True)))
+        row(name, *(f"{a:.3g} s" for a in times), f"{theirs / ours:.1f}", f"{ours / one:.0f}")
 
 
 def small(options: argparse.Namespace) -> None:
@@ -335,7 +343,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5, help="processes for each measurement")
     parser.add_argument("--data", type=Path, help="a folder with books.parquet and answers.parquet")
     parser.add_argument("--chart", metavar="FILE", help="where to draw the first fits")
-    options = parser.parse_args()
+    options = parser.parse_args(namespace=argparse.Namespace(fastest={}))
 
     for folder in (sysconfig.get_path("purelib"), HERE.parent / "streamvi"):
         compileall.compile_dir(folder, quiet=2, workers=0)

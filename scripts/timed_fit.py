@@ -3,7 +3,8 @@
 python timed_fit.py FITTER DATA.parquet FORMULA FAMILY SHARE...
 
 Each call fits that share of the rows, and gives standard errors. The fitter "stream" is streamvi
-reading the file itself, and after each of its calls Arrow alone reads the file.
+reading the file itself, and after each of its calls Arrow alone reads the file. The fitter "pass"
+only adds up each column of the formula.
 """
 
 import importlib
@@ -33,6 +34,11 @@ def streamvi(library: Any, formula: str, data: Any, family: str) -> bool:
     fit = library.fit(formula, data, family=family, stream=isinstance(data, str))
     fit.summary()
     return fit.converged
+
+
+def numpy(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
+    names = set(re.findall(r"\w+", formula)).intersection(data)
+    return all(library.isfinite(data[name].to_numpy().sum()) for name in names)
 
 
 def glmm(library: Any, formula: str, data: pd.DataFrame, family: str) -> bool:
@@ -89,7 +95,7 @@ def megabytes(field: str) -> float:
 
 def main(fitter: str, path: str, formula: str, family: str, *shares: str) -> None:
     peers = {"glmm": glmm, "mixedlm-rs": mixedlm_rs, "mixedlm": mixedlm, "gpboost": gpboost}
-    fit = peers.get(fitter, streamvi)
+    fit = (peers | {"pass": numpy}).get(fitter, streamvi)
     data = path if fitter == "stream" else pd.read_parquet(path)
     if fitter == "glmm":
         formula, data = for_glmm(formula, data)

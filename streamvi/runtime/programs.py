@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.runtime import devices, processes
+from streamvi.runtime import devices, heap, processes
 from streamvi.runtime.arrays import Transformed, is_transformed
 from streamvi.runtime.devices import on_device, on_host
 from streamvi.runtime.mode import at_once, running_at_once
@@ -53,23 +53,13 @@ _job: contextvars.ContextVar[Job | None] = contextvars.ContextVar("job", default
 @contextlib.contextmanager
 def job() -> Iterator[Job]:
     """Count the programs that run within as parts of one request, not as repeats of each other."""
-    _reuse_freed_memory()
+    heap.reuse_freed()
     current = _job.get() or Job()
     token = _job.set(current)
     try:
         yield current
     finally:
         _job.reset(token)
-
-
-@functools.cache
-def _reuse_freed_memory() -> None:
-    """Free one block of nearly 32 MB, without touching it.
-
-    glibc gives a freed block back to the system, unless it has seen a larger one freed. NumPy's
-    temporary arrays would then fault in afresh, which can take two fifths of the time of a fit.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 @dataclass

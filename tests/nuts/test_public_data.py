@@ -54,10 +54,14 @@ def test_the_default_agrees_with_nuts_and_r(name):
     if pins := IN_R.get(name):
         # R's are modes, and its standard errors take the variances as known.
         summary, p = fit.summary(), len(pins["beta"])
-        errors = (summary["median"] - np.r_[pins["beta"], pins["groups"], pins["own"]]) / summary.sd
-        assert (
-            errors.abs() < np.repeat([0.4, 1, 0.6], [p, len(pins["groups"]), len(pins["own"])])
-        ).all()
+        modes = np.r_[pins["beta"], pins["groups"], pins["own"]]
+        nuts = pd.read_csv(HERE / f"{name}.csv").query("part == 'summary'").set_index("key")
+        ours, true = (
+            np.abs(table["median"][summary.index] - modes) / summary.sd for table in (summary, nuts)
+        )
+        # The true median of a skewed posterior can itself lie that far from the mode.
+        usual = np.repeat([0.4, 1, 0.6], [p, len(pins["groups"]), len(pins["own"])])
+        assert (ours < np.maximum(usual, true + 0.05)).all()
         assert ((summary.sd[:p] / pins["se"]).between(0.98, 1.6)).all()
 
 

@@ -28,6 +28,7 @@ from streamvi.data.table import Table
 from streamvi.data.values import level_name
 from streamvi.errors import InputError
 from streamvi.likelihoods import families
+from streamvi.runtime import heap
 
 _FEWEST = 8  # outermost groups in each process, for the groups to be shared out
 _EXAMPLES = 1000
@@ -83,6 +84,7 @@ class Stream(RowSource):
             raise InputError("These data do not make the same columns as those of the fit.")
         shifts = fitted.shifts if fitted else first.matrix(outline, len(first.frame))[1]
         digest, shared = self._digest(outline, shifts)
+        heap.return_freed()  # the batches, and the tables that told their labels apart
         labels, found, kept = cast(Table, digest.labels), [digest], None
         if self.earlier and fitted:
             old, codes = digests.of_fit(self.earlier)
