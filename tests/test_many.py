@@ -81,7 +81,8 @@ def test_each_answer_is_that_of_a_fit_of_its_own(formula, options, gaps, alone, 
     for k in (1, 2) * gaps:
         data[f"y{k}"] = data[f"y{k}"].mask((D.index % 17 == k) | (D.g == k))
     table = sv.fit_many(formula, data, NAMES, **options)
-    assert_like_fits(table, formula, data, NAMES, intervals="calibrated", **options)
+    # More draws take the reference's own Monte Carlo error out of the comparison.
+    assert_like_fits(table, formula, data, NAMES, intervals="calibrated", draws=2**15, **options)
     assert (set(table.status), set(table.message), alone) == ({"ok"}, {""}, [])
 
 

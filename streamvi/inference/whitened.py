@@ -22,7 +22,7 @@ from streamvi.linalg.passes import Factor
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups, reduce_rows
 from streamvi.linalg.top.choice import differenced_solver, top_solver
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Flag, Module, Scalar, devices, field, jnp, lax
+from streamvi.runtime import Array, Flag, Module, Scalar, devices, field, jnp, lax, program
 
 _COARSE = 0.02  # the step of a difference, where the likelihood is an estimate
 
@@ -80,7 +80,7 @@ class WhitenedModel(Module):
     def first_point(self, accelerate: Flag) -> Point:
         blocks, starts = self.blocks, np.ones(len(self.blocks.copies), self.columns.dtype)
         starts[blocks.is_further] = [np.exp(-a.rate * a.start / 2) for a in blocks.further]
-        usual = self.given(np.diag(starts), pooled=True).first_point(False).root
+        usual = _first_root(self, np.diag(starts))
         return Point(jnp.where(blocks.is_further, np.diag(starts), usual))
 
     def linearised(self, point: Point | None = None, differentiable: bool = False) -> LinearModel:
@@ -136,6 +136,12 @@ class WhitenedModel(Module):
 
     def final_elbo(self, point: Point, working: LinearModel, factor: Factor) -> Array:
         return working.final_elbo(point, working, factor)
+
+
+@program
+def _first_root(model: WhitenedModel, root: Array) -> Array:
+    """Where a plain fit of the whitened rows would start. The rows may be on several devices."""
+    return model.given(root, pooled=True).first_point(False).root
 
 
 def _tilts(beta: Float[Array, "p p+1"], changes: Float[Array, "m p p+1"]) -> Array:

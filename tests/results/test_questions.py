@@ -366,7 +366,7 @@ def test_labels_that_are_zoned_times_can_be_written_to_netcdf(tmp_path):
 @pytest.mark.slow
 def test_coefficients_and_averages_are_those_of_nuts(x64):
     """The average is over two seen herds, and two cells of one unseen herd."""
-    from scripts.nuts_model import nuts
+    from scripts.nuts_model import Response, nuts
 
     data, level = public("cbpp"), sv.HuangWand(df=2.0, scale=np.ones(1))
     prior = sv.Prior(beta_mean=np.zeros(2), beta_cov=25 * np.eye(2), levels=(level,))
@@ -377,17 +377,8 @@ def test_coefficients_and_averages_are_those_of_nuts(x64):
         prior=prior,
     )
     X, codes = np.c_[np.ones(len(data)), data.period], data.herd.to_numpy() - 1
-    draws = nuts(
-        data.incidence.to_numpy(),
-        X,
-        [X[:, :1]],
-        [codes],
-        prior,
-        12_000,
-        500,
-        "binomial",
-        data["size"].to_numpy(),
-    )
+    response = Response("binomial", "logit", data["size"].to_numpy())
+    draws = nuts(data.incidence.to_numpy(), X, [X[:, :1]], [codes], prior, 12_000, 500, response)
     cells = pd.DataFrame({"period": [1, 4, 1, 2], "herd": [1, 7, 99, 99], "n": [3, 1, 2, 2]})
     new = np.random.default_rng(0).normal(0, draws["Sigma0"][:, 0, 0] ** 0.5)
     effects = np.c_[draws["u0"][:, [0, 6], 0], new, new]

@@ -21,6 +21,7 @@ from streamvi.runtime import Array, jnp
 _DRAWS = 2**12
 EXACT_DRAWS = 2**14
 _MANY_CROSSED = 100  # effects
+_MANY_VARIANCES = 10  # with their correlations
 _NARROW = 0.2  # the relative sd of the variances, within which their likelihood is quadratic
 _TRUSTED = 0.15  # the largest discrepancy, in posterior sds, that is let stand
 _TESTS = {2**16: 32, 2**19: 16, np.inf: 8}
@@ -168,10 +169,12 @@ class Weigher:
             or (affordable := _EXACT_WORK // self._work) < _DRAWS // 4
         ):
             return draws, doubt
-        n = n or min(affordable, _DRAWS // 2 if self.evidence else _DRAWS)
-        if (pilot := self.pilot(proposal, n)).effective_size < 8:
+        usual = n or min(affordable, _DRAWS // 2 if self.evidence else _DRAWS)
+        if (pilot := self.pilot(proposal, usual)).effective_size < 8:
             return draws, doubt
-        exact = self.exact(pilot.proposal, n)
+        # With many variances the weights are uneven, and the worst of many ends is far out.
+        many = len(self.blocks.basis) > _MANY_VARIANCES and not self.evidence
+        exact = self.exact(pilot.proposal, n or (min(affordable, EXACT_DRAWS) if many else usual))
         return (
             (exact, 0.0)
             if exact.effective_size >= min(draws.effective_size, 100)
