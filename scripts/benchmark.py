@@ -28,7 +28,7 @@ HERE = Path(__file__).resolve().parent
 DATA = HERE.parent / "examples" / "data"
 PEERS = ["glmm", "mixedlm-rs", "mixedlm"]
 ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-SETTLING = 40  # fits of one table, of which the last quarter are timed
+SETTLING = 80  # fits of one table, of which the last quarter are timed
 _IN_GLMM = "probit", "cloglog", "gamma"
 _ALWAYS = {"curves": 2500, "ratings": 2_000_000}
 
