@@ -30,6 +30,7 @@ PEERS = ["glmm", "mixedlm-rs", "mixedlm"]
 ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 SETTLING = 80  # fits of one table, of which the last quarter are timed
 _IN_GLMM = "probit", "cloglog", "gamma"
+_R_LIMIT = 300  # seconds
 _ALWAYS = {"curves": 2500, "ratings": 2_000_000}
 
 Calls = list[dict[str, Any]]
@@ -157,9 +158,25 @@ def models(options: argparse.Namespace) -> None:
                 for _ in range(options.rounds)
             ]
             ours, *glmm = map(median, zip(*rounds, strict=True))
-            package, theirs = output("Rscript", HERE / "timed_model.R", name, path).split()
-        peers = (cell for a in (float(theirs), *glmm) for cell in (f"{a:.2f} s", f"{a / ours:.1f}"))
-        row(*[name, f"{ours:.2f} s", package, *peers, "", ""][: len(header)])
+            package, theirs = in_r(name, path)
+        cells = [cell for a in (theirs, *glmm) for cell in (f"{a:.2f} s", f"{a / ours:.1f}")]
+        if theirs == _R_LIMIT:
+            cells[:2] = f"over {theirs} s", f"over {theirs / ours:.0f}"
+        row(*[name, f"{ours:.2f} s", package, *cells, "", ""][: len(header)])
+
+
+def in_r(name: str, path: str) -> tuple[str, float]:
+    """R's package for a model and its seconds, or the limit if it had not ended by then."""
+    command = ["Rscript", HERE / "timed_model.R", name, path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        assert process.stdout is not None
+        package = process.stdout.readline().strip()  # the table is loaded, and the clock starts
+        try:
+            process.wait(_R_LIMIT)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            return package, _R_LIMIT
+        return package, float(process.stdout.read())
 
 
 def crossed(options: argparse.Namespace) -> None:

@@ -32,5 +32,6 @@ peer <- switch(words[1],
   inflated_negative_binomial = by_tmb(nbinom2, ~ 1)
 )
 cat(peer[[1]], "\n")
+flush(stdout())
 seconds <- system.time(stopifnot(peer[[2]]()))[["elapsed"]]
 cat(seconds, "\n")

@@ -15,7 +15,9 @@ from streamvi.data.terms import Coding, Term, codings
 from streamvi.data.values import Contrasted, Variable, is_labels, level_name
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
+from streamvi.runtime.threads import share_out
 
+_LONG = 2**19  # rows, beyond which threads share the filling of a matrix
 _RESERVED = ("Intercept", "sigma")
 MAX_FIXED = 2_000
 MAX_EFFECTS = 40
@@ -115,18 +117,22 @@ def build_matrix(
     """
     matrix = padded_matrix(len(stored) + 1, len(response), length)
     rows, used = matrix[:, : len(response)], np.zeros(len(matrix))
-    rows[0] = 1 if weight is None else np.sqrt(weight)
-    for k, column in enumerate([*stored[1:], None], 1):
-        if column is None and k < len(stored):
-            rows[k] = 0
-            continue
+    root, columns = 1.0 if weight is None else np.sqrt(weight), [*stored, None]
+
+    def fill(k: int) -> None:
+        if k == 0 or ((column := columns[k]) is None and k < len(stored)):
+            rows[k] = root if k == 0 else 0
+            return
         with np.errstate(all="ignore"):
             values = response if column is None else column.build(variables)
             # Any value near the mean keeps the digits of a column that lies far from zero.
             used[k] = values[:: 1 + len(values) // 1000].mean() if shifts is None else shifts[k]
             np.subtract(values, used[k], out=rows[k])
             if weight is not None:
-                rows[k] *= rows[0]
+                rows[k] *= root
+
+    # Much of the time goes on the first touch of the memory, which threads can share.
+    share_out(fill, range(len(rows)), 1 if len(response) > _LONG else len(rows))
     return matrix, used
 
 
