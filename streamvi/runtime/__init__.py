@@ -18,7 +18,7 @@ from streamvi.runtime.control import (
     tabulated,
     where_needed,
 )
-from streamvi.runtime.derivatives import custom_jvp
+from streamvi.runtime.derivatives import custom_jvp, map_linear
 from streamvi.runtime.devices import compiled_for_cpu
 from streamvi.runtime.mode import at_once
 from streamvi.runtime.namespaces import at, checkpoint, eval_shape, jnp, jvp, lax, linearize, vmap

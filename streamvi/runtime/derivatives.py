@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from streamvi.runtime import arrays
 from streamvi.runtime.arrays import ELEMENTWISE, Operation, Transformed, Value
-from streamvi.runtime.control import Batched, levels
+from streamvi.runtime.control import Batched, levels, map_items
 from streamvi.runtime.mode import at_once
 
 
@@ -125,6 +125,23 @@ def linearize(function: Callable[..., PyTree], *primals: PyTree, has_aux: bool =
 
     result = function(*primals)
     return (result[0], linear, result[1]) if has_aux else (result, linear)
+
+
+def map_linear(function: Callable[[PyTree], PyTree], stacks: PyTree) -> tuple[PyTree, PyTree]:
+    """As `lax.map`, for a function with two results. The first is linear in the item, as a `jvp`'s
+    tangent is, and is stacked. The second does not depend on the item, and is given once."""
+    if not at_once():
+        first = jax.tree.map(lambda a: a[0], stacks)
+        _, linear, same = jax.linearize(function, first, has_aux=True)
+        return jax.lax.map(linear, stacks), same
+    latest: list[PyTree] = []
+
+    def linear_part(item: PyTree) -> PyTree:
+        latest.clear()
+        result, *latest[:] = function(item)
+        return result
+
+    return map_items(linear_part, stacks), latest[0]
 
 
 def _derivative_level(tree: PyTree) -> int | None:

@@ -138,6 +138,9 @@ def _contraction(subscripts: str, *shapes: tuple[int, ...]) -> Callable[..., np.
     m, n, inner = (math.prod(size[k] for k in group) for group in (left, right, summed))
     if inner == 1 or (a[-1] in shared and m * n * inner < _SMALL_MATRIX):
         return loops
+    if right and output[-1] in left:  # the result should be contiguous along its last axis
+        swapped = _contraction(f"...{b},...{a}->...{output}", shape_b, shape_a)
+        return lambda x, y: swapped(y, x)
 
     def order(term: str, wanted: list[str]) -> tuple[int, ...]:
         return tuple(term.index(k) - len(term) for k in wanted)

@@ -12,7 +12,19 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from streamvi.linalg import lapack
-from streamvi.runtime import Module, at, field, host, jnp, jvp, lax, linearize, tabulated, vmap
+from streamvi.runtime import (
+    Module,
+    at,
+    field,
+    host,
+    jnp,
+    jvp,
+    lax,
+    linearize,
+    map_linear,
+    tabulated,
+    vmap,
+)
 from streamvi.runtime.mode import running_at_once
 from streamvi.runtime.threads import own_cores
 from tests.helpers import ROOT
@@ -85,6 +97,7 @@ FUNCTIONS = {
     ),
     "inner vmap": lambda a, b: vmap(lambda row, other: (row[:, None] * b, other), -1, 0)(a, b),
     "linearize": lambda a, b: linearize(lambda a: jnp.exp(a) * b, a)[1](b),
+    "map_linear": lambda a, b: map_linear(lambda row: jvp(jnp.exp, (a[0],), (row,))[::-1], b),
 }
 TRANSFORMS = {
     "plain": lambda f, a, b: f(a[0], b[0]),

@@ -96,6 +96,12 @@ class CrossedFactor(TopFactor):
     def loadings(self, beta: Array) -> list[Array]:
         return by_factor(-kernels.matmul(with_response(beta).T, self.solved), self.shapes)
 
+    def own_shifts(self, level: int) -> tuple[list[Array], Array]:
+        """For a level's G: GS⁻¹ at its cells, and each of its groups' blocks of GS⁻¹Gᵀ."""
+        table, rows = self.tables[level], self.rows[level]
+        with_top = self.within(table, rows)
+        return with_top, kernels.add(map(Cells.outer, table.cells, rows, with_top))
+
     def _shift_covariances(self, tree: Tree) -> tuple[list[Array], Sequence[Array]]:
         """Two covariances of the shifts of a group and its ancestors, from the innermost out.
 
@@ -104,16 +110,20 @@ class CrossedFactor(TopFactor):
         """
         among: list[Array] = []
         with_top: list[Array] = []
-        for table, rows, ancestors in zip(self.tables, self.rows, tree.ancestors, strict=False):
-            own, q = self.within(table, rows), len(rows[0])
-            if among:
-                parts = zip(own, table.cells, with_top, strict=True)
-                own = [jnp.concatenate([a, cells.inherit(above)]) for a, cells, above in parts]
-            first = kernels.add(map(Cells.outer, table.cells, rows, own))
-            if among:
-                outer = [first[:, q:].swapaxes(0, 1), kernels.take(among[-1], ancestors[-1][0])]
-                first = jnp.concatenate([first, jnp.concatenate(outer, axis=1)])
-            among, with_top = [*among, first], own
+        for level, (table, rows) in enumerate(zip(self.tables, self.rows, strict=True)):
+            own, block = self.own_shifts(level)
+            if level:
+                inherited = list(map(Cells.inherit, table.cells, with_top))
+                between = kernels.add(map(Cells.outer, table.cells, rows, inherited))
+                outer = kernels.take(among[-1], tree.ancestors[level][-1][0])
+                block = jnp.concatenate(
+                    [
+                        jnp.concatenate([block, between], axis=1),
+                        jnp.concatenate([between.swapaxes(0, 1), outer], axis=1),
+                    ]
+                )
+                own = list(map(jnp.concatenate, zip(own, inherited, strict=True)))
+            among, with_top = [*among, block], own
         return among, with_top
 
     def among_shifts(self, tree: Tree) -> list[Array]:

@@ -7,7 +7,7 @@ only half of its products. Among the crossed effects, the covariances come from 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Self, cast
+from typing import Self
 
 import jax
 import numpy as np
@@ -18,11 +18,11 @@ from streamvi.linalg.cross_products import CrossProducts, factor_change
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, beta_loadings
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import by_factor, joined, positions, spans_of
+from streamvi.linalg.top.cells import Cells, by_factor, joined, positions, spans_of
 from streamvi.linalg.top.crossed import CrossedSolver, Values, times_effects
 from streamvi.linalg.top.schur import SchurComplement
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening, departure_form, widen
-from streamvi.runtime import Array, Scalar, at, custom_jvp, jnp, lax, linearize
+from streamvi.runtime import Array, Scalar, at, custom_jvp, jnp, jvp, map_linear
 
 
 class DenseSolver(CrossedSolver):
@@ -59,13 +59,14 @@ class DenseSolver(CrossedSolver):
     ) -> tuple[Factor, Float[Array, "p p+1"], SumsOfSquares]:
         noise, bases, directions, beta_rows = wanted
         penalties = [U * noise for U in bases[len(self.tables) :]]
-        factor, to_factor = linearize(lambda part: self.factorise(part, rows, penalties), nested)
-        depth, crossed = len(nested.levels), cast(SchurComplement, factor.crossed)
         pairs = zip(bases, directions, strict=True)
         forms = [kernels.matmul(kernels.matmul(U.T, E), U) for U, E in pairs]
+        depth, changes = len(nested.levels), [D * noise**2 for D in forms]
 
-        def means(factor: PyTree) -> tuple[Array, PyTree]:
-            factor = replace(factor, crossed=replace(factor.crossed, inverse=crossed.inverse))
+        def whole(nested: Factor) -> PyTree:
+            return self.factorise(nested, rows, penalties)
+
+        def means(factor: Factor) -> tuple[Array, PyTree]:
             beta = beta_loadings(factor, noise)
             levels = jax.tree.map(lambda a: a[0], inverse.by_slot(factor, beta, tree, noise))
             first = departure_form(beta_rows, beta)
@@ -75,11 +76,20 @@ class DenseSolver(CrossedSolver):
                 parts.append(kernels.einsum("sab,kab->sk", sums, D))
             return jnp.concatenate(parts, axis=1), (beta, first, levels)
 
-        def push(change: PyTree) -> tuple[Array, Array]:
-            change = to_factor(change)
-            return to_means(change), kernels.matmul(crossed.inverse, change.crossed.schur)
+        def push(change: Factor) -> tuple[PyTree, PyTree]:
+            factor, change = jvp(whole, (nested,), (change,))
+            held = _Held.about(factor.crossed)
+            mean, moved, found = jvp(
+                lambda near: means(held.moved_to(near)), (factor,), (change,), has_aux=True
+            )
+            relative = kernels.matmul(held.inverse, change.crossed.schur)
+            return (moved, relative), (factor, mean, found)
 
-        mean, to_means, (beta, first, levels) = linearize(means, factor, has_aux=True)
+        if depth:
+            responses, (factor, mean, found) = _responses(push, nested, tree, changes[:depth])
+        else:
+            mean, found = means(factor := whole(nested))
+        (beta, first, levels), crossed = found, factor.crossed
         loaded = (jnp.concatenate([spread[-1], u.vector[:, None]], axis=1) for u, spread in levels)
         parts = (
             kernels.einsum("kab,aig,bjg->kij", D, a, a) for D, a in zip(forms, loaded, strict=True)
@@ -88,8 +98,7 @@ class DenseSolver(CrossedSolver):
 
         upper = [widen(jnp.zeros((2, 0, 0), beta.dtype), in_beta[:, :-1, :, None])[:, :1]]
         if depth:
-            changes = [D * noise**2 for D in forms]
-            moved, relative = _responses(push, nested, tree, changes[:depth])
+            moved, relative = responses
             traces = _through_inverse(crossed, relative, changes[depth:])
             upper.append(2 * at(-moved)[:, 0, 1:].add(traces).swapaxes(0, 1))
         among = _among_crossed(crossed, beta, noise, forms[depth:])
@@ -97,6 +106,33 @@ class DenseSolver(CrossedSolver):
         half = jnp.concatenate(upper, axis=1)
         covariance = jnp.where(np.tri(mean.shape[1], dtype=bool), half.mT, half)
         return factor, beta, SumsOfSquares(mean, covariance, in_beta)
+
+
+class _Held(SchurComplement):
+    """A factor near a given one, to first order, with S⁻¹ held where it is.
+
+    GS⁻¹Gᵀ is symmetric in G, so its change needs no new product with S⁻¹. That serves for the
+    innermost level, which has the most groups, and from which no other inherits.
+    """
+
+    innermost: tuple[list[Array], Array]
+    """The given factor's `own_shifts` at that level."""
+
+    @classmethod
+    def about(cls, given: SchurComplement) -> Self:
+        return cls(**vars(given), innermost=given.own_shifts(-1))
+
+    def moved_to(self, near: PyTree) -> Factor:
+        """The whole factor `near`, with the held parts in place of its own."""
+        crossed = replace(self, rows=near.crossed.rows, solved=near.crossed.solved)
+        return replace(near, crossed=crossed)
+
+    def own_shifts(self, level: int) -> tuple[list[Array], Array]:
+        if level < len(self.tables) - 1:
+            return super().own_shifts(level)
+        with_top, given = self.innermost
+        half = kernels.add(map(Cells.outer, self.tables[-1].cells, self.rows[-1], with_top))
+        return with_top, half + half.swapaxes(0, 1) - given
 
 
 @custom_jvp
@@ -119,7 +155,8 @@ def _eliminate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
 
 
 def _responses(push: Callable, nested: Factor, tree: Tree, changes: Sequence[Array]) -> PyTree:
-    """`push` of the factor's change, as each matrix in turn is added to its level's penalty."""
+    """`map_linear` of `push` over the factor's changes, as each matrix in turn is added to its
+    level's penalty."""
     q, width = sum(D.shape[1] for D in changes), nested.top.shape[1]
     shapes = (1, q, q + width, tree.slots[-1]), (width, width)
     still = CrossProducts(*(jnp.zeros(shape, nested.top.dtype) for shape in shapes))
@@ -128,7 +165,7 @@ def _responses(push: Callable, nested: Factor, tree: Tree, changes: Sequence[Arr
         jnp.pad(D, ((start, edges[-1] - start - len(D)), (0, 0), (0, 0)))
         for D, start in zip(changes, edges, strict=False)
     ]
-    return lax.map(
+    return map_linear(
         lambda one: push(Factor(*factor_change(nested.levels, nested.top, tree, still, one))), every
     )
 
