@@ -14,7 +14,7 @@ from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError, choose, warn
 from streamvi.likelihoods.parameters import Theta
 from streamvi.likelihoods.quadrature import NODES, WEIGHTS
-from streamvi.results import marginals, parameters, series
+from streamvi.results import marginals, parameters
 from streamvi.results.predictor import beyond_normal, linear_predictor, training_rows
 from streamvi.results.record import Record
 from streamvi.runtime import Array
@@ -28,6 +28,8 @@ def describe(
     """The columns of a summary, for each row's mean response or if `noisy` a new one."""
     family, theta = record.family, parameters.usual_theta(record)
     if family.conjugate and record.model.blocks.further and (noisy or rows.series):
+        from streamvi.results import series  # SciPy's sparse matrices are slow to import
+
         mean, variance, noise = series.predictive(record, rows)
         return marginals.normal(mean, variance + noisy * noise, at)
     mean, variance = linear_predictor(record, rows, shown=link)
