@@ -85,13 +85,17 @@ def race(
     rounds: dict[str, list[list[float]]] = {fitter: [] for fitter in ("streamvi", *options.peers)}
     # The fitters take turns, so that a drift in the machine's speed reaches them all.
     for _ in range(options.rounds):
+        limit = options.limit
         for fitter in list(rounds):
-            limit = 900 if fitter == "streamvi" else options.limit
-            calls = measure(fitter, workload, [1, 0.9], limit, family)
-            if len(calls) == 2:
-                rounds[fitter].append([calls[0]["seconds"], calls[0]["added"], calls[1]["seconds"]])
-            else:
+            calls = measure(
+                fitter, workload, [1, 0.9], 900 if fitter == "streamvi" else limit, family
+            )
+            if len(calls) < 2:
                 del rounds[fitter]
+                continue
+            rounds[fitter].append([calls[0]["seconds"], calls[0]["added"], calls[1]["seconds"]])
+            if fitter != "streamvi":  # there is no need to wait for a far slower peer
+                limit = min(limit, 10 + 2 * sum(call["seconds"] for call in calls))
         # A peer that takes twice as long as another has lost.
         best = min((found[0][0] for f, found in rounds.items() if f != "streamvi"), default=0)
         rounds = {
