@@ -15,7 +15,7 @@ from streamvi.errors import InputError, warn
 from streamvi.inference.priors import Prior
 from streamvi.likelihoods import families
 from streamvi.results import marginals
-from streamvi.results.batches import BatchedFits
+from streamvi.results.batches import BatchedFits, Effort
 from streamvi.runtime import host
 from streamvi.runtime.threads import own_cores, share_out
 
@@ -93,22 +93,23 @@ def _side_by_side(fits: Responses, names: list[str]) -> dict[str, Answer]:
     left = sorted(numeric, key=lambda name: columns[name].hasnans)
 
     @host()  # JAX's precision is set for each thread
-    def take(thorough: bool, size: int, number: int) -> None:
+    def take(effort: Effort, size: int, number: int) -> None:
         shown.report(f"fitting response {len(answers) + 1:,} of {len(names):,}")
         some = left[number * size : (number + 1) * size]
-        tables, good = batches.summaries(np.array(list(map(fits.values, some))), thorough)
+        tables, good = batches.summaries(np.array(list(map(fits.values, some))), effort)
         for k in np.flatnonzero(good):
             answers[some[k]] = Answer(fits.parameters, tables[k], *marks)
 
-    for thorough, size in ((False, batches.size), (True, -(-batches.size // 8))):
-        if thorough:
+    for effort in Effort:
+        size = -(-batches.size // 8**effort)
+        if effort == Effort.USUAL:
             # Where the variances are uncertain, a design may need exact intervals.
             answers |= {name: fits.alone(name) for name in left[:_TRIALS]}
             if any(answers[name].exact for name in left[:_TRIALS]):
                 break
             left = left[_TRIALS:]
         with own_cores():
-            share_out(functools.partial(take, thorough, size), range(-(-len(left) // size)), 2)
+            share_out(functools.partial(take, effort, size), range(-(-len(left) // size)), 2)
         left = [name for name in left if name not in answers]
     return answers
 

@@ -1,5 +1,7 @@
 """Summaries of many Gaussian responses at once. It leaves aside any that needs a fit of its own."""
 
+import enum
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -8,6 +10,7 @@ from streamvi.data.reading import ModelMatrix
 from streamvi.inference.intervals.batch import Calibrated, SharedDesign, calibrate
 from streamvi.inference.intervals.importance import normal_points
 from streamvi.inference.intervals.response import power
+from streamvi.inference.intervals.weighing import MORE_DRAWS
 from streamvi.linalg.columns import by_level
 from streamvi.results import marginals, summary
 from streamvi.runtime import devices
@@ -17,6 +20,16 @@ _IDENTIFIED = 0.03  # three times the share of the information below which a fit
 _EXTREME = 1e-5, 20.0  # standardised sds, beyond which a fit may warn or fail
 _NARROW = 0.14  # the sd of a log sd, beyond which a few draws may miss its tail towards zero
 _ALIKE = 1.5  # the factor within which missing rows may change the columns' mean squares
+
+
+class Effort(enum.IntEnum):
+    """How hard a batch tries. Each takes about eight times the draws of the one before."""
+
+    QUICK = 0
+    """Few sweeps and draws, for well determined variances."""
+    USUAL = 1
+    UTMOST = 2
+    """For variances that may be near zero."""
 
 
 class BatchedFits:
@@ -41,12 +54,9 @@ class BatchedFits:
         """How many responses to take at a time."""
 
     def summaries(
-        self, responses: Float[np.ndarray, "responses rows"], thorough: bool
+        self, responses: Float[np.ndarray, "responses rows"], effort: Effort
     ) -> tuple[Float[np.ndarray, "responses parameters 5"], Bool[np.ndarray, " responses"]]:
-        """Their tables, and which can be trusted. A missing value is NaN.
-
-        Unless it is `thorough`, it takes few sweeps and draws, for well determined variances.
-        """
+        """Their tables, and which can be trusted. A missing value is NaN."""
         used = ~np.isnan(responses)
         known, total = np.where(used, responses, 0), used @ self._weights
         mean = (known @ self._weights / total)[:, None]
@@ -56,12 +66,15 @@ class BatchedFits:
         padding = (0, 0), (0, self._shared.columns.shape[1] - responses.shape[1])
         standardised = np.pad((responses - centre) / spread, padding)
         k = len(self._shared.blocks.basis)
-        counts = (512, 512, 4096) if thorough else (2 ** min(k + 5, 10),)
+        thorough, last = effort > Effort.QUICK, MORE_DRAWS if effort == Effort.UTMOST else 4096
+        counts = (512, 512, last) if thorough else (2 ** min(k + 5, 10),)
         normals = [normal_points(k, n, self.seed) for n in counts]
         found = calibrate(
             self._shared, standardised, normals, gaps=not used.all(), max_iter=40 if thorough else 6
         )
         table, good = self._summarised(found, thorough)
+        if effort == Effort.USUAL:
+            good &= ~np.asarray(found.rough)
         names = summary.parameter_names(self.design)
         scaled = np.array(
             [j < len(constant) or not name.startswith("cor(") for j, name in enumerate(names)]

@@ -132,6 +132,22 @@ def test_quantiles_of_awkward_normal_mixtures():
     assert_allclose(special.ndtr(z) @ weights, np.tile(AT, (20, 1)), atol=1e-4)
 
 
+def test_a_slope_whose_variance_may_be_zero_gets_more_draws():
+    rng, g = np.random.default_rng(1), np.arange(2000) // 10
+    x, (a, b) = rng.normal(size=2000), rng.normal(size=(2, 200))
+    data = {"y": x + a[g] + 0.16 * b[g] * x + rng.normal(size=2000), "x": x, "g": g}
+
+    def ends(**options):
+        return sv.fit("y ~ x + (x | g)", data, intervals="calibrated", **options).summary()
+
+    sure = ends(draws=2**17, seed=9)
+    usual, few = (
+        max((ends(seed=k, draws=n) - sure).abs().div(sure.sd, axis=0).max().max() for k in range(3))
+        for n in (None, 4096)
+    )
+    assert usual < 0.1 < few
+
+
 @pytest.mark.parametrize("kind", ["calibrated", "exact"])
 def test_a_seed_fixes_the_result_and_the_report_names_the_intervals(kind):
     fits = [sv.fit("y ~ x + (x | g)", table(), intervals=kind, seed=seed) for seed in (1, 1, 2)]

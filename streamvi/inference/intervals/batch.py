@@ -9,6 +9,7 @@ from streamvi.inference import newton
 from streamvi.inference.ascent import ascend
 from streamvi.inference.intervals.coordinates import Points
 from streamvi.inference.intervals.curvature import of_sweep
+from streamvi.inference.intervals.importance import has_rough_tails
 from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.intervals.weighing import laplace, with_prior
 from streamvi.inference.priors import BETA_SD
@@ -76,6 +77,8 @@ class Calibrated(Module):
     """The least share of the information on the variances that is from the data."""
     widest: Float[Array, "*responses"]
     """The largest sd of any of the variances' coordinates, by the curvature."""
+    rough: Bool[Array, "*responses"]
+    """Whether the intervals' ends need more draws."""
     root: Float[Array, "*responses size size"]
     pooled: Float[Array, "*responses stored stored"]
     """The R of a QR decomposition of the stored columns, in the rows that were used."""
@@ -116,6 +119,7 @@ def calibrate(
             outcome.converged,
             share,
             widest,
+            has_rough_tails(points, weights),
             swept.root,
             model.rows.pooled[:-1, :-1],
         )

@@ -17,6 +17,8 @@ Target = Callable[[Points], tuple[Float[Array, " draws"], Float[Array, "... draw
 
 _GOOD_SHARE = 0.6  # of the draws, as an effective size, beyond which adapting gains little
 _LEAST_SHARE = 0.05  # below which weights are flattened
+_UNEVEN = 5  # the largest weight, over the mean one
+_WIDE = 0.25  # the sd of a coordinate
 _LATTICE = 13347 ** np.arange(16, dtype=object) % 2**24  # even in 2 to 16 dimensions, by a search
 
 
@@ -113,6 +115,16 @@ class Sample(Frozen):
 
 def effective_size(weights: np.ndarray) -> float:
     return float(1 / (weights**2).sum())
+
+
+def has_rough_tails(points: Points, weights: Array) -> Array:
+    """Whether a few heavy draws would decide where an interval ends.
+
+    That happens where a variance may be near zero, which gives it a long, thin tail.
+    """
+    n = len(weights)
+    squares = ((points - points.sum(1, keepdims=True) / n) ** 2).sum(1) / n
+    return ((squares > _WIDE**2).sum() > 0) & (n * weights.max() > _UNEVEN)
 
 
 def pareto_smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

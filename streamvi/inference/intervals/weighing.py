@@ -19,8 +19,9 @@ from streamvi.linalg import lapack
 from streamvi.runtime import Array, jnp
 
 _DRAWS = 2**12
+MORE_DRAWS = 2**15
 EXACT_DRAWS = 2**14
-_MANY_CROSSED = 100  # effects
+_MANY_CROSSED = _MANY_FIXED = 100  # effects
 _MANY_VARIANCES = 10  # with their correlations
 _NARROW = 0.2  # the relative sd of the variances, within which their likelihood is quadratic
 _TRUSTED = 0.15  # the largest discrepancy, in posterior sds, that is let stand
@@ -93,15 +94,23 @@ class Weigher:
         That makes no pass over the groups. It also returns the proposal that suited it.
         """
         assert self.about.curvature is not None
-        # Beside the sweeps of many crossed effects, more draws cost little.
-        crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
-        more = 8 if crossed > _MANY_CROSSED else 1
-        normal = importance.normal_points(len(self.blocks.basis), n or more * _DRAWS, self.seed)
-        start = laplace(self.blocks, self.response, self.about.curvature.observed)
-        sample = importance.adapt(self._approximate, start, normal, rounds=6)
+        k = len(self.blocks.basis)
+        normal = importance.normal_points(k, n or _DRAWS, self.seed)
+        proposal = laplace(self.blocks, self.response, self.about.curvature.observed)
+        sample = importance.adapt(self._approximate, proposal, normal, rounds=6)
+        if not n and self._repays_more_draws(sample):
+            normal = importance.normal_points(k, MORE_DRAWS, self.seed)
+            sample = Sample.draw(self._approximate, sample.proposal, normal)
         weights, beta = sample.steady_weights(), self.response.beta(sample.extras, self.contrasts)
         draws = VarianceDraws(self.about, sample.points, weights, beta, sample.effective_size)
         return draws, sample.proposal
+
+    def _repays_more_draws(self, sample: Sample) -> bool:
+        """They cost little beside the sweeps of many crossed effects, or with few parameters."""
+        crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
+        few = len(sample.points) <= _MANY_VARIANCES and len(self.contrasts) <= _MANY_FIXED
+        rough = few and importance.has_rough_tails(sample.points, sample.steady_weights())
+        return crossed > _MANY_CROSSED or bool(rough)
 
     def pilot(self, proposal: Proposal, n: int) -> Sample:
         """Adapt the calibrated proposal to the exact posterior, with a share of n draws."""
