@@ -70,6 +70,9 @@ class Account:
     """An estimate of the time to compile it."""
     last: float
     """The time of the last call, or an estimate of it before there is one."""
+    most: float
+    """The most that the next call is taken to show. A call that is far slower than the one before
+    may only have met an import, a collection of garbage or a busy machine."""
     job: Job
     current: float = 0.0
     """The time for that job."""
@@ -97,8 +100,7 @@ class Account:
         elapsed = time.perf_counter() - start
         own, job.seconds = elapsed - (job.seconds - before), before + elapsed
         self.current += own
-        # A call that is far slower than the last may only have met an import or a busy machine.
-        self.last = min(own, 30 * self.last)
+        self.last, self.most = min(own, self.most), 2 * own
 
 
 class _Recent:
@@ -179,7 +181,8 @@ class program:
         with job() as current:
             if not (account := _accounts.get(key)):
                 step = _STEPPING * sum(getattr(leaf, "size", 1) for leaf in leaves)
-                account = _accounts.put(key, Account(_COMPILING * len(leaves), step, current))
+                cost = _COMPILING * len(leaves)
+                account = _accounts.put(key, Account(cost, step, 30 * step, current))
             pays = account.worth_compiling(current, to_come) or _compiled.get(key)
             pays = pays and _gains_by_compiling(arguments)
             wanted = not pays if choice.get() == "automatic" else choice.get() == "at once"

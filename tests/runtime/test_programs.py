@@ -81,6 +81,21 @@ def test_one_job_compiles_only_if_enough_work_is_to_come(compilations, steady_cl
     assert compilations == ["double"]
 
 
+def test_one_pause_among_quick_calls_does_not_start_the_compiler(compilations, monkeypatch):
+    now, pauses = [0.0], iter([1e-4] * 5 + [0.05] + [1e-4] * 2)
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+
+    @program
+    def waits(x):
+        now[0] += next(pauses)
+        return x
+
+    with job():
+        for _ in range(8):
+            waits.run(X, to_come=100)
+    assert not compilations
+
+
 def test_a_bootstrap_reaches_compiled_speed_by_itself(compilations, monkeypatch, steady_clock):
     monkeypatch.setattr(programs, "_COMPILING", 0.02)
     data, rng, formula = table(), np.random.default_rng(0), "y ~ x + (1 | g)"
