@@ -95,6 +95,9 @@ class Weigher:
         """
         assert self.about.curvature is not None
         k = len(self.blocks.basis)
+        # Beside the sweeps of many crossed effects, more draws cost little.
+        crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
+        n = n or (MORE_DRAWS if crossed > _MANY_CROSSED else None)
         normal = importance.normal_points(k, n or _DRAWS, self.seed)
         proposal = laplace(self.blocks, self.response, self.about.curvature.observed)
         sample = importance.adapt(self._approximate, proposal, normal, rounds=6)
@@ -106,11 +109,9 @@ class Weigher:
         return draws, sample.proposal
 
     def _repays_more_draws(self, sample: Sample) -> bool:
-        """They cost little beside the sweeps of many crossed effects, or with few parameters."""
-        crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
+        """They do where the tails are rough, and so few parameters make them cheap."""
         few = len(sample.points) <= _MANY_VARIANCES and len(self.contrasts) <= _MANY_FIXED
-        rough = few and importance.has_rough_tails(sample.points, sample.steady_weights())
-        return crossed > _MANY_CROSSED or bool(rough)
+        return few and bool(importance.has_rough_tails(sample.points, sample.steady_weights()))
 
     def pilot(self, proposal: Proposal, n: int) -> Sample:
         """Adapt the calibrated proposal to the exact posterior, with a share of n draws."""
