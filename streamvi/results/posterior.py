@@ -25,7 +25,7 @@ from streamvi.results.record import Moments, Record, remembered
 from streamvi.runtime import Array
 
 _DRAWS = 2**14
-_CROSSED_DRAWS = 2**12  # the most that a mixture is sized by, where each solves a top block
+_USUAL_DRAWS = 2**12  # the most that size a mixture, if they are calibrated or each needs probes
 _SURE = 0.1  # the posterior sd of a log sd, below which it adds no skewness to a prediction
 
 
@@ -102,8 +102,8 @@ def mixture(record: Record, most: int | None = None) -> GaussianMixture:
         return GaussianMixture(model, record.groups, roots, solution.beta[:, -1])
     covariances, weights = (None, record.draws.weights) if record.draws else variance_draws(record)
     share = min(32 / max(float(model.dimension - len(record.fixed)), 1), 1 / 16)
-    costly = needed or (model.solver.shapes and record.draws and record.draws.k_hat is None)
-    count = min(len(weights), _CROSSED_DRAWS) if costly else len(weights)
+    calibrated = record.draws and record.draws.k_hat is None
+    count = min(len(weights), _USUAL_DRAWS) if needed or calibrated else len(weights)
     # It is a power of two, so that similar fits share a compiled program.
     n = max(2 ** round(math.log2(min(count * share, most or count))), 16)
     model = conditional.with_count(model, max(needed // n, 8))
