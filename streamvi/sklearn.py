@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from streamvi.api import fitting
 from streamvi.data.containers import series
@@ -65,12 +66,12 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         self, X: Data, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> "MixedRegressor":
         """`y` goes with the rows of X by position. Without it, the response is a column of X."""
-        options, table = self.get_params(deep=False), self._named(X, reset=True)
+        options, named = self.get_params(deep=False), self._named(X, reset=True)
         text = options.pop("formula")
         if isinstance(text, str) and text.lstrip().startswith("~"):
             text = f"`(response)` {text}"
         formula, table = with_formula(
-            text, table, self.sigma if isinstance(self.sigma, str) else None
+            text, named, self.sigma if isinstance(self.sigma, str) else None
         )
         if formula.response.kind != "name":
             raise InputError(f"Predictions would be of {formula.response}. Transform y instead.")
@@ -82,9 +83,7 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
         weights = None if sample_weight is None else np.asarray(sample_weight)
         self.fit_ = fitting.fit(text, table, weights=weights, **options)
         self.n_iter_ = self.fit_.iterations
-        self.n_features_in_ = (
-            len(X) if isinstance(X, dict) else np.shape(self._named(X, reset=True))[1]
-        )
+        self.n_features_in_ = len(named) if isinstance(named, dict) else np.shape(named)[1]
         return self
 
     def predict(self, X: Data, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, ...]:
@@ -96,10 +95,11 @@ class MixedRegressor(RegressorMixin, BaseEstimator):
 
     def _named(self, X: Data, reset: bool) -> Data:
         """A table as it is. An array must have as many columns as in the fit."""
-        if hasattr(X, "columns") or isinstance(X, dict):
-            return X
+        # One of SciPy's sparse formats is also a dict.
+        dense = X.toarray() if sparse.issparse(X) else X
+        if hasattr(dense, "columns") or isinstance(dense, dict):
+            return dense
         try:
-            dense = X.toarray() if hasattr(X, "toarray") else X
             array = validate_data(
                 self,
                 dense,

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
@@ -229,6 +229,14 @@ def test_the_estimator_takes_the_options_of_the_likelihood():
         model = MixedRegressor("~ x + (1 | g)", intervals="mean-field", **options)
         expected = sv.fit("y ~ x + (1 | g)", D, intervals="mean-field", **options).summary()
         assert_allclose(model.fit(D.drop(columns="y"), D.y).fit_.summary(), expected)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.dok_array])
+def test_the_estimator_takes_a_sparse_array_as_the_dense_one(form):
+    X, model = D[["x", "z"]].to_numpy(), MixedRegressor("~ x0 + x1", intervals="mean-field")
+    expected = clone(model).fit(X, D.y).predict(X)
+    assert_allclose(model.fit(form(X), D.y).predict(form(X)), expected)
+    assert model.n_features_in_ == 2
 
 
 @pytest.mark.filterwarnings("ignore")
