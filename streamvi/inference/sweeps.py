@@ -182,7 +182,8 @@ class LinearModel(Module):
 
 def penalty_entries(blocks: VarianceBlocks) -> np.ndarray:
     """Which entries of a whitened `SumsOfSquares` sum to -2 log prior(β, u), less a constant."""
-    return np.append(1, np.trace(blocks.basis[blocks.first :], 0, 1, 2)).astype(blocks.df.dtype)
+    traces = np.trace(blocks.basis[blocks.first :], 0, 1, 2)
+    return np.insert(traces, 0, 1).astype(blocks.df.dtype)
 
 
 def rows_squares(model: LinearModel, moments: SumsOfSquares, factor: Factor) -> Array:
