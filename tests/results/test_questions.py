@@ -340,15 +340,20 @@ def test_compare_takes_fits_one_after_another():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape")
 @pytest.mark.parametrize("name", ["slopes", "binary"])
-def test_arviz_can_compare_and_check(name, tmp_path):
+def test_arviz_can_compare_and_check(name):
     import arviz as az
 
     found = fitted(name).to_arviz(
         draws=2000, log_likelihood=True, posterior_predictive=True, effects=False
     )
-    assert az.loo(found).iloc[0] == pytest.approx(fitted(name).loo().sum(), abs=2.5)
+    if az.__version__.startswith("0."):
+        elpd = az.loo(found).elpd_loo
+        assert az.plot_ppc(found, num_pp_samples=5).lines
+    else:
+        elpd = az.loo(found).elpd
+        assert az.plot_ppc_dist(found, num_samples=5).viz["figure"].item().axes[0].lines
+    assert elpd == pytest.approx(fitted(name).loo().sum(), abs=2.5)
     assert len(az.compare({"a": found, "b": found})) == 2
-    assert az.plot_ppc(found, num_pp_samples=5).lines
     (new,), (seen,) = found.posterior_predictive.values(), found.observed_data.values()
     assert float(new.mean()) == pytest.approx(float(seen.mean()), rel=0.01)
 
