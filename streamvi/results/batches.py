@@ -10,7 +10,7 @@ from streamvi.data.reading import ModelMatrix
 from streamvi.inference.intervals.batch import Calibrated, SharedDesign, calibrate
 from streamvi.inference.intervals.importance import normal_points
 from streamvi.inference.intervals.response import power
-from streamvi.inference.intervals.weighing import MORE_DRAWS
+from streamvi.inference.intervals.weighing import MORE_DRAWS, USUAL_DRAWS
 from streamvi.linalg.columns import by_level
 from streamvi.results import marginals, summary
 from streamvi.runtime import devices
@@ -66,7 +66,8 @@ class BatchedFits:
         padding = (0, 0), (0, self._shared.columns.shape[1] - responses.shape[1])
         standardised = np.pad((responses - centre) / spread, padding)
         k = len(self._shared.blocks.basis)
-        thorough, last = effort > Effort.QUICK, MORE_DRAWS if effort == Effort.UTMOST else 4096
+        thorough = effort > Effort.QUICK
+        last = MORE_DRAWS if effort == Effort.UTMOST else USUAL_DRAWS
         counts = (512, 512, last) if thorough else (2 ** min(k + 5, 10),)
         normals = [normal_points(k, n, self.seed) for n in counts]
         found = calibrate(

@@ -17,6 +17,7 @@ from streamvi.inference.gibbs import Chains
 from streamvi.inference.intervals.coordinates import Matrices, precision_roots
 from streamvi.inference.intervals.draws import VarianceDraws
 from streamvi.inference.intervals.skewness import Skewness
+from streamvi.inference.intervals.weighing import USUAL_DRAWS
 from streamvi.inference.posterior import Draws, FixedPoint, Posterior, as_blocks, as_draws, assemble
 from streamvi.inference.sweeps import LinearModel
 from streamvi.linalg.inverse import in_label_order
@@ -25,7 +26,6 @@ from streamvi.results.record import Moments, Record, remembered
 from streamvi.runtime import Array
 
 _DRAWS = 2**14
-_USUAL_DRAWS = 2**12  # the most that size a mixture, if they are calibrated or each needs probes
 _SURE = 0.1  # the posterior sd of a log sd, below which it adds no skewness to a prediction
 
 
@@ -102,8 +102,9 @@ def mixture(record: Record, most: int | None = None) -> GaussianMixture:
         return GaussianMixture(model, record.groups, roots, solution.beta[:, -1])
     covariances, weights = (None, record.draws.weights) if record.draws else variance_draws(record)
     share = min(32 / max(float(model.dimension - len(record.fixed)), 1), 1 / 16)
+    # Extra calibrated draws only steady the summary, and a Gaussian that needs probes is costly.
     calibrated = record.draws and record.draws.k_hat is None
-    count = min(len(weights), _USUAL_DRAWS) if needed or calibrated else len(weights)
+    count = min(len(weights), USUAL_DRAWS) if needed or calibrated else len(weights)
     # It is a power of two, so that similar fits share a compiled program.
     n = max(2 ** round(math.log2(min(count * share, most or count))), 16)
     model = conditional.with_count(model, max(needed // n, 8))

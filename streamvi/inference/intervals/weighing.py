@@ -18,7 +18,7 @@ from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import lapack
 from streamvi.runtime import Array, jnp
 
-_DRAWS = 2**12
+USUAL_DRAWS = 2**12
 MORE_DRAWS = 2**15
 EXACT_DRAWS = 2**14
 _MANY_CROSSED = _MANY_FIXED = 100  # effects
@@ -98,7 +98,7 @@ class Weigher:
         # Beside the sweeps of many crossed effects, more draws cost little.
         crossed = sum(effects * groups for effects, groups in self.about.model.solver.shapes)
         n = n or (MORE_DRAWS if crossed > _MANY_CROSSED else None)
-        normal = importance.normal_points(k, n or _DRAWS, self.seed)
+        normal = importance.normal_points(k, n or USUAL_DRAWS, self.seed)
         proposal = laplace(self.blocks, self.response, self.about.curvature.observed)
         sample = importance.adapt(self._approximate, proposal, normal, rounds=6)
         if not n and self._repays_more_draws(sample):
@@ -176,10 +176,10 @@ class Weigher:
         if (
             doubt <= _TRUSTED
             or not switch
-            or (affordable := _EXACT_WORK // self._work) < _DRAWS // 4
+            or (affordable := _EXACT_WORK // self._work) < USUAL_DRAWS // 4
         ):
             return draws, doubt
-        usual = n or min(affordable, _DRAWS // 2 if self.evidence else _DRAWS)
+        usual = n or min(affordable, USUAL_DRAWS // 2 if self.evidence else USUAL_DRAWS)
         if (pilot := self.pilot(proposal, usual)).effective_size < 8:
             return draws, doubt
         # With many variances the weights are uneven, and the worst of many ends is far out.
