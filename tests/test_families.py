@@ -207,6 +207,16 @@ def test_a_model_may_have_no_fixed_effects():
     assert_allclose(fit.summary(), pinned.summary()[1:], rtol=0.02)
 
 
+def test_a_level_whose_rows_have_no_trials_is_dropped():
+    data = rows().assign(f=np.arange(360) % 3)
+    data.loc[data.f == 2, ["yes", "n"]] = 0
+    formula = "cbind(yes, n - yes) ~ factor(f) + (1 | g)"
+    with pytest.warns(sv.FitWarning, match="Dropped from the fixed effects"):
+        fit = sv.fit(formula, data, family="binomial")
+    without = sv.fit(formula, data[data.f < 2], family="binomial")
+    assert_allclose(fit.summary(), without.summary(), atol=1e-3)
+
+
 def test_a_rare_level_of_zeros_converges_and_is_named():
     data = rows().assign(x=lambda d: 1.0 * (d.index == 5), y=lambda d: d["count"] * (1 - d.x))
     with pytest.warns(sv.FitWarning, match="separation: x can"):

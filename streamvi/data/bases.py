@@ -9,6 +9,7 @@ from streamvi.frozen import Frozen
 
 _COLLINEAR = 1e-7  # the share of a column that must be new, as in R's lm
 _ROUNDING = 8 * np.finfo(float).eps
+_SUMMED = 1e-11  # the relative rounding of a sum over all the rows
 
 
 class Basis(Frozen):
@@ -38,6 +39,9 @@ class ColumnMoments:
             self.root = pooled / pooled[0, 0]
             self.mean = encoding.shifts + self.root[0]
             sd = np.linalg.norm(self.root[1:], axis=0)
+            # A shift may come from rows that count for nothing, and then leaves its rounding.
+            lost = _SUMMED * np.abs(self.root[0])
+            self.mean[np.maximum(sd, np.abs(self.mean)) < lost] = 0
         names = [*(column.name for column in encoding.stored), encoding.response]
         size = np.maximum(np.abs(self.mean), np.abs(self.root[1:]).max(0))
         if (extreme := ~((size < 1e100) & ((size > 1e-100) | (size == 0)))).any():
@@ -45,7 +49,7 @@ class ColumnMoments:
                 f"The values of {names[extreme.argmax()]} are too large or too small to compute "
                 "with. Change their units."
             )
-        self.sd = np.where(sd > _ROUNDING * np.abs(self.mean), sd, 0)
+        self.sd = np.where(sd > _ROUNDING * np.abs(self.mean) + lost, sd, 0)
         self.root[1:] *= self.sd > 0
 
     def combination(self, k: int, centre: bool | np.bool_) -> np.ndarray:
