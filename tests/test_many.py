@@ -95,21 +95,50 @@ def test_a_compiled_batch_gives_the_same_table():
     pd.testing.assert_frame_equal(*tables, rtol=1e-6)
 
 
+@pytest.fixture
+def reads(monkeypatch):
+    """An item for each time that columns were built and groups planned."""
+    found, collect = [], responses.RowSource.collect
+    monkeypatch.setattr(responses.RowSource, "collect", lambda *a: found.append(1) or collect(*a))
+    return found
+
+
+def with_gaps(y):
+    """A whole response, one that lacks some rows, and one that lacks whole groups too."""
+    data = D.assign(x=D.x.mask(D.index == 5), a=y)
+    return data.assign(b=data.a.mask(D.index % 17 == 0), c=data.a.mask(D.h == 3))
+
+
+ETA = np.random.default_rng(1).logistic((D.y2 - 5) / 2, 0.8)
+COUNTS = np.random.default_rng(1).poisson(np.exp((D.y2 - 2) / 3))
+OWN = {"prior": sv.Prior(beta_cov=9.0)}
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("y", "formula", "options"),
     [
-        {"family": "poisson"},
-        {"family": "binomial", "weights": "w"},
-        {"prior": sv.Prior(beta_cov=9.0)},
+        (COUNTS, "~ z + f + offset(x / 9) + (1 | g)", {"family": "poisson"}),
+        (np.where(ETA > 0, "yes", "no"), "~ x + (1 | g)", {"family": "binomial", "weights": "w"}),
+        (ETA, "~ x + (1 | h/g)", OWN | {"weights": "w"}),
+        slow(np.digitize(ETA, [-1, 0, 1]), "~ x + (1 | g)", {"family": "ordinal"}),
+        slow(ETA, "~ x + (1 | g)", {"family": "student_t"}),
+        slow(COUNTS, "~ x + (1 | g) + (1 | day)", {"family": "poisson"}),
+        slow(ETA, "~ x + (1 | g)", {"sigma": "~ f"}),
     ],
 )
-def test_other_families_and_priors_read_the_design_once(options, monkeypatch):
-    data = D[:240].assign(a=1 * (D.y2 > 5), b=1 * (D.y3 > 50), c=(1 * (D.y4 > 500)).mask(D.g == 3))
-    reads, collect = [], responses.RowSource.collect
-    monkeypatch.setattr(responses.RowSource, "collect", lambda *a: reads.append(1) or collect(*a))
-    table = sv.fit_many("~ z + offset(x / 9) + (1 | g)", data, list("abc"), **options)
-    assert len(reads) == 2 + ("family" in options)
-    assert_like_fits(table, "~ z + offset(x / 9) + (1 | g)", data, list("abc"), 1e-6, **options)
+def test_other_families_and_priors_read_the_design_once(y, formula, options, reads):
+    table = sv.fit_many(formula, data := with_gaps(y), list("abc"), **options)
+    assert len(reads) == 1
+    # Student's t starts from a sample of the rows, so it stops at a slightly different point.
+    within = 1e-4 if options.get("family") == "student_t" else 1e-6
+    assert_like_fits(table, formula, data, list("abc"), within, **options)
+
+
+@pytest.mark.parametrize("formula", ["~ scale(x) + (1 | g)", "~ factor(h) + (1 | g)"])
+def test_missing_rows_that_make_another_design_are_read_afresh(formula, reads):
+    table = sv.fit_many(formula, data := with_gaps(ETA), ["a", "c"], **OWN)
+    assert len(reads) == 2
+    assert_like_fits(table, formula, data, ["a", "c"], 1e-6, **OWN)
 
 
 def test_a_response_that_fails_or_warns_is_marked_and_spoils_no_other():

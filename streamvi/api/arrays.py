@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from streamvi.api.solving import described
+from streamvi.api.designing import designed
+from streamvi.api.solving import Options, described
 from streamvi.api.tracers import refuse_tracers
-from streamvi.data.columns import Outline, build_matrix
-from streamvi.data.design import standardise
+from streamvi.data.columns import build_matrix
 from streamvi.data.encoding import Encoding
 from streamvi.data.levels import Level, group_names
-from streamvi.data.reading import Batch, ModelMatrix, RowSource
-from streamvi.data.sources import Data, Weights, with_formula
+from streamvi.data.reading import Batch
+from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError, warn
 from streamvi.inference.arrays import ModelArrays
 from streamvi.inference.whitened import WhitenedModel
@@ -106,14 +106,6 @@ class ArrayDesign(ModelArrays):
             )
 
 
-class _KeptRows(RowSource):
-    """A source that remembers its values as they were, before they are shifted and weighted."""
-
-    def collect(self, first: Batch, outline: Outline) -> ModelMatrix:
-        self.batch = first
-        return super().collect(first, outline)
-
-
 @host()
 def design(
     formula: str,
@@ -134,15 +126,13 @@ def design(
     """
     refuse_tracers("design", "Groups.from_codes and streamvi.mfvb", data, weights)
     family, sigma = described(family, link, sigma, df)
-    source = _KeptRows(*with_formula(formula, data, sigma), weights, family)
-    found, batch = standardise(read := source.read(), None), source.batch
+    options = Options(family=family)
+    found, outline, _, batch = designed(formula, data, sigma, weights, options, with_values=True)
+    assert batch is not None
     for message in found.warnings:
         warn(message)
-    every = [
-        read.outline.fixed,
-        *(read.outline.effects(labels) for labels in found.encoding.labels),
-    ]
-    names, stored = [found.fixed, *(level.effects for level in found.levels)], read.outline.stored
+    every = [outline.fixed, *map(outline.effects, found.encoding.labels)]
+    names, stored = [found.fixed, *(level.effects for level in found.levels)], outline.stored
     parts = [
         [stored.index(a) for a in own if a.name in kept]
         for own, kept in zip(every, names, strict=True)

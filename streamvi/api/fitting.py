@@ -4,17 +4,13 @@ from dataclasses import fields
 
 from numpy.typing import DTypeLike
 
+from streamvi.api.designing import Designed, designed
 from streamvi.api.facade import Fit
 from streamvi.api.solving import Options, described, solve
 from streamvi.api.tracers import refuse_tracers
-from streamvi.data.design import standardise
-from streamvi.data.formula import Formula
-from streamvi.data.reading import RowSource
-from streamvi.data.sources import Data, Weights, with_formula
-from streamvi.data.streams.batches import should_stream
+from streamvi.data.sources import Data, Weights
 from streamvi.errors import InputError
 from streamvi.inference.priors import Prior
-from streamvi.likelihoods import families
 from streamvi.results.record import Record
 from streamvi.runtime import processes
 from streamvi.runtime.devices import Devices
@@ -110,46 +106,23 @@ def fit(
     refuse_tracers("fit", "streamvi.mfvb, on the arrays of streamvi.design", data, weights, prior)
     options = Options(**{option.name: given[option.name] for option in fields(Options)})
     with options.running():
-        source = _row_source(*with_formula(formula, data, sigma), weights, stream, options)
-        return Fit(_fitted(source, prior, options, bool(gather)))
+        found = designed(formula, data, sigma, weights, options, prior, stream)
+        return Fit(_fitted(found, options, bool(gather)))
 
 
-def _fitted(source: RowSource, prior: Prior | None, options: Options, gather: bool) -> Record:
-    read = source.read()
-    if options.across_processes and not (gather or read.shared):
+def _fitted(found: Designed, options: Options, gather: bool) -> Record:
+    if options.across_processes and not (gather or found.shared):
         raise InputError(
             "gather=False needs groups that can be shared out: method='mfvb', levels that are "
             "written as nested, as in (1 | school/class), no smooth, no ar() or formula for sigma, "
             "and many outermost groups."
         )
-    outline, shared = read.outline, read.shared
-    with processes.sharing(shared):
-        design = standardise(read, prior)
-        del read  # once it is reduced, a stream's matrix is only a waste of memory
-        record = solve(design, options)
-    if not shared:
+    with processes.sharing(found.shared):
+        record = solve(found.design, options)
+    if not found.shared:
         return record
     from streamvi.api import shares
 
-    return shares.gathered(record, outline, options.device) if gather else shares.own_share(record)
-
-
-def _row_source(
-    formula: Formula, data: Data, weights: Weights, stream: bool | None, options: Options
-) -> RowSource:
-    if stream not in (None, True, False):
-        raise InputError(f"stream must be True, False or None, not {stream!r}.")
-    if stream is None:
-        # Unasked, other models keep their rows, since programs count on their fitted values.
-        curved = any(term.smooth for term in formula.random)
-        plain = families.named(options.family).conjugate and not (curved or formula.structured)
-        stream = options.across_processes or (plain and should_stream(data, weights))
-    if stream:
-        from streamvi.data.streams.source import Stream
-
-        given = formula, data, weights, options.family, options.device
-        divisible = options.method == "mfvb" and not formula.structured
-        return Stream(*given, together=options.across_processes, divisible=divisible)
-    if options.across_processes:
-        raise InputError("A fit across processes always streams. Leave out stream=False.")
-    return RowSource(formula, data, weights, options.family, options.device)
+    if gather:
+        return shares.gathered(record, found.outline, options.device)
+    return shares.own_share(record)

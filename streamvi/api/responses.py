@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from streamvi.api.solving import Options, solve
-from streamvi.data.columns import INTERCEPT, build_matrix
-from streamvi.data.design import standardise
+from streamvi.data.design import Design, standardise
 from streamvi.data.encoding import Training
 from streamvi.data.formula import read_formula
-from streamvi.data.frame import ModelFrame
-from streamvi.data.reading import ModelMatrix, RowCounts, RowSource
+from streamvi.data.reading import RowSource
+from streamvi.data.reuse import with_response
 from streamvi.data.sources import Data, Weights, read_weighted, with_formula
 from streamvi.data.syntax import column_node
 from streamvi.errors import FitWarning, InputError
@@ -66,7 +65,7 @@ class Responses:
             np.random.default_rng(list(_STAND_IN.encode())).normal(10, 1, len(table))
         )
         self.table = replace(table, columns=table.columns | {_STAND_IN: made_up})
-        self._last = self.matrix = self._source(_STAND_IN, "gaussian").read()
+        self.matrix = self._source(_STAND_IN, "gaussian").read()
         self._source(_STAND_IN, options.family)  # it refuses a formula that the family cannot have
         self.design = standardise(
             self.matrix, without_own(prior) if isinstance(prior, Prior) else prior
@@ -88,34 +87,21 @@ class Responses:
         values = values if rows.kept is None else values[rows.kept]
         return values if rows.offset is None else values - rows.offset
 
-    def _read(self, name: str) -> ModelMatrix:
-        """The columns and groups of the response before serve again, if it had the same rows."""
-        source, old = self._source(name, self.options.family), self._last
-        frame = ModelFrame(source.data, source.formula.needs, self._weights)
-        rows = cast(Training, old.training)
-        if old.encoding.family != source.family or not np.array_equal(
-            np.asarray(frame.kept), np.asarray(rows.kept)
-        ):
-            self._last = source.read()
-            return self._last
-        bare = replace(
-            source, formula=replace(source.formula, fixed=((),), random=(), sigma=())
-        ).evaluate(frame)
-        weight = None if bare.likelihood else frame.weight
-        own, shifts = build_matrix([INTERCEPT], {}, bare.response, weight, old.matrix.shape[1])
-        matrix = np.vstack([old.matrix[:-1], own[1]])
-        shifts = np.append(old.encoding.shifts[:-1], shifts[1])
-        encoding = replace(old.encoding, formula=source.formula, shifts=shifts)
-        training = replace(rows, matrix=matrix[:, : len(frame)], likelihood=bare.likelihood)
-        return ModelMatrix(
-            old.outline, old.groups, encoding, matrix, RowCounts.of(frame, weight), training
-        )
+    def _design(self, name: str) -> Design:
+        """That of one response. It is read afresh only if its missing rows change the columns."""
+        source = self._source(name, self.options.family)
+        if read := with_response(self.matrix, source):
+            design = standardise(read, self.prior)
+            # A level of a factor that has lost its rows shows as a column that is dropped.
+            if read.counts.n_rows == self.matrix.counts.n_rows or not design.warnings:
+                return design
+        return standardise(source.read(), self.prior)
 
     def alone(self, name: str) -> Answer:
         """What `streamvi.fit` gives for one response."""
         try:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                record = solve(standardise(self._read(name), self.prior), self.options)
+                record = solve(self._design(name), self.options)
         except InputError as error:
             return Answer(
                 self.parameters, np.full((len(self.parameters), 5), np.nan), "failed", str(error)

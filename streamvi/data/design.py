@@ -98,8 +98,8 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     terms = [priors.own_terms(prior, bool(family.dispersion), further, np.ones(1), n_rows, noise)]
     random, levels = [], []
     by_labels = _level_priors(prior, read)
-    for labels, given, size in zip(encoding.labels, by_labels, groups.sizes, strict=True):
-        name, blocks = grouping_name(labels), read.outline.level(labels)
+    for k, (labels, given) in enumerate(zip(encoding.labels, by_labels, strict=True)):
+        name, blocks, size = grouping_name(labels), read.outline.level(labels), int(groups.count(k))
         pairs = zip(blocks, _block_priors(given, blocks, name), strict=True)
         whole = int(processes.total(size))
         found = [_random_term(moments, *pair, name, whole, scale.spread) for pair in pairs]

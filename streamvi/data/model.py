@@ -80,7 +80,8 @@ def for_sites(column_map: Array) -> np.ndarray:
 def _residuals(read: ModelMatrix, units: Units, further: tuple[Further, ...]) -> Residuals:
     training, length = cast(Training, read.training), read.matrix.shape[1]
     padding = 0, length - read.groups.n_rows
-    covariates = np.pad(units.sigma.T @ training.matrix / training.matrix[0], ((0, 0), padding))
+    roots = np.where(training.matrix[0] > 0, training.matrix[0], 1)  # of the weights
+    covariates = np.pad(units.sigma.T @ training.matrix / roots, ((0, 0), padding))
     if not (series := training.series):
         return Residuals(covariates, None, None, further)
     previous = np.append(series.previous, np.arange(len(series.time), length, dtype=np.int32))

@@ -116,10 +116,13 @@ class RowSource:
             raise InputError("An ordinal model needs its intercept, which becomes its thresholds.")
 
     def read(self) -> ModelMatrix:
+        return self.read_with_values()[0]
+
+    def read_with_values(self) -> tuple[ModelMatrix, Batch]:
         """The first batch shows which columns the formula makes. Then all are collected."""
         with contextlib.ExitStack() as cleanup:
             first = self.evaluate(self.first_frame(cleanup))
-            return self.collect(first, Outline.of(self.formula, first.variables))
+            return self.collect(first, Outline.of(self.formula, first.variables)), first
 
     def first_frame(self, cleanup: contextlib.ExitStack) -> ModelFrame:
         """Some rows, in which factor levels and transforms mean what they do in the whole."""

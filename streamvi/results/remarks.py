@@ -145,7 +145,7 @@ def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
     direction = None
     widest = fused(lambda a: (((fixed @ spread).T @ a) ** 2).sum(0).max(keepdims=True), matrix)
     if processes.anywhere(widest.max() > _VAGUE**2) and likelihood.earlier is None:
-        used = observed.trials > 0
+        used = observed.trials * likelihood.weights > 0
         direction = endless_direction(matrix.T[used] @ fixed, np.asarray(observed.ends)[used])
     if not processes.anywhere(direction is None) and direction is not None:
         moved = np.abs(record.units.beta @ direction) > 1e-6 * np.abs(record.units.beta).sum(1)
