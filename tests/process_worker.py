@@ -13,7 +13,7 @@ import pytest
 from jax._src.lib import _jax
 
 import streamvi as sv
-from streamvi.data.streams import spool
+from streamvi.data.streams import sorting, spool
 from streamvi.inference import sites
 from tests.kinds import KINDS, fitted, rows
 
@@ -73,7 +73,7 @@ def shares():
         folder / f"mixed{rank}.svi"
     )
     # As with many rows, and only in the process that has the more.
-    spool.IN_MEMORY, spool.SPAN, sites.MANY_ROWS = 1200, 400, 1200
+    spool.IN_MEMORY, sorting.SPAN, sites.MANY_ROWS = 1200, 400, 1200
     sv.fit("yes ~ x + (1 | g)", own, **options).save(folder / f"many{rank}.svi")
     (folder / f"share{rank}.json").write_text(json.dumps(found))
 

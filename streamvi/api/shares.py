@@ -7,7 +7,7 @@ import numpy as np
 
 from streamvi.data.cases import Cases
 from streamvi.data.columns import Outline
-from streamvi.data.levels import group_sizes, nest
+from streamvi.data.levels import Arrangement, group_sizes
 from streamvi.data.model import reduced
 from streamvi.data.streams import digests, messages
 from streamvi.data.streams.digests import Reduced
@@ -43,7 +43,8 @@ def gathered(record: Record, outline: Outline, device: Devices) -> Record:
 
     parts, labels = of_all(record.model), concat(messages.gather(True, lambda: own))
     repeats, kept = np.concatenate([part.sizes for part in parts]), encoding.arrangement
-    nesting = nest(outline.widths, Cases(labels), device, repeats, record.counts.n_rows, kept=kept)
+    arranged = Arrangement.of(outline.widths, Cases(labels), kept)
+    nesting = arranged.planned(device, record.counts.n_rows, repeats)
     groups = nesting.groups
 
     def whole(model: LinearModel, parts: list[Reduced]) -> LinearModel:

@@ -125,6 +125,7 @@ def solve(design: Design, options: Options) -> Record:
             contexts.enter_context(own_cores())
         if disk.holds(design.model):
             contexts.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        contexts.callback(disk.release)
         record = _solve(design, options)
     # A stream's rows are of no further use, unless an update will need them.
     useless = record.training and record.training.index is None and not record.encoding.keeps_rows

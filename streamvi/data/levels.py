@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.runtime.devices import Devices
 
 Grouping = tuple[str, ...]
+OtherRows = Callable[[], Iterable[Mapping[Grouping, np.ndarray]]]
+"""It gives rows in batches: for each level, a case that is in the same group as each row."""
 
 
 class Nesting(NamedTuple):
@@ -28,65 +30,84 @@ class Nesting(NamedTuple):
     labels: list[dict[str, pd.Index]]
     """For each level, every group's label in each column that defines it. The smooths have none."""
     parents: tuple[np.ndarray, ...]
-    order: np.ndarray | None = None
-    """If the cases were sorted by group, which of them comes first, second and so on."""
-    cuts: np.ndarray | None = None
-    """In that order, the cases at which the outermost group changes."""
 
 
 def grouping_name(grouping: Iterable[str]) -> str:
     return ":".join(grouping) or "(smooths)"
 
 
-def nest(
-    widths: Mapping[Grouping, int],
-    cases: Cases,
-    device: Devices = None,
-    repeats: np.ndarray | None = None,
-    n_rows: int = 0,
-    sort: bool = False,
-    kept: tuple[list[Grouping], int] | None = None,
-    series: np.ndarray | None = None,
-) -> Nesting:
-    """Find how the levels nest, and plan their groups.
+class Arrangement(Frozen):
+    """How the levels nest, before their groups are planned. They come as in a `Nesting`."""
 
-    Args:
-        widths: each level's number of effects.
-        repeats: the number of consecutive rows that each case labels. They stand for `n_rows`.
-        sort: whether those rows are first to be sorted by their nested groups.
-        kept: the levels of an earlier fit in their order, and how many of them must nest.
-        series: in an autoregression, that of each case. A nested level must not cut any.
-    """
-    if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
-        raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
-    read: dict[str, Any] = {name: cases.labels(name) for grouping in ordered for name in grouping}
-    codes, depth = [integers for integers, _ in read.values()], len(ordered)
-    by_group: list[dict[str, np.ndarray]] = []
-    if len(read) > 1 or (read and series is not None):
-        integers = dict(zip(read, codes, strict=True))
-        ordered, depth, codes, by_group = _arranged(widths, integers, kept, series)
-    if () in widths:
-        codes.append(np.zeros(len(cases), np.int32))
-    order = cuts = None
-    if sort and repeats is not None and depth:
-        order = np.lexsort(codes[:depth][::-1])
-        codes, repeats = [code[order] for code in codes], repeats[order]
-        cuts = 1 + np.flatnonzero(codes[0][1:] != codes[0][:-1])
-    crossed = [widths[grouping] for grouping in (*ordered[depth:], ()) if grouping in widths]
-    dense = None if series is None else _dense_beside_series(crossed, codes[depth:])
-    groups, distinct, parents = plan_groups(
-        codes[:depth], codes[depth:], device, len(cases), crossed, dense, repeats
-    )
-    labels = [
-        {
-            n: pd.Index(v, copy=False) if read[n][1] is None else read[n][1][v]
-            for n, v in level.items()
-        }
-        for level in by_group or [{name: distinct[0]} for name in read]
-    ]
-    for grouping, level, size in zip(ordered, labels, groups.sizes, strict=False):
-        _check_level(grouping_name(grouping), level, size, n_rows or len(cases))
-    return Nesting(groups, labels + [{}] * (() in widths), parents, order, cuts)
+    widths: dict[Grouping, int]
+    """Each level's number of effects."""
+    depth: int
+    """How many of the levels nest."""
+    codes: list[np.ndarray]
+    """For each level, an integer for the group of each case."""
+    by_group: list[dict[str, np.ndarray]]
+    """For each level, the integers of its groups' labels. It is empty if the codes are those."""
+    meanings: dict[str, pd.Index | None]
+    """What those integers stand for in each column, unless they stand for themselves."""
+    dense: bool | None
+    """True if the top block must be dense."""
+
+    @classmethod
+    def of(
+        cls,
+        widths: Mapping[Grouping, int],
+        cases: Cases,
+        kept: tuple[list[Grouping], int] | None = None,
+        series: np.ndarray | None = None,
+        others: OtherRows = tuple,
+    ) -> "Arrangement":
+        """Find how the levels nest.
+
+        Args:
+            kept: the levels of an earlier fit in their order, and how many of them must nest.
+            series: in an autoregression, that of each case. A nested level must not cut any.
+            others: rows whose combinations of groups need not be among the cases.
+        """
+        if len(ordered := list(filter(None, widths))) > MAX_LEVELS:
+            raise InputError(f"The formula has more than the limit of {MAX_LEVELS} levels.")
+        read = {name: cases.labels(name) for grouping in ordered for name in grouping}
+        integers = {name: own for name, (own, _) in read.items()}
+        codes, depth = list(integers.values()), len(ordered)
+        by_group: list[dict[str, np.ndarray]] = []
+        if len(read) > 1 or (read and series is not None):
+            ordered, depth, codes, by_group = _arranged(widths, integers, kept, series, others)
+        if () in widths:
+            ordered, codes = [*ordered, ()], [*codes, np.zeros(len(cases), np.int32)]
+        sizes = [widths[grouping] for grouping in ordered]
+        dense = None if series is None else _dense_beside_series(sizes[depth:], codes[depth:])
+        meanings = {name: own for name, (_, own) in read.items()}
+        return cls(dict(zip(ordered, sizes, strict=True)), depth, codes, by_group, meanings, dense)
+
+    @property
+    def crossed(self) -> list[Grouping]:
+        """The levels of the top block."""
+        return list(self.widths)[self.depth :]
+
+    def planned(self, device: Devices, n_rows: int, repeats: np.ndarray | None = None) -> Nesting:
+        """Plan the groups of the cases, which stand for `n_rows`.
+
+        With `repeats`, each nested code is that of so many consecutive rows, as in `plan_groups`.
+        """
+        nested, crossed = self.codes[: self.depth], self.codes[self.depth :]
+        widths = list(self.widths.values())[self.depth :]
+        groups, distinct, parents = plan_groups(
+            nested, crossed, device, n_rows, widths, self.dense, repeats
+        )
+
+        def named(name: str, integers: np.ndarray) -> pd.Index:
+            meanings = self.meanings[name]
+            return pd.Index(integers, copy=False) if meanings is None else meanings[integers]
+
+        levels = self.by_group or [{name: distinct[0]} for name in self.meanings]
+        labels = [{name: named(name, own) for name, own in level.items()} for level in levels]
+        for level, size in zip(labels, groups.sizes, strict=False):
+            _check_level(grouping_name(level), level, size, n_rows)
+        return Nesting(groups, labels + [{}] * (() in self.widths), parents)
 
 
 def _dense_beside_series(widths: Sequence[int], codes: Sequence[np.ndarray]) -> bool:
@@ -105,6 +126,7 @@ def _arranged(
     integers: dict[str, np.ndarray],
     kept: tuple[list[Grouping], int] | None,
     series: np.ndarray | None,
+    others: OtherRows,
 ) -> tuple[list[Grouping], int, list[np.ndarray], list[dict[str, np.ndarray]]]:
     """The factors in order, how many are nested, their codes, and their groups' labels."""
     starts = coding.run_starts(list(integers.values())) if series is None else None
@@ -120,21 +142,31 @@ def _arranged(
             f"Some series of ar() lie in several groups of {grouping_name(coarse_first[0])!r}. Add "
             "a random term whose groups hold whole series, as in ar(time, g) + (1 | g)."
         )
-    chain = _heaviest_chain(whole, codes, effects)
-    ordered = chain + [g for g in coarse_first if g not in chain]
+    n = len(next(iter(integers.values())))
+    lengths = 1 if starts is None else np.diff(starts, append=n)
+    by_case = {g: code.astype(np.int32).repeat(lengths) for g, code in codes.items()}
+
+    def within(inner: Grouping, outer: Grouping) -> bool:
+        parents = coding.one_per_group(codes[outer], codes[inner])
+        pairs = ([by_case[g][rows[g]] for g in (inner, outer)] for rows in others())
+        every = itertools.chain([[codes[inner], codes[outer]]], pairs)
+        return all((parents[a] == b).all() for a, b in every)
+
     if kept:
         ordered, chain = kept[0], kept[0][: kept[1]]
-        pairs = itertools.pairwise(chain)
-        if any(coding.strays(codes[b], codes[a]).any() for a, b in pairs) or chain[-1] not in whole:
+        if not all(map(within, chain[1:], chain)) or chain[-1] not in whole:
             raise InputError("With these rows, the levels no longer nest as they did in the fit.")
-    by_group = [{n: coding.one_per_group(runs[n], codes[g]) for n in g} for g in ordered]
-    lengths = 1 if starts is None else np.diff(starts, append=len(next(iter(integers.values()))))
-    rows = [codes[g].astype(np.int32).repeat(lengths) for g in ordered]
-    return ordered, len(chain), rows, by_group
+    else:
+        chain = _heaviest_chain(whole, within, effects)
+        ordered = chain + [g for g in coarse_first if g not in chain]
+    by_group = [{name: coding.one_per_group(runs[name], codes[g]) for name in g} for g in ordered]
+    return ordered, len(chain), [by_case[g] for g in ordered], by_group
 
 
 def _heaviest_chain(
-    coarse_first: list[Grouping], codes: dict[Grouping, np.ndarray], effects: dict[Grouping, int]
+    coarse_first: list[Grouping],
+    within: Callable[[Grouping, Grouping], bool],
+    effects: dict[Grouping, int],
 ) -> list[Grouping]:
     """The factors, each within the last, that have the most effects in all."""
 
@@ -144,8 +176,7 @@ def _heaviest_chain(
     chains: list[list[Grouping]] = []
     for inner in coarse_first:
         outers = sorted(chains, key=weight, reverse=True)
-        holding = (c for c in outers if not coding.strays(codes[inner], codes[c[-1]]).any())
-        chains.append([*next(holding, []), inner])
+        chains.append([*next((c for c in outers if within(inner, c[-1])), []), inner])
     return max(chains, key=weight)
 
 

@@ -23,7 +23,7 @@ from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.reduction import ReducedRows, reduce_rows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, devices, disk, fused, processes, program
+from streamvi.runtime import Array, by_spans, devices, disk, fused, processes, program
 
 _reduce_rows, _top_solver = program(reduce_rows), program(top_solver)
 
@@ -45,7 +45,7 @@ def model_of(
     """The model of the standardised columns. A Gaussian one needs the matrix's reduced `rows`."""
     groups, q, length = read.groups, read.outline.n_random, read.matrix.shape[1]
     crossed, nested = by_level(column_map.T, blocks.widths[groups.depth :])
-    W = tuple(matrix @ read.matrix for matrix in crossed)
+    W = tuple(by_spans(matrix.__matmul__, read.matrix) for matrix in crossed)
     if blocks.further and read.encoding.formula.structured:
         residuals = _residuals(read, units, blocks.further)
         return WhitenedModel(read.matrix, nested.T, W, groups, residuals, beta_rows, blocks, q)

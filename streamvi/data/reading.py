@@ -17,7 +17,7 @@ from streamvi.data.columns import MAX_ALL_EFFECTS, MAX_FIXED, Outline
 from streamvi.data.encoding import Encoding, Training
 from streamvi.data.formula import Formula, is_pair
 from streamvi.data.frame import ModelFrame
-from streamvi.data.levels import Nesting, nest
+from streamvi.data.levels import Arrangement, Nesting
 from streamvi.data.outcomes import read_outcomes, with_categories
 from streamvi.data.series import Series, labelled
 from streamvi.data.sources import Data, Weights, read_weighted
@@ -136,7 +136,9 @@ class RowSource:
         if (ar := self.formula.ar) and first.time is not None:
             codes, names = labelled(frame, ar.grouping)
             (series := Series(codes, first.time)).refuse_repeats(str(ar.time), frame.where)
-        nesting = nest(outline.widths, frame, self.device, series=series.codes if series else None)
+        levels = Arrangement.of(outline.widths, frame, series=series.codes if series else None)
+        nesting = levels.planned(self.device, len(frame))
+        del levels  # its codes are as long as the table
         matrix, shifts = first.matrix(outline, nesting.groups.layout.padded_rows(len(frame)))
         rows, labels = matrix[:, : len(frame)], frame.table.row_labels()
         encoding = self.encoding(frame.codebook, outline, nesting, shifts, names)

@@ -1,13 +1,13 @@
 """A mixed model in a family that is not conjugate. Its sites make a Gaussian model to sweep."""
 
-import functools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
 from streamvi.inference.sites import Likelihood, Sites, expected_message, shared_out
@@ -21,6 +21,7 @@ from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import Factor
 from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups
+from streamvi.linalg.top.cells import CrossedRows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import (
@@ -188,8 +189,7 @@ class GeneralisedModel(Module):
         rows = sites.of_rows, self.likelihood.weights, variance, self.slots
 
         def part(span: slice) -> Array:
-            disk.release()
-            own, weights, variance, slots = jax.tree.map(lambda a: a[span], rows)
+            own, weights, variance, slots = disk.within(span, rows)
             slots = slots if self.groups.depth else 0 * slots
             found = shared_out(own, weights * variance, slots, len(tree.counts[0]) * tree.slots[-1])
             costs.append(found[1])
@@ -202,26 +202,28 @@ class GeneralisedModel(Module):
         self, factor: Factor, beta: Array, loadings: bool = False
     ) -> tuple[Array, ...]:
         """Each row's mean and variance, less its offset, and if asked its loadings as well."""
-        cells, tree = self.groups.cells, self.groups.layout.tree
-        predictor = predictor_by_slot(factor, beta, tree)
-        through_top = functools.partial(factor.crossed.row_variance, cells, tree)
+        predictor = predictor_by_slot(factor, beta, tree := self.groups.layout.tree)
+        columns, slots, crossed = self.rows
 
-        def moments(columns: Array, slots: Array) -> tuple[Array, ...]:
-            terms = self.terms(columns, slots)
-            return predictor.with_loadings(terms, through_top)[: 2 + loadings]
+        def moments(*rows: PyTree) -> tuple[Array, ...]:
+            return predictor.with_loadings(self.terms(*rows))[: 2 + (loadings or bool(crossed))]
 
-        # Crossed effects link all the rows.
-        return (
-            moments(self.columns, self.slots) if cells else fused(moments, self.columns, self.slots)
-        )
+        mean, variance, *own = fused(moments, columns, slots, crossed)
+        if crossed:
+            variance = factor.crossed.with_row_variance(variance, tree, own[0], slots, crossed)
+        return mean, variance, *own[:loadings]
 
-    def terms(self, columns: Array, slots: Array) -> RowTerms:
-        """What a `predictor_by_slot` needs of some rows, or with crossed factors of them all."""
-        (Z, X), cells = self._by_level(columns), self.groups.cells
-        members = (c.members[0] for c in (cells.rows.cells if cells else ()))
-        padded = (jnp.pad(codes, (0, len(slots) - len(codes))) for codes in members)
+    @property
+    def rows(self) -> tuple[Array, Array, list[CrossedRows]]:
+        """The columns, the slots and the crossed factors, which all have the rows as last axes."""
+        cells = self.groups.cells.rows.cells if self.groups.cells else ()
+        return self.columns, self.slots, list(map(CrossedRows.of, cells, self.crossed))
+
+    def terms(self, columns: Array, slots: Array, crossed: Sequence[CrossedRows]) -> RowTerms:
+        """What a `predictor_by_slot` needs of some of the `rows`."""
+        Z, X = self._by_level(columns)
         nested = [(jnp.concatenate(Z), slots)] if Z else []
-        return dict(enumerate([(X, None), *nested, *zip(self.crossed, padded, strict=True)]))
+        return dict(enumerate([(X, None), *nested, *(own[:2] for own in crossed)]))
 
     def constant(self) -> Scalar:
         return self.likelihood.constant()

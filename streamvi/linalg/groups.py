@@ -14,7 +14,7 @@ from streamvi.linalg.codes import Codes
 from streamvi.linalg.layout import Layout, Tree, plan_rows, plan_tree
 from streamvi.linalg.top.cells import CellLayout
 from streamvi.linalg.top.planning import plan_cells
-from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, field, host, jnp
+from streamvi.runtime import Array, Flag, Module, Scalar, at, devices, disk, field, host, jnp
 
 _PIECES = 16  # with no nested level, rows are still reduced in a few groups, which have no effects
 
@@ -123,9 +123,11 @@ def plan_groups(
     """The index of some labels, and the `labels` and `parents` that `Groups` describes.
 
     The fit of a formula may have no nested level. With no level at all, `n_rows` is needed.
-    `widths` and `dense` are as for `plan_cells`. A label with `repeats` is that of so many rows.
+    `widths` and `dense` are as for `plan_cells`. A nested label with `repeats` is that of so many
+    rows, but crossed labels are always those of single rows.
     """
-    every = _label_columns((*nested, *crossed)) if nested or crossed else []
+    alike = [(*nested, *crossed)] if repeats is None else [nested, crossed]
+    every = [column for levels in alike if levels for column in _label_columns(levels)]
     depth, mesh = len(nested), devices.mesh_of(device)
     n_rows = len(every[0]) if every else int(n_rows)
     firsts = None if repeats is None else np.cumsum(repeats) - repeats
@@ -158,8 +160,8 @@ def plan_groups(
     others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
     labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
     if others:
-        leaves, members = np.asarray(layout.row_slots(n_rows)), [code for _, code in others]
-        members = members if repeats is None else [code.repeat(repeats) for code in members]
+        spans = disk.slices(n_rows) if disk.holds(crossed) else [slice(0, n_rows)]
+        leaves, members = disk.joined(layout.slots_in(spans), n_rows), [code for _, code in others]
         cells = plan_cells(leaves, parents[:depth], tree.slots, members, widths, dense)
     index = GroupIndex(layout, tuple(places[:depth]), cells, n_rows, tuple(map(len, labels)))
     return index, tuple(labels), tuple(parents[:depth])
@@ -271,7 +273,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def _label_columns(levels: tuple[ArrayLike, ...]) -> list[np.ndarray]:
+def _label_columns(levels: Sequence[ArrayLike]) -> list[np.ndarray]:
     if any(isinstance(level, jax.core.Tracer) for level in levels):
         raise InputError(
             "Build Groups outside jit, vmap and grad, and pass it in. For traced codes, use "

@@ -7,7 +7,8 @@ loops or library calls under `vmap`, whose compilation does not grow with their 
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float, Int, PyTree, Shaped
@@ -18,10 +19,12 @@ from streamvi.runtime import (
     Array,
     Flag,
     Scalar,
+    add_in_place,
     at,
     at_once,
     compiled_for_cpu,
     custom_jvp,
+    disk,
     jnp,
     lax,
 )
@@ -112,6 +115,18 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
         # In reverse mode a split is one concatenation, where indexing would pad every vector.
         return jnp.stack([scatter(part.squeeze(0)) for part in jnp.split(values, len(values))])
     return lax.map(scatter, values)
+
+
+def sum_spans_by(
+    function: Callable[..., Array], owner: Int[Array, "... n"], groups: int, *rows: Array
+) -> Array:
+    """`sum_by` for `function(*rows)`, which works row by row. It is never all in memory if the rows
+    are on disk. Its last axis has the entries of `owner`, laid end to end."""
+    total = None
+    for own, *part in disk.spans(owner, *rows):
+        values, own = function(*part), own.ravel()
+        total = sum_by(values, own, groups) if total is None else add_in_place(total, own, values)
+    return cast(Array, total)
 
 
 def log_pivots(R: Triangles, occupied: Flag = True) -> Float[Array, ""]:

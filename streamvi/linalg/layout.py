@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Bool, Int, PyTree
 
-from streamvi.runtime import Array, Module, devices, field, jnp, lax
+from streamvi.runtime import Array, Module, devices, disk, field, jnp, lax
 
 _TILE_OVERHEAD = 12  # what merging one more tile costs, in rows
 _FEW_ROWS = 2**17  # below this, padding costs less than compiling a merge
@@ -211,10 +211,13 @@ def plan_codes(parents: Sequence[Array], leaves: Array) -> Layout:
 
 
 def placed(values: Array, place: Array | slice, shape: tuple[int, ...]) -> np.ndarray:
-    """An array of zeros, with integers at some of its places, which are counted along its rows."""
+    """An array of zeros, with integers at some of its places, which are counted along its rows.
+
+    It is on disk if they are.
+    """
     padded = np.zeros(shape, np.int32)
     padded.reshape(-1)[place] = values
-    return padded
+    return disk.beside(values, padded)
 
 
 def _chunked(values: np.ndarray, most: int, shares: int = 1) -> np.ndarray:

@@ -14,9 +14,8 @@ from streamvi.linalg import kernels, lapack, qr
 from streamvi.linalg.blocks import LevelBlocks
 from streamvi.linalg.cross_products import CrossProducts, factor_change
 from streamvi.linalg.layout import Tree
-from streamvi.linalg.predictor import RowTerms
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import CellLayout
+from streamvi.linalg.top.cells import CrossedRows
 from streamvi.runtime import (
     Array,
     Module,
@@ -75,11 +74,12 @@ class TopFactor(Module):
         """Every level's blocks and loadings, from the nested levels' without that noise."""
         return levels
 
-    def row_variance(
-        self, cells: CellLayout | None, tree: Tree, own: Array, rows: RowTerms
-    ) -> Scalar:
-        """What that noise adds to the variance of the fit's rows. See `Predictor.__call__`."""
-        return 0.0
+    def with_row_variance(
+        self, variance: Array, tree: Tree, own: Array, slots: Array, crossed: Sequence[CrossedRows]
+    ) -> Array:
+        """The variances of the fit's rows, with what that noise adds to them. `own` has the rows'
+        loadings on the nested groups' noise, and `slots` their innermost groups."""
+        return variance
 
 
 class Factor(Module):

@@ -42,12 +42,14 @@ class Predictor(Module):
         `through_top` gives the variance that the noise of any crossed effects adds, from the rows'
         loadings on the nested groups' noise.
         """
-        return self.with_loadings(rows, through_top)[:2]
+        mean, variance, own = self.with_loadings(rows)
+        return mean, variance + through_top(own, rows) if through_top else variance
 
     def with_loadings(
-        self, rows: RowTerms, through_top: Callable[[Array, RowTerms], Scalar] | None = None
+        self, rows: RowTerms
     ) -> tuple[Float[Array, " rows"], Float[Array, " rows"], Float[Array, "_ rows"]]:
-        """Those two, and the loadings on the nested groups' noise, from the innermost out."""
+        """Those two without any noise of crossed effects, and the loadings on the nested groups'
+        noise, from the innermost out."""
         shared = by_group(self.loadings[0], *rows[0])
         own, variances = shared[:0], []
         for k in filter(None, rows):
@@ -60,8 +62,7 @@ class Predictor(Module):
                 term = kernels.sum_products(by_group(block, *rows[k]), rows[j][0])
                 variances.append(term if j == k else 2 * term)
         squares = (kernels.sum_products(a, a) for a in (own, shared[:-1]))
-        variance = kernels.add([*variances, *squares])
-        return shared[-1], variance + through_top(own, rows) if through_top else variance, own
+        return shared[-1], kernels.add([*variances, *squares]), own
 
 
 def by_group(

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PyTree
 from streamvi.linalg import coding, kernels, qr
 from streamvi.linalg.cross_products import CrossProducts, products_of
 from streamvi.linalg.layout import Layout, Tiles
-from streamvi.runtime import Array, Module, devices, jnp, lax, map_parts, program
+from streamvi.runtime import Array, Module, devices, disk, jnp, lax, map_parts, program
 
 
 class ReducedRows(Module):
@@ -115,6 +115,7 @@ def _merge(rows: Array, owner: Array, q: int, groups: int) -> tuple[Array, Array
         kept: kernels.Triangles, step: tuple[Array, Array]
     ) -> tuple[kernels.Triangles, Array]:
         index, owner = step
+        disk.release()
         tiles = lax.dynamic_slice_in_dim(rows, index * size, size, axis=-1)
         kept, rest = qr.absorb_shared(kept, tiles.reshape(-1, width, size), owner)
         return kept, qr.pool(rest)

@@ -10,6 +10,8 @@ Arrays are then NumPy's own, so that code keeps two rules. It writes `at(x)[i]` 
 
 from streamvi.runtime.arrays import Array, Flag, Scalar, is_transformed
 from streamvi.runtime.control import (
+    add_in_place,
+    by_spans,
     fused,
     map_draws,
     map_long,

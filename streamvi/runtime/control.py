@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from streamvi.runtime import arrays, devices, disk, processes
+from streamvi.runtime import arrays, devices, disk, evaluation, processes
 from streamvi.runtime.arrays import Flag, Operation, Transformed, Value, shape_of
 from streamvi.runtime.functions import concatenate, stack
 from streamvi.runtime.mode import at_once
@@ -153,6 +153,19 @@ def fused(function: Callable[..., PyTree], *rows: PyTree, mesh: Mesh | None = No
 
     long = count if disk.holds(rows) else None
     return _joined(part, range(0, count, _FUSED), -1, threads=True, on_disk=long)
+
+
+def by_spans(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """As `fused`, for work that is only worth cutting up to keep its rows on disk."""
+    return fused(function, *rows) if disk.holds(rows) else function(*rows)
+
+
+def add_in_place(total: Value, index: np.ndarray, values: Value) -> Value:
+    """`total` with `values` added at `[..., index]`. The caller must have no other use for it."""
+    if not (isinstance(total, np.ndarray) and isinstance(values, np.ndarray)):
+        return arrays.Indexer(total)[..., index].add(values)
+    evaluation.add_along_last_axis(total, index, values)
+    return total
 
 
 def sum_rows(function: Callable[..., Value], *rows: PyTree) -> Value:

@@ -18,6 +18,9 @@ from numpy.typing import DTypeLike
 
 from streamvi.errors import InputError
 
+SPAN = 2**18
+"""How many rows on disk are worked on at once."""
+
 _mappings = weakref.WeakSet[mmap.mmap]()
 
 
@@ -76,6 +79,26 @@ def joined(parts: Iterable[PyTree], length: int) -> PyTree:
     return wholes
 
 
+def within(span: slice, rows: PyTree) -> PyTree:
+    """A span of some arrays of rows. Any that are on disk give back the memory of the last."""
+    release()
+    return jax.tree.map(lambda a: a[..., span], rows)
+
+
+def slices(length: int) -> list[slice]:
+    return [slice(start, min(start + SPAN, length)) for start in range(0, length, SPAN)]
+
+
+def spans(*rows: PyTree) -> Iterator[tuple[PyTree, ...]]:
+    """Some arrays with rows on their last axes: span by span if any is on disk, or else whole."""
+    if not holds(rows):
+        yield rows
+        return
+    for span in slices(jax.tree.leaves(rows)[0].shape[-1]):
+        yield within(span, rows)
+        release()
+
+
 def moved(tree: PyTree) -> PyTree:
     """The same arrays, in one file."""
     leaves, structure = jax.tree.flatten(tree)
@@ -83,6 +106,11 @@ def moved(tree: PyTree) -> PyTree:
     space = empty(edges[-1:], np.uint8)
     for k, a in enumerate(leaves):
         leaves[k] = np.ndarray(a.shape, a.dtype, space, edges[k])
-        leaves[k][...] = a
-    release()
+        for new, old in spans(leaves[k].reshape(-1), a.reshape(-1)):
+            new[...] = old
     return jax.tree.unflatten(structure, leaves)
+
+
+def beside(others: PyTree, tree: PyTree) -> PyTree:
+    """Some new arrays, `moved` to disk if any of the others is there."""
+    return moved(tree) if holds(others) else tree

@@ -89,6 +89,14 @@ def _sorted_runs(index: np.ndarray, values: np.ndarray) -> np.ndarray | None:
     return None if short or index[0] < 0 or steps.min() < 0 else np.flatnonzero(steps)
 
 
+def add_along_last_axis(total: np.ndarray, index: np.ndarray, values: np.ndarray) -> None:
+    """Add in place, a vector at a time, since `add.at` is quick only on those."""
+    places = np.asarray(index, np.intp).ravel()
+    values = np.broadcast_to(values, total.shape[:-1] + index.shape)
+    for row in np.ndindex(total.shape[:-1]):
+        np.add.at(total[row], places, values[row].ravel())
+
+
 def scatter(x: np.ndarray, values: np.ndarray, *, index: Index, rank: int, add: bool) -> np.ndarray:
     """A copy of x, which has `rank` axes of its own, with `values` set or added at the index."""
     extra = x.ndim - rank
@@ -102,11 +110,7 @@ def scatter(x: np.ndarray, values: np.ndarray, *, index: Index, rank: int, add: 
     elif _along_last_axis(index) and (starts := _sorted_runs(index[-1], values)) is not None:
         result[..., index[-1][starts]] += np.add.reduceat(values, starts, -1)
     elif _along_last_axis(index) and index[-1].size >= _LONG:
-        # `add.at` is quick only on vectors.
-        places = np.asarray(index[-1], np.intp).ravel()
-        values = np.broadcast_to(values, result.shape[:-1] + index[-1].shape)
-        for row in np.ndindex(result.shape[:-1]):
-            np.add.at(result[row], places, values[row].ravel())
+        add_along_last_axis(result, index[-1], values)
     else:
         places = np.arange(result.size).reshape(result.shape)[index]
         np.add.at(result.ravel(), places.ravel(), np.broadcast_to(values, places.shape).ravel())

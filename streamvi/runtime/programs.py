@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from streamvi import progress
 from streamvi.errors import InputError
-from streamvi.runtime import devices, heap, processes
+from streamvi.runtime import devices, disk, heap, processes
 from streamvi.runtime.arrays import Transformed, is_transformed
 from streamvi.runtime.devices import on_device, on_host
 from streamvi.runtime.mode import at_once, running_at_once
@@ -140,7 +140,8 @@ def _gains_by_compiling(arguments: PyTree) -> bool:
     def quicker(part: PyTree) -> bool:
         return isinstance(part, QuickerAtOnce) and part.quicker_at_once
 
-    return not any(map(quicker, jax.tree.leaves(arguments, quicker)))
+    # XLA would bring whatever is on disk into memory.
+    return not (disk.holds(arguments) or any(map(quicker, jax.tree.leaves(arguments, quicker))))
 
 
 class program:

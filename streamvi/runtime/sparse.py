@@ -29,7 +29,9 @@ class Sparse(Module):
     def of(cls, parts: Iterable[Sequence[Array]], shape: tuple[int, int]) -> "Sparse":
         """Each part has values, rows and columns, which are broadcast together."""
         flat = ([a.ravel() for a in jnp.broadcast_arrays(*part)] for part in parts)
-        values, rows, columns = map(jnp.concatenate, zip(*flat, strict=True))
+        values, rows, columns = (
+            jnp.concatenate(a) if a[1:] else a[0] for a in zip(*flat, strict=True)
+        )
         return cls(values, jnp.asarray(rows, np.int32), jnp.asarray(columns, np.int32), shape)
 
     @functools.cached_property

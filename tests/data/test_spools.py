@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import streamvi as sv
-from streamvi.data.streams import spool
+from streamvi.data.streams import sorting, spool
 from streamvi.runtime import control, disk
 from tests.kinds import assert_same_answers, rows
 
@@ -23,7 +23,8 @@ def on_disk(monkeypatch):
     """The shapes of the arrays that go to disk, once a few rows count as many."""
     shapes, empty = [], disk.empty
     monkeypatch.setattr(spool, "IN_MEMORY", 100)
-    monkeypatch.setattr(spool, "SPAN", 700)
+    monkeypatch.setattr(sorting, "SPAN", 700)
+    monkeypatch.setattr(disk, "SPAN", 900)
     monkeypatch.setattr(control, "_FUSED", 1000)
     monkeypatch.setattr(disk, "empty", lambda *a: shapes.append(tuple(a[0])) or empty(*a))
     return shapes
@@ -89,7 +90,8 @@ def test_rows_come_back_exactly_and_in_order(lengths, seed, on_disk):
     numbers, *columns = np.hstack(batches)
     order = rng.permutation(len(kept.sizes))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(spool, "SPAN", 16)
-        matrix, others = spool.sorted_rows([kept], order, (2, sum(lengths)), on_disk)
+        patch.setattr(sorting, "SPAN", 16)
+        given = kept.batches(), kept.constants, kept.sizes
+        matrix, others = sorting.sorted_rows(*given, order, 2, on_disk)
     wanted = order.argsort()[numbers.astype(int)].argsort(kind="stable")
     assert_array_equal([*matrix, *others], np.array(columns)[:, wanted])

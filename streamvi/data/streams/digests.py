@@ -1,8 +1,10 @@
 """What is kept of a stream's rows, or of an earlier fit's, and how several of those become one."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,13 +13,17 @@ from jaxtyping import Float, Int
 
 from streamvi.data import columns, values
 from streamvi.data.cases import Cases
+from streamvi.data.columns import Outline
 from streamvi.data.design import Design
 from streamvi.data.encoding import Encoding
 from streamvi.data.files import readers
-from streamvi.data.levels import Grouping
+from streamvi.data.formula import Formula
+from streamvi.data.levels import Arrangement, Grouping
 from streamvi.data.reading import RowCounts
+from streamvi.data.streams import spool
 from streamvi.data.streams.distinct import Distinct
 from streamvi.data.streams.spool import Spool
+from streamvi.data.streams.uncombined import Uncombined
 from streamvi.data.table import Origin, Table, concat
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
@@ -26,11 +32,12 @@ from streamvi.likelihoods.family import Family
 from streamvi.linalg.inverse import by_label
 from streamvi.linalg.layout import lineages
 from streamvi.linalg.reduction import Accumulator
-from streamvi.runtime import Array, devices, fused
+from streamvi.runtime import Array, devices, disk, fused
 from streamvi.runtime.devices import Devices
 
 Columns = np.ndarray | Sequence[np.ndarray]
 _BATCH_NUMBERS = 2**22  # in a batch's matrix, so that wide models take fewer rows at once
+_COMBINATION = 6  # rows, whose codes and values take about the memory that one combination does
 
 
 class Reduced(Frozen):
@@ -47,12 +54,20 @@ class Reduced(Frozen):
         sizes[-1:] += len(self.shared)
         return sizes
 
+    @property
+    def constants(self) -> list[float | None]:
+        return [None] * self.shared.shape[1]
+
     def parts(self) -> list[Array]:
         return [self.grouped.reshape(-1, self.shared.shape[1]), self.shared]
 
     def batches(self) -> Iterator[list[np.ndarray]]:
         """As a spool gives them: the number of each row's combination, and then the columns."""
-        yield [np.arange(len(self.grouped)).repeat(self.sizes), *np.vstack(self.parts()).T]
+        for span in disk.slices(len(self.grouped)):
+            rows = self.grouped[span].reshape(-1, self.shared.shape[1])
+            yield [np.arange(span.start, span.stop).repeat(self.grouped.shape[1]), *rows.T]
+        if len(self.shared) and len(self.grouped):
+            yield [np.full(len(self.shared), len(self.grouped) - 1), *self.shared.T]
 
 
 class Digest(Frozen):
@@ -60,7 +75,7 @@ class Digest(Frozen):
 
     labels: Table | None
     """Each combination of groups that has rows. None if there are no rows."""
-    rows: Reduced | Spool
+    rows: Reduced | Spool | Uncombined
     counts: RowCounts
 
     def count(self, grouping: Grouping) -> int:
@@ -72,18 +87,42 @@ class Digest(Frozen):
 
 
 class Collector:
-    """Folds batches into a digest. If it is to `reduce` them, each device does so in turn."""
+    """Folds batches into digests. If it is to `reduce` them, each device does so in turn.
 
-    def __init__(self, names: Sequence[str], q: int, width: int, reduce: bool, device: Devices):
+    It keeps each combination of groups that occurs. Those of crossed factors can be nearly as many
+    as the rows, and once they take more memory than the rows would, it leaves the rest uncombined.
+    """
+
+    def __init__(self, formula: Formula, outline: Outline, reduce: bool, device: Devices):
+        width, self._widths = len(outline.stored) + 1, outline.widths
+        series = formula.ar.grouping if formula.ar else ()
+        self.names = list(dict.fromkeys(itertools.chain(*self._widths, series)))
+        """The columns that hold labels."""
         self.size = min(readers.BATCH, 2 ** (_BATCH_NUMBERS // width).bit_length() // 2)
         """The most rows that are reduced at once."""
-        self._distinct, self._spool = Distinct(names), None if reduce else Spool()
-        self._reducers = [(one, Accumulator(q, width, self.size)) for one in devices.own(device)]
+        self._distinct, self._spool = Distinct(self.names), None if reduce else Spool()
+        self._reducers = [
+            (one, Accumulator(outline.n_random, width, self.size)) for one in devices.own(device)
+        ]
         self._turns = itertools.cycle(self._reducers)
+        self._rows, self._room = 0, math.inf if formula.structured else spool.IN_MEMORY
+        self._rest: Uncombined | None = None
 
     def add(self, cases: Cases, given: Columns) -> None:
         """A Gaussian batch may be padded with zeros to the `size`."""
-        numbers = self._distinct.number(cases)
+        if self._rest:
+            return self._rest.add(cases, [column[: len(cases)] for column in given])
+        self._combine(self._distinct.number(cases), given)
+        self._rows += len(cases)
+        if self._distinct.size > self._room + self._rows / _COMBINATION:
+            examples = Cases(cast(Table, self._distinct.examples()).retyped())
+            if any(Arrangement.of(self._widths, examples).crossed):
+                self._first, self._rest = self._combined(RowCounts()), Uncombined(self._widths)
+                del self._distinct, self._reducers, self._turns
+            self._room *= 2
+        return None
+
+    def _combine(self, numbers: np.ndarray, given: Columns) -> None:
         if self._spool:
             return self._spool.add(numbers, list(given))
         for start in range(0, len(numbers), self.size):
@@ -95,7 +134,13 @@ class Collector:
                 reducer.add(part, numbers[start : start + self.size])
         return None
 
-    def digest(self, counts: RowCounts) -> Digest:
+    def digests(self, counts: RowCounts) -> list[Digest]:
+        """Any uncombined rows come first."""
+        if self._rest and (labels := self._rest.examples()):
+            return [Digest(labels, self._rest, counts), self._first]
+        return [replace(self._first, counts=counts) if self._rest else self._combined(counts)]
+
+    def _combined(self, counts: RowCounts) -> Digest:
         if self._spool:
             return Digest(self._distinct.examples(), self._spool, counts)
         found, size = [reducer.result() for _, reducer in self._reducers], self._distinct.size
@@ -148,15 +193,15 @@ def of_fit(design: Design) -> tuple[Digest, list[Array]]:
         matrix, codes, numbers = training.matrix, groups.codes(), np.arange(groups.n_rows)
         if design.encoding.formula.structured:
             series = training.series
-            (spool := Spool()).add(numbers, [*matrix, *([series.time] if series else [])])
-            return Digest(None, spool, counts), [*codes, series.codes if series else numbers]
+            (kept := Spool()).add(numbers, [*matrix, *([series.time] if series else [])])
+            return Digest(None, kept, counts), [*codes, series.codes if series else numbers]
         if not training.likelihood:
             return Digest(None, Reduced(matrix.T[:, None], matrix.T[:0]), counts), codes
         if not design.encoding.crossed:
             numbers = np.asarray(codes[groups.depth - 1]) if groups.depth else 0 * numbers
             codes = leaves(design.encoding)
-        (spool := Spool()).add(numbers, spooled(matrix, training.likelihood))
-        return Digest(None, spool, counts), codes
+        (kept := Spool()).add(numbers, spooled(matrix, training.likelihood))
+        return Digest(None, kept, counts), codes
     if design.encoding.keeps_rows:
         what = "crossed factors" if design.encoding.crossed else "ar() or a formula for sigma,"
         raise InputError(
@@ -167,11 +212,12 @@ def of_fit(design: Design) -> tuple[Digest, list[Array]]:
     rows: Reduced | Spool = Reduced(grouped if groups.depth else shared[None, :0], shared)
     if not design.family.conjugate:
         assert isinstance(rows, Reduced)
-        (numbers, *reduced), ones = next(rows.batches()), np.ones(1)
+        batches, rows, ones = rows.batches(), Spool(), np.ones(1)
         # These rows have no weight, but their response must be one that the family can give.
         y = (design.family.categories or [min(design.family.limits[1] / 2, 1)])[0]
         sites = Likelihood(design.family(y * ones, ones), 0 * ones, 0 * ones, ones)
-        (rows := Spool()).add(numbers, spooled(reduced, sites))
+        for numbers, *reduced in batches:
+            rows.add(numbers, spooled(reduced, sites))
     return Digest(None, rows, counts), leaves(design.encoding)
 
 

@@ -70,8 +70,9 @@ class _Grid:
 class Distinct:
     """The combinations of some columns' labels, numbered as they arrive."""
 
-    def __init__(self, names: Sequence[str]):
-        self._labels = {name: _Register(name) for name in names}
+    def __init__(self, names: Sequence[str], shown: Sequence[str] = ()):
+        """The `examples` have the columns that are `shown`, or else just these."""
+        self._labels, self._shown = {name: _Register(name) for name in names}, shown or names
         self._pairs, self._grid = [_Register() for _ in names[1:]], _Grid()
         self._examples: list[Table] = []
         self.size = 0
@@ -106,7 +107,7 @@ class Distinct:
         # Numbers are given out in the order of the rows, so a new one is the largest so far.
         largest = np.maximum.accumulate(np.maximum(numbers, self.size - 1))
         if len(new := rows[np.diff(largest, prepend=self.size - 1) > 0]):
-            spelt = {name: cases.table.spelt(name) for name in self._labels}
+            spelt = {name: cases.table.spelt(name) for name in self._shown}
             table = replace(cases.table, columns=spelt, index=None, spellings={}, totals=None)
             self._examples.append(table.take(cases.rows[new]))
             self.size += len(new)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -12,7 +12,8 @@ import pandas as pd
 from streamvi.data.cases import Cases
 from streamvi.data.levels import Grouping
 from streamvi.data.streams import messages
-from streamvi.data.streams.digests import Columns, Digest
+from streamvi.data.streams.digests import Columns, Digest, Reduced
+from streamvi.data.streams.spool import Spool
 from streamvi.data.table import Table
 
 
@@ -40,7 +41,7 @@ def _taken(labels: Table, rows: np.ndarray) -> Table:
 
 def of_digest(digest: Digest) -> Iterator[Parcel]:
     if (labels := digest.labels) is not None:
-        for numbers, *columns in digest.rows.batches():
+        for numbers, *columns in cast(Reduced | Spool, digest.rows).batches():
             yield Parcel(_taken(labels, numbers), columns)
 
 

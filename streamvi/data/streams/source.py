@@ -15,16 +15,17 @@ from streamvi.data.columns import Outline
 from streamvi.data.design import Design
 from streamvi.data.encoding import Training
 from streamvi.data.frame import ModelFrame
-from streamvi.data.levels import Nesting, nest
+from streamvi.data.levels import Arrangement, Nesting
 from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
 from streamvi.data.series import Series, labelled
-from streamvi.data.streams import digests, messages, parcels, spool
+from streamvi.data.streams import digests, messages, parcels
 from streamvi.data.streams.batches import Batches
-from streamvi.data.streams.digests import Collector, Columns, Digest, Reduced
+from streamvi.data.streams.digests import Collector, Columns, Digest
 from streamvi.data.streams.parcels import Parcel
-from streamvi.data.streams.spool import Spool
+from streamvi.data.streams.sorting import Rows, lay_out
 from streamvi.data.streams.survey import Survey
-from streamvi.data.table import Table
+from streamvi.data.streams.uncombined import Uncombined
+from streamvi.data.table import Table, concat
 from streamvi.data.values import level_name
 from streamvi.errors import InputError
 from streamvi.likelihoods import families
@@ -83,62 +84,48 @@ class Stream(RowSource):
         if fitted and outline.stored != fitted.stored:
             raise InputError("These data do not make the same columns as those of the fit.")
         shifts = fitted.shifts if fitted else first.matrix(outline, len(first.frame))[1]
-        digest, shared = self._digest(outline, shifts)
-        heap.return_freed()  # the batches, and the tables that told their labels apart
-        labels, found, kept = cast(Table, digest.labels), [digest], None
+        found, shared = self._digests(outline, shifts)
+        labels, kept = concat([cast(Table, digest.labels) for digest in found]), None
         if self.earlier and fitted:
             old, codes = digests.of_fit(self.earlier)
-            labels, found = digests.with_fitted_labels(labels, fitted, codes), [digest, old]
+            labels, found = digests.with_fitted_labels(labels, fitted, codes), [*found, old]
             kept = fitted.arrangement
         else:
             labels = parcels.typed_alike(labels) if shared else labels.retyped()
-        counts, rows = sum((a.counts for a in found), RowCounts()), [a.rows for a in found]
-        repeats, spooled = np.concatenate([part.sizes for part in rows]), isinstance(rows[0], Spool)
-        # Crossed effects and smooths link all the rows, so that those cannot be taken in parts.
-        long = first.likelihood and repeats.sum() > spool.IN_MEMORY and () not in outline.widths
+        counts, parts = sum((a.counts for a in found), RowCounts()), [a.rows for a in found]
+        del found
+        heap.return_freed()  # the batches, and the tables that told their labels apart
         ar, cases, series = self.formula.ar, Cases(labels), None
         members, names = labelled(cases, ar.grouping) if ar else (None, {})
-        device = None if long else self.device
-        nesting = messages.agreed(
-            shared,
-            lambda: nest(
-                outline.widths, cases, device, repeats, counts.n_rows, spooled, kept, members
-            ),
-        )
+
+        def laid_out() -> tuple[Rows, Nesting]:
+            others = parts[0].cases if isinstance(parts[0], Uncombined) else tuple
+            levels = Arrangement.of(outline.widths, cases, kept, members, others)
+            swept = bool(first.likelihood)
+            return lay_out(parts, levels, len(shifts), counts.n_rows, self.device, swept)
+
+        rows, nesting = messages.agreed(shared, laid_out)
         encoding, groups = self.encoding(codebook, outline, nesting, shifts, names), nesting.groups
         encoding = replace(encoding, weights=fitted and fitted.weights or encoding.weights)
-        on_disk = long and not groups.cells
-        cuts, n = _cuts(nesting, repeats) if on_disk else (), groups.n_rows
-        length, likelihood = n if cuts else groups.layout.padded_rows(n), None
-        if spooled:
-            spools = cast(list[Spool], rows)
-            matrix, others = spool.sorted_rows(
-                spools, nesting.order, (len(shifts), length), bool(cuts)
-            )
-            if first.likelihood:
-                family = families.named(self.family)
-                likelihood = digests.likelihood_of(family, matrix[-1, :n], others)
-            elif ar and members is not None:
-                order = slice(None) if nesting.order is None else nesting.order
-                series = Series(members[order].repeat(repeats[order]), np.array(others[0]))
-                series.refuse_repeats(str(ar.time), functools.partial(_named, names, series))
-        else:
-            matrix = digests.stacked(cast(list[Reduced], rows), length)
+        matrix, likelihood = rows.matrix[:, : groups.n_rows], None
+        if first.likelihood:
+            likelihood = digests.likelihood_of(families.named(self.family), matrix[-1], rows.others)
+        elif ar and members is not None:
+            series = Series(members[rows.order].repeat(rows.repeats), np.array(rows.others[0]))
+            series.refuse_repeats(str(ar.time), functools.partial(_named, names, series))
         offset = None if likelihood is None else np.asarray(likelihood.offset)
-        training = Training(matrix[:, :n], offset, None, None, likelihood, series=series)
-        needed = training if spooled or encoding.crossed else None
-        return ModelMatrix(outline, groups, encoding, matrix, counts, needed, cuts, shared)
+        training = Training(matrix, offset, None, None, likelihood, series=series)
+        needed = training if likelihood or encoding.keeps_rows else None
+        return ModelMatrix(
+            outline, groups, encoding, rows.matrix, counts, needed, rows.cuts, shared
+        )
 
-    def _digest(self, outline: Outline, shifts: np.ndarray) -> tuple[Digest, bool]:
-        """The digest of the groups that this process holds, and whether others hold the rest."""
-        groupings = *outline.widths, self.formula.ar.grouping if self.formula.ar else ()
-        names = list(dict.fromkeys(name for grouping in groupings for name in grouping))
+    def _digests(self, outline: Outline, shifts: np.ndarray) -> tuple[list[Digest], bool]:
+        """Those of the groups that this process holds, and whether others hold the rest."""
         conjugate, counts = families.named(self.family).conjugate, [RowCounts()]
         reduce = conjugate and not self.formula.structured
-        new = functools.partial(
-            Collector, names, outline.n_random, len(shifts), reduce, self.device
-        )
-        collector = new()
+        new = functools.partial(Collector, self.formula, outline, reduce, self.device)
+        names = (collector := new()).names
 
         def batches() -> Iterator[tuple[Cases, Columns]]:
             for table in self._survey.batches.read("reducing", collector.size, last=True):
@@ -155,27 +142,18 @@ class Stream(RowSource):
         if not self.together:
             for cases, columns in batches():
                 collector.add(cases, columns)
-            return collector.digest(counts[0]), False
+            return collector.digests(counts[0]), False
         grouping = parcels.outermost(outline.widths) if self.divisible else ()
         parcels.route((Parcel.of(names, *a) for a in batches()), grouping, collector.add)
         total = sum(messages.gather(True, lambda: counts[0]), RowCounts())
-        digest = collector.digest(total)
-        if grouping and min(messages.gather(True, lambda: digest.count(grouping))) < _FEWEST:
-            parcels.route(parcels.of_digest(digest), grouping := (), (collector := new()).add)
-            digest = collector.digest(total)
-        return digest, bool(grouping)
+        found = collector.digests(total)
+        if grouping and min(messages.gather(True, lambda: found[0].count(grouping))) < _FEWEST:
+            parcels.route(parcels.of_digest(found[0]), grouping := (), (collector := new()).add)
+            found = collector.digests(total)
+        return found, bool(grouping)
 
 
 def _named(labels: dict[str, pd.Index], series: Series, row: int) -> str:
     """A stream's rows have been sorted, so only the series of one can be named."""
     pairs = (f"{name} = {level_name(own[series.codes[row]])}" for name, own in labels.items())
     return f"the rows with {', '.join(pairs)}" if labels else "these rows"
-
-
-def _cuts(nesting: Nesting, repeats: np.ndarray) -> tuple[int, ...]:
-    """Where sorted rows can be cut into spans that part no outermost group."""
-    wanted = np.arange(spool.SPAN, nesting.groups.n_rows, spool.SPAN)
-    if nesting.order is not None and nesting.cuts is not None:
-        allowed = np.cumsum(repeats[nesting.order])[nesting.cuts - 1]
-        wanted = np.unique(allowed[allowed.searchsorted(wanted).clip(max=len(allowed) - 1)])
-    return tuple(wanted.tolist())

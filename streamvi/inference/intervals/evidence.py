@@ -6,7 +6,6 @@ Gaussian model of the sites, so that what is left is an unbiased estimate.
 
 import functools
 import math
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ from streamvi.linalg import kernels
 from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import beta_loadings, with_response
 from streamvi.linalg.predictor import Predictor
-from streamvi.runtime import Array, Module, devices, jnp, lax, map_draws, processes, program
+from streamvi.runtime import Array, Module, devices, disk, jnp, lax, map_draws, processes, program
 
 _BATCH = 2**22  # numbers that one call works on
 _MOST_DRAWS = 256  # in one call
@@ -37,23 +36,23 @@ class Evidence(Module):
     model: GeneralisedModel
     working: LinearModel
     sites: Sites
-    plan: Plan
-    codes: tuple[Int[Array, " rows"], ...]
-    """Each row's group at each nested level."""
+    plans: tuple[Plan, ...]
+    """One for each of the model's spans of rows."""
+    groups: tuple[Int[Array, " slots"], ...]
+    """For each nested level, the group of every innermost slot."""
 
     @classmethod
     def of(cls, model: GeneralisedModel, sites: Sites, about: Expansion) -> "Evidence":
-        placed, groups = replace(model, cuts=()).placed(), model.groups
-        (plan,) = planned(placed, sites, about.model, about.root, for_draws=True).plans
-        padding = 0, len(model.slots) - groups.n_rows
-        codes = tuple(np.pad(level, padding) for level in groups.codes()[: groups.depth])
-        return cls(placed, about.model, *devices.resident((sites, plan, codes)))
+        placed, tree = model.placed(), model.groups.layout.tree
+        plans = planned(placed, sites, about.model, about.root, for_draws=True).plans
+        groups = model.groups.nested_codes(np.arange(len(tree.counts[0]) * tree.slots[-1]))
+        return cls(placed, about.model, *devices.resident((sites, plans, tuple(groups))))
 
     @property
     def work(self) -> int:
         """About how many numbers each draw works on."""
         by_row = len(self.sites.slope) * (2 + sum(self.model.blocks.widths))
-        by_row = by_row + sum(bins.work for bins in self.plan.bins)
+        by_row = by_row + sum(bins.work for plan in self.plans for bins in plan.bins)
         return int(processes.total(by_row)) + self.working.work
 
     def __call__(
@@ -101,10 +100,8 @@ def _bin(theta: Theta, mean: Array, loadings: Array, everything: PyTree, bins: B
 
 @program
 def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
-    model, working, depth = target.model, target.working, len(target.codes)
-    likelihood, terms = model.likelihood, model.terms(model.columns, model.slots)
-    sites = target.sites.of_rows
-    drawn = target.plan.places < 0
+    model, working, depth = target.model, target.working, len(target.groups)
+    everything = model.rows, model.likelihood, target.sites.of_rows
 
     def given(draw: PyTree) -> tuple[Array, Array]:
         root, centre, noise, effects = draw
@@ -112,25 +109,30 @@ def _evidence(target: Evidence, draws: PyTree) -> tuple[Array, Array]:
         beta = centre[:, None] + kernels.matmul(beta_loadings(factor)[:, :-1], noise[:, None])
         squares = factor.residual + (kernels.matmul(factor.top, with_response(beta)) ** 2).sum()
         means = list(predictor_by_slot(factor, beta, working.tree).loadings)
-        noises = [kernels.take(a, codes) for a, codes in zip(effects, target.codes, strict=False)]
-        noises[-1:] = [leaves * drawn for leaves in noises[-1:]]
+        shifts = list[Array]()
         if model.crossed:
             top = jnp.concatenate([a.ravel() for a in effects[depth:]])
-            shifts, departures = factor.crossed.departures(top[None])
-            noises = [
-                a + kernels.take(b[0], c)
-                for a, b, c in zip(noises, shifts, target.codes, strict=True)
-            ]
+            moves, departures = factor.crossed.departures(top[None])
+            shifts = [move[0] for move in moves]
             for k, departure in enumerate(departures, -len(departures)):
                 means[k] = means[k] + departure.swapaxes(0, 1)
-        mean, _, loadings = Predictor(means).with_loadings(terms)
-        if noises:
-            mean = mean + kernels.sum_products(loadings, jnp.concatenate(noises[::-1]))
 
-        one_bin = functools.partial(_bin, theta, mean, loadings, (likelihood, sites))
-        parts = [lax.map(one_bin, bins).sum() for bins in target.plan.bins]
-        rows = jnp.where(drawn, _beyond(likelihood, sites, mean, theta), 0)
-        parts.append(likelihood.total(rows + likelihood.family.constant(theta)))
+        def part(plan: Plan, span: slice) -> Array:
+            rows, likelihood, sites = disk.within(span, everything)
+            drawn, codes = plan.places < 0, [kernels.take(a, rows[1]) for a in target.groups]
+            noises = list(map(kernels.take, effects, codes))
+            noises[-1:] = [leaves * drawn for leaves in noises[-1:]]
+            if model.crossed:
+                noises = list(map(jnp.add, noises, map(kernels.take, shifts, codes)))
+            mean, _, loadings = Predictor(means).with_loadings(model.terms(*rows))
+            if noises:
+                mean = mean + kernels.sum_products(loadings, jnp.concatenate(noises[::-1]))
+            one_bin = functools.partial(_bin, theta, mean, loadings, (likelihood, sites))
+            others = jnp.where(drawn, _beyond(likelihood, sites, mean, theta), 0)
+            total = likelihood.total(others + likelihood.family.constant(theta))
+            return kernels.add([*(lax.map(one_bin, bins).sum() for bins in plan.bins), total])
+
+        parts = map(part, target.plans, model.spans)
         logs = (model.blocks.count * jnp.log(kernels.diagonal(root)))[model.blocks.first :].sum()
         gaussian = logs + working.log_beta_root() - (factor.log_det + squares) / 2
         return gaussian + processes.total(kernels.add(parts)) + model.of_earlier(theta), beta[:, 0]

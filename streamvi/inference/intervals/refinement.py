@@ -90,7 +90,7 @@ def planned(
 
     def parts() -> Iterator[PyTree]:
         for span in model.spans:
-            slots, *rest = _within(slice(span.start, min(span.stop, n)), everything)
+            slots, *rest = disk.within(slice(span.start, min(span.stop, n)), everything)
             yield span.stop - span.start, groups.nested_codes(slots)[levels][::-1], *rest
 
     rough, wholes, largest = [np.zeros(size) for size in sizes], processes.total(sizes), 0.0
@@ -117,12 +117,6 @@ def planned(
     return Quadrature(
         model, tuple(plans), 1 + int(rest > 2e-3) + int(rest > 0.3), complete, bool(single)
     )
-
-
-def _within(span: slice, rows: PyTree) -> PyTree:
-    """A span of some arrays of rows. Any that are on disk give back the memory of the last."""
-    disk.release()
-    return jax.tree.map(lambda a: a[..., span], rows)
 
 
 def _covered(bins: Bins, loadings: Float[Array, "_ _"]) -> Array:
@@ -208,7 +202,7 @@ def _target(
     everything = model.likelihood, cast(Sites, point.sites).of_rows, moments
 
     def part(plan: Plan, span: slice) -> tuple[Array, Array]:
-        rows, gradient, third = _integrated(quadrature, plan, theta, *_within(span, everything))
+        rows, gradient, third = _integrated(quadrature, plan, theta, *disk.within(span, everything))
         gradients.append(gradient)
         thirds.append(third)
         return rows
@@ -268,7 +262,7 @@ def _of_effects(
     (own,) = in_label_order([by_slot[groups.depth - 1][1][0]], groups.places[-1:])
     third = np.zeros((*own.shape, own.shape[1]))
     for plan, span, found in zip(quadrature.plans, model.spans, moments, strict=True):
-        leaves = groups.nested_codes(np.asarray(_within(span, model.slots)))[-1]
+        leaves = groups.nested_codes(np.asarray(disk.within(span, model.slots)))[-1]
         for bins, values in zip(devices.on_host(plan.bins), found, strict=True):
             which, first = (np.diff(bins.codes[0], prepend=-1) * bins.filled).nonzero()
             third[leaves[bins.rows[which, first]]] = values[which, ..., bins.codes[0][which, first]]
@@ -344,17 +338,21 @@ def _faint(working: LinearModel) -> bool:
 def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
     """About how many posterior sds too small a crossed factor's variance is, if its groups are
     skewed. Quadrature cannot reach them. The factor 0.15 is that of nested binary groups."""
-    n, depth, found = model.groups.n_rows, model.groups.depth, [0.0]
-    if not model.crossed:
-        return 0.0
-    precision = np.asarray(model.likelihood.weights * sites.precision)[:n]
-    levels = zip(model.groups.codes()[depth:], model.blocks.by_effect(root)[depth:], strict=True)
-    for W, (codes, U) in zip(model.crossed, levels, strict=True):
-        for w in np.linalg.solve(U.T, W[:, :n]) if codes.any() else ():
-            left = 1 / (1 + np.bincount(codes, precision * w**2))
-            third = np.bincount(codes, precision * np.abs(w) ** 3) * left**1.5
-            found.append(0.15 * (third**2 @ left) / np.sqrt(2 * ((1 - left) ** 2).sum() + 1))
-    return max(found)
+    depth, found = model.groups.depth, [0.0]
+    levels = model.rows[2], model.groups.sizes[depth:], model.blocks.by_effect(root)[depth:]
+    for rows, size, U in zip(*devices.on_host(levels), strict=True):
+
+        def powers(W: Array, weights: Array, precision: Array, U: Array = U) -> Array:
+            w = np.abs(np.linalg.solve(U.T, W))
+            return weights * precision * np.stack([w**2, w**3])
+
+        if size > 1:
+            given = devices.on_host((rows.columns, model.likelihood.weights, sites.precision))
+            squares, cubes = kernels.sum_spans_by(powers, rows.members, int(size), *given)
+            left = 1 / (1 + squares)
+            errors = np.sqrt(2 * ((1 - left) ** 2).sum(1) + 1)
+            found.extend(0.15 * (cubes**2 * left**4).sum(1) / errors)
+    return float(max(found))
 
 
 def _followed(
@@ -396,7 +394,7 @@ def _followed_in_sample(
     count = -(-max(_SAMPLE_GROUPS, groups * _SAMPLE_ROWS // n_rows) * sizes[0] // groups)
     chosen = np.random.default_rng(0).permutation(sizes[0]) < count
     for span in model.spans:
-        outermost = model.groups.nested_codes(_within(span, model.slots)[:n])[0]
+        outermost = model.groups.nested_codes(disk.within(span, model.slots)[:n])[0]
         parts.append(span.start + np.flatnonzero(chosen[outermost]))
     if (share := processes.total(len(rows := np.concatenate(parts))) / n_rows) > 1 / 2:
         return None

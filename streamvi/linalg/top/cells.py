@@ -5,16 +5,19 @@ the shape (q, effects, width, tiles): q rows of the nested group, on the crossed
 The top block's columns run by crossed factor, then by effect, and then by group.
 """
 
+import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from streamvi.linalg import kernels
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Module, Scalar, at, field, jnp, lax
+from streamvi.runtime import Array, Module, Scalar, at, by_spans, disk, field, jnp, lax
 
 _LARGE = 2**23  # numbers
 
@@ -37,27 +40,40 @@ class Cells(Module):
 
     def multiply(self, matrices: Float[Array, "i q slots"], values: Array) -> Array:
         """Each group's matrix times its rows."""
-        own = matrices if self.dense else kernels.take(matrices, self.owner)
-        return kernels.product(own, _flat(values)).reshape(len(matrices), *values.shape[1:])
+        if self.dense:
+            return _multiply(matrices, values)
+        return by_spans(functools.partial(_multiply_own, matrices), self.owner, values)
 
     def outer(self, a: Array, b: Array) -> Float[Array, "i j slots"]:
         """Each group's rows of `a` times the transpose of its rows of `b`."""
-        products = kernels.outer(_flat(a), _flat(b))
-        return products if self.dense else kernels.sum_by(products, self.owner, self.slots)
+        if self.dense:
+            return _outer(a, b)
+        return kernels.sum_spans_by(_outer, self.owner, self.slots, a, b)
 
     def times(self, values: Array, top: Float[Array, "j effects size"]) -> Array:
         """The matrix times j vectors on the top block: shape (j, q, slots)."""
         if self.dense:
-            return kernels.einsum("qewt,jew->jqt", values, top)
-        return _in_turn(lambda a: self.outer(kernels.take(a, self.members), values), top, values)
+            return by_spans(lambda own: kernels.einsum("qewt,jew->jqt", own, top), values)
+
+        def some(top: Array) -> Array:
+            def products(members: Array, own: Array) -> Array:
+                return _outer(kernels.take(top, members), own)
+
+            return kernels.sum_spans_by(products, self.owner, self.slots, self.members, values)
+
+        return _in_turn(some, top, values)
 
     def transposed(self, values: Array, rows: Float[Array, "j q slots"]) -> Array:
         """The matrix's transpose times j vectors on the groups' rows: shape (j, effects, size)."""
         if self.dense:
-            return kernels.einsum("qewt,jqt->jew", values, rows)
-        return _in_turn(
-            lambda a: _sum(self.multiply(a, values), self.members, self.size), rows, values
-        )
+            parts = disk.spans(values, rows)
+            return kernels.add(kernels.einsum("qewt,jqt->jew", *part) for part in parts)
+
+        def some(rows: Array) -> Array:
+            products = functools.partial(_multiply_own, rows)
+            return _sum(products, self.members, self.size, self.owner, values)
+
+        return _in_turn(some, rows, values)
 
     def sampled(
         self, rows: Float[Array, "j q slots"], top: Float[Array, "j effects size"]
@@ -77,21 +93,28 @@ class Cells(Module):
 
     def by_member(self, values: Array, matrices: Float[Array, "effects j size"]) -> Array:
         """Each cell's rows times the matrix of its crossed group."""
-        own = kernels.take(matrices, self.members.ravel())
-        product = kernels.product(values.reshape(*values.shape[:2], -1), own)
-        return product.reshape(*product.shape[:2], *self.members.shape)
+
+        def some(values: Array, members: Array) -> Array:
+            own = kernels.take(matrices, members.ravel())
+            product = kernels.product(values.reshape(*values.shape[:2], -1), own)
+            return product.reshape(*product.shape[:2], *members.shape)
+
+        return by_spans(some, values, self.members)
 
     def member_gram(self, values: Array) -> Float[Array, "effects effects size"]:
         """Each crossed group's own block of the matrix's transpose times itself."""
-        flat = values.reshape(*values.shape[:2], -1)
-        return _sum(kernels.product(flat, flat, flip_a=True), self.members, self.size)
+
+        def products(values: Array) -> Array:
+            flat = values.reshape(*values.shape[:2], -1)
+            return kernels.product(flat, flat, flip_a=True)
+
+        return _sum(products, self.members, self.size, values)
 
     def entries(self, values: Array, row: int, column: int) -> tuple[Array, ...]:
         """The values, rows and columns of the matrix, if it starts at this row and column."""
         q, effects = (np.arange(n, dtype=np.int32) for n in values.shape[:2])
-        rows = self.owner + (row + self.slots * q[:, None, None, None])
-        columns = self.members + (column + self.size * effects[:, None, None])
-        return values, rows, columns
+        rows = _shifted(self.owner, row + self.slots * q[:, None, None, None])
+        return values, rows, _shifted(self.members, column + self.size * effects[:, None, None])
 
     def in_order(self) -> tuple[Array, Array]:
         """On the host: the lane and the tile of each cell, sorted by owner and then by member."""
@@ -112,26 +135,50 @@ class Cells(Module):
 
     def sum_into(self, parent: "Cells", values: Array) -> Array:
         """Add up the values that belong to each of the level above's cells."""
-        sums = _sum(values, cast(Array, self.above), parent.members.size)
-        return sums.reshape(*values.shape[:2], *parent.members.shape)
+        sums = _sum(lambda own: own, cast(Array, self.above), parent.members.size, values)
+        return disk.beside(values, sums.reshape(*values.shape[:2], *parent.members.shape))
 
     def inherit(self, values: Array) -> Array:
         """For each cell, the value of the one above it."""
-        return kernels.take(values.reshape(*values.shape[:2], -1), cast(Array, self.above))
+        flat = values.reshape(*values.shape[:2], -1)
+        return by_spans(functools.partial(kernels.take, flat), self.above)
 
 
 def _flat(values: Array) -> Array:
     return values.reshape(len(values), values.shape[1] * values.shape[2], values.shape[3])
 
 
-def _sum(values: Array, index: Array, size: int) -> Array:
-    flat = values.reshape(len(values) * values.shape[1], index.size)
-    return kernels.sum_by(flat, index.ravel(), size).reshape(*values.shape[:2], size)
+def _multiply(matrices: Float[Array, "i q tiles"], values: Array) -> Array:
+    return kernels.product(matrices, _flat(values)).reshape(len(matrices), *values.shape[1:])
+
+
+def _multiply_own(matrices: Float[Array, "i q slots"], owner: Array, values: Array) -> Array:
+    return _multiply(kernels.take(matrices, owner), values)
+
+
+def _outer(a: Array, b: Array) -> Float[Array, "i j tiles"]:
+    return kernels.outer(_flat(a), _flat(b))
+
+
+def _shifted(index: Array, shifts: np.ndarray) -> Array:
+    return by_spans(lambda own: own + shifts, index) if shifts.size > 1 or shifts.any() else index
+
+
+def _sum(function: Callable[..., Array], index: Array, size: int, *given: Array) -> Array:
+    """Sum by an index the values of cells that a function makes of some given ones."""
+    shape = list[int]()
+
+    def flat(*given: Array) -> Array:
+        values = function(*given)
+        shape[:] = values.shape[:2]
+        return values.reshape(math.prod(shape), math.prod(values.shape[2:]))
+
+    return kernels.sum_spans_by(flat, index, size, *given).reshape(*shape, size)
 
 
 def _in_turn(function: Callable[[Array], Array], vectors: Array, values: Array) -> Array:
     """A function of several vectors, one at a time if each needs much memory."""
-    if len(vectors) * values.size < _LARGE:
+    if len(vectors) * values.size < _LARGE or disk.holds(values):
         return function(vectors)
     return lax.map(lambda one: function(one[None])[0], vectors)
 
@@ -232,9 +279,25 @@ class CellLayout(Module):
 
     levels: tuple[CellTable, ...]
     rows: CellTable
-    """Each row is taken as a group, whose parent is its innermost group."""
+    """Each row is taken as a group, whose parent is its innermost group. It has no pairs."""
     probes: Probes | None = None
     """If given, the layout is for the iterative solver, and its tables have no pairs."""
+
+
+class CrossedRows(NamedTuple):
+    """One crossed factor in the rows of a fit."""
+
+    columns: Float[Array, "effects rows"]
+    members: Int[Array, " rows"]
+    above: Int[Array, " rows"] | None
+    """Each row's cell at the innermost nested level, if there is one."""
+
+    @classmethod
+    def of(cls, cells: Cells, columns: Array) -> "CrossedRows":
+        """From the factor's cells that are the rows. The columns may be padded beyond them."""
+        padding = 0, columns.shape[1] - cells.slots
+        codes = jax.tree.map(lambda a: jnp.pad(a[0], padding), (cells.members, cells.above))
+        return cls(columns, *codes)
 
 
 def spans_of(shapes: Sequence[tuple[int, int]]) -> list[slice]:

@@ -1,7 +1,9 @@
 """Build the top solver that a layout of crossed factors calls for."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from jaxtyping import Float, Int
 
@@ -10,7 +12,39 @@ from streamvi.linalg.top.cells import CellLayout, Cells
 from streamvi.linalg.top.krylov import Probes
 from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, jnp, lax
+from streamvi.runtime import Array, by_spans, disk, jnp, lax
+
+
+class _Factor(NamedTuple):
+    columns: Float[Array, "effects rows"]
+    members: Int[Array, " rows"]
+    size: int
+
+
+def _between(a: _Factor, b: _Factor) -> Array:
+    """The block of WᵀW that lies between two crossed factors."""
+
+    def some(first: Array, second: Array, ours: Array, theirs: Array) -> Array:
+        if a.size * b.size == 1:
+            return kernels.matmul(first, second.T)
+        pairs = ours * b.size + theirs
+        sums = lax.map(lambda row: kernels.sum_by(row * second, pairs, a.size * b.size), first)
+        sums = sums.reshape(len(first), len(second), a.size, b.size).swapaxes(1, 2)
+        return sums.reshape(len(first) * a.size, -1)
+
+    return kernels.add(itertools.starmap(some, disk.spans(a[0], b[0], a.members, b.members)))
+
+
+def _gram(cells: Sequence[Cells], values: Sequence[Array]) -> Float[Array, "top top"]:
+    """WᵀW, from the cells that are the rows."""
+    factors = [
+        _Factor(w[0, :, 0], a.members[0], a.size) for a, w in zip(cells, values, strict=True)
+    ]
+    blocks = {}
+    for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(factors), 2):
+        blocks[i, j] = _between(a, b)
+        blocks[j, i] = blocks[i, j].T
+    return jnp.block([[blocks[i, j] for j in range(len(cells))] for i in range(len(cells))])
 
 
 def top_solver(
@@ -29,7 +63,10 @@ def top_solver(
     rows, n = cells.rows, cells.rows.cells[0].slots
     columns, values = columns[:, :n], [w[None, :, None, :n] for w in W]
     grouped = tuple(
-        lax.map(lambda z, a=own, b=leaf, w=w: a.sum_into(b, z * w)[0], columns[:q])
+        lax.map(
+            lambda z, a=own, b=leaf, w=w: a.sum_into(b, by_spans(jnp.multiply, z, w))[0],
+            columns[:q],
+        )
         for table in cells.levels[-1:]
         for own, leaf, w in zip(rows.cells, table.cells, values, strict=True)
     )
@@ -40,7 +77,7 @@ def top_solver(
         not cells.probes
         and sum(len(w) * a.size for a, w in zip(rows.cells, W, strict=True)) <= MAX_DENSE
     ):
-        return DenseSolver(*shared, rows.gram(values))
+        return DenseSolver(*shared, _gram(rows.cells, values))
     return IterativeSolver(*shared, rows, values, cells.probes or Probes())
 
 
@@ -68,15 +105,10 @@ def differenced_solver(
     assert isinstance(solver, DenseSolver)
     n, factors = cells.rows.cells[0].slots, list(zip(cells.rows.cells, W, strict=True))
     before, products = previous[:n], (own * earlier)[:n]
-
-    def between(a: Cells, first: Array, b: Cells, second: Array) -> Array:
-        first, second = first[:, :n] * products, kernels.take(second, before)
-        if a.size * b.size == 1:
-            return kernels.matmul(first, second.T)
-        pairs = a.members[0] * b.size + kernels.take(b.members[0], before)
-        sums = lax.map(lambda row: kernels.sum_by(row * second, pairs, a.size * b.size), first)
-        sums = sums.reshape(len(first), len(second), a.size, b.size).swapaxes(1, 2)
-        return sums.reshape(len(first) * a.size, -1)
-
-    neighbours = jnp.block([[between(*a, *b) for b in factors] for a in factors])
+    later = [_Factor(w[:, :n] * products, a.members[0], a.size) for a, w in factors]
+    sooner = [
+        _Factor(kernels.take(w, before), kernels.take(a.members[0], before), a.size)
+        for a, w in factors
+    ]
+    neighbours = jnp.block([[_between(a, b) for b in sooner] for a in later])
     return replace(solver, own=solver.own - neighbours - neighbours.T)

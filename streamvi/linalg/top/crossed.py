@@ -6,6 +6,7 @@ covariance S⁻¹. So the usual pass down still holds, with c at that mean and e
 shifted by -Gδ. The solvers differ only in what they hold of S⁻¹.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Self
@@ -18,12 +19,12 @@ from streamvi.linalg import kernels, lapack
 from streamvi.linalg.blocks import LevelBlocks
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import BySlot, Factor, TopFactor, with_response
-from streamvi.linalg.predictor import RowTerms, by_group
+from streamvi.linalg.predictor import by_group
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import CellLayout, Cells, CellTable, by_factor, joined
+from streamvi.linalg.top.cells import Cells, CellTable, CrossedRows, by_factor, joined
 from streamvi.linalg.top.krylov import Vectors
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, Scalar, at, jnp, lax
+from streamvi.runtime import Array, Scalar, at, by_spans, fused, jnp, lax
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -52,6 +53,11 @@ class CrossedFactor(TopFactor):
         """The block of S⁻¹ for each group of each crossed factor."""
         raise NotImplementedError
 
+    def between_groups(self) -> dict[tuple[int, int], Float[Array, "_ _ _"]]:
+        """The blocks of S⁻¹ that a row can meet: for each factor those of its groups, and for each
+        two factors those of every pair of their groups. Any that are left out are zero."""
+        raise NotImplementedError
+
     def variances(
         self, on_top: "csr_array", index: Int[np.ndarray, "n k"], weights: Float[np.ndarray, "n k"]
     ) -> Float[np.ndarray, " n"]:
@@ -70,9 +76,11 @@ class CrossedFactor(TopFactor):
         width = -(-count // (parts := -(-count // _PAIRS)))
         padded = (jnp.pad(a, ((0, 0), (0, parts * width - count))) for a in pairs)
         stacks = [a.reshape(-1, parts, width).swapaxes(0, 1) for a in padded]
-        return lax.scan(
-            lambda total, pair: (jax.tree.map(jnp.add, total, function(*pair)), None), start, stacks
-        )[0]
+
+        def step(total: PyTree, pair: PyTree) -> tuple[PyTree, None]:
+            return jax.tree.map(functools.partial(by_spans, jnp.add), total, function(*pair)), None
+
+        return lax.scan(step, start, stacks)[0]
 
     def of_any_rows(
         self, nested: Terms, crossed: Terms, lineages: Sequence[Sequence[Array]]
@@ -122,7 +130,7 @@ class CrossedFactor(TopFactor):
                         jnp.concatenate([between.swapaxes(0, 1), outer], axis=1),
                     ]
                 )
-                own = list(map(jnp.concatenate, zip(own, inherited, strict=True)))
+                own = [by_spans(jnp.concatenate, pair) for pair in zip(own, inherited, strict=True)]
             among, with_top = [*among, block], own
         return among, with_top
 
@@ -148,23 +156,26 @@ class CrossedFactor(TopFactor):
             found.append((blocks, [jnp.broadcast_to(on_delta, given.shape), spread]))
         return jax.tree.map(lambda a: a[None], tuple(found))
 
-    def row_variance(
-        self, cells: CellLayout | None, tree: Tree, own: Array, rows: RowTerms
-    ) -> Scalar:
-        assert cells is not None
-        n, padded = cells.rows.cells[0].slots, own.shape[1]
-        W, own = [w[:, :n] for w, _ in list(rows.values())[-len(self.shapes) :]], own[:, :n]
-        within = self.within(cells.rows, [w[None, :, None] for w in W])
-        pulled = [a[0, :, 0] for a in within]
-        among, with_top = self._shift_covariances(tree)
-        for k, (each, cov) in enumerate(zip(cells.rows.cells, with_top, strict=False)):
-            assert each.above is not None
-            shift = by_group(cov.reshape(*cov.shape[:2], -1), own, each.above[0])
-            pulled[k] = pulled[k] - 2 * shift
-        variance = kernels.add(map(kernels.sum_products, pulled, W))
-        if among and (slots := rows[1][1]) is not None:
-            variance = variance + kernels.sum_products(by_group(among[-1], own, slots[:n]), own)
-        return jnp.pad(variance, (0, padded - n))
+    def with_row_variance(
+        self, variance: Array, tree: Tree, own: Array, slots: Array, crossed: Sequence[CrossedRows]
+    ) -> Array:
+        (among, with_top), blocks = self._shift_covariances(tree), self.between_groups()
+
+        def some(variance: Array, own: Array, slots: Array, rows: Sequence[CrossedRows]) -> Array:
+            parts = [variance]
+            for (a, b), block in blocks.items():
+                groups = rows[a].members
+                groups = groups if a == b else groups * self.shapes[b][1] + rows[b].members
+                pulled = by_group(block, rows[a].columns, groups)
+                parts.append((1 + (a != b)) * kernels.sum_products(pulled, rows[b].columns))
+            for cov, (w, _, above) in zip(with_top, rows, strict=False):
+                shift = by_group(cov.reshape(*cov.shape[:2], -1), own, above)
+                parts.append(-2 * kernels.sum_products(shift, w))
+            if among:
+                parts.append(kernels.sum_products(by_group(among[-1], own, slots), own))
+            return kernels.add(parts)
+
+        return fused(some, variance, own, slots, crossed)
 
 
 class CrossedSolver(TopSolver):
@@ -206,7 +217,8 @@ class CrossedSolver(TopSolver):
             if level:
                 parts = zip(table.cells, self.tables[level - 1].cells, grouped, G, strict=True)
                 grouped = [
-                    c.sum_into(up, a[q:] - c.multiply(R[q : -p - 1], g)) for c, up, a, g in parts
+                    c.sum_into(up, by_spans(jnp.subtract, a[q:], c.multiply(R[q : -p - 1], g)))
+                    for c, up, a, g in parts
                 ]
 
         # Measuring β from the nested solution, in its standard errors, keeps the digits.
@@ -232,8 +244,13 @@ class CrossedSolver(TopSolver):
         """W's cross-products with the model's columns: the q of every nested Z, and [X y]."""
         if (matrix := rows.column_map) is None:
             return list(self.grouped), joined(self.pooled)[q:]
-        random = [kernels.einsum("sq,sewt->qewt", matrix[: len(a), :q], a) for a in self.grouped]
-        return random, kernels.matmul(matrix[:, q:].T, joined(self.pooled))
+
+        def random(values: Array) -> Array:
+            return kernels.einsum("sq,sewt->qewt", matrix[: len(values), :q], values)
+
+        return [by_spans(random, a) for a in self.grouped], kernels.matmul(
+            matrix[:, q:].T, joined(self.pooled)
+        )
 
 
 def times_effects(

@@ -17,12 +17,12 @@ from jaxtyping import Float
 
 from streamvi.linalg import kernels
 from streamvi.linalg.layout import Tree
-from streamvi.linalg.predictor import RowTerms, by_group
+from streamvi.linalg.predictor import by_group
 from streamvi.linalg.top import krylov
-from streamvi.linalg.top.cells import CellLayout, CellTable, by_factor, positions, spans_of
+from streamvi.linalg.top.cells import CellTable, CrossedRows, by_factor, positions, spans_of
 from streamvi.linalg.top.crossed import CrossedFactor, Terms, in_chunks
 from streamvi.linalg.top.krylov import Probes, Vectors
-from streamvi.runtime import Array, Module, Scalar, Sparse, field, fused, jnp, lax
+from streamvi.runtime import Array, Module, Scalar, Sparse, by_spans, field, fused, jnp, lax
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -151,6 +151,10 @@ class Estimate(CrossedFactor):
         parts = zip(table.cells, values, self.blocks(), strict=True)
         return [cells.by_member(G, block) for cells, G, block in parts]
 
+    def between_groups(self) -> dict[tuple[int, int], Array]:
+        """This is for `blocks` alone, too."""
+        return {(k, k): block for k, block in enumerate(self.blocks())}
+
     def pairs(self) -> tuple[Vectors, Vectors]:
         left, right = (jnp.concatenate([a, self.exact], axis=1) for a in (self.left, self.right))
         return left, right
@@ -171,10 +175,10 @@ class Estimate(CrossedFactor):
 
         return self.over_pairs(products, super().among_shifts(tree))
 
-    def row_variance(
-        self, cells: CellLayout | None, tree: Tree, own: Array, rows: RowTerms
-    ) -> Scalar:
-        terms = [(own, rows[1][1]), *list(rows.values())[-len(self.shapes) :]]
+    def with_row_variance(
+        self, variance: Array, tree: Tree, own: Array, slots: Array, crossed: Sequence[CrossedRows]
+    ) -> Array:
+        terms = [(own, slots), *((rows.columns, rows.members) for rows in crossed)]
         sizes = [tree.slots[-1], *(size for _, size in self.shapes)]
 
         def products(*pair: Vectors) -> Array:
@@ -186,8 +190,12 @@ class Estimate(CrossedFactor):
 
             return fused(some, *terms)
 
+        zeros = jnp.broadcast_to(jnp.zeros((), variance.dtype), variance.shape)
+        added = self.over_pairs(
+            products, super().with_row_variance(zeros, tree, own, slots, crossed)
+        )
         # An estimate that is too low must not leave a row with a negative variance.
-        return self.over_pairs(products, super().row_variance(cells, tree, own, rows)).clip(0)
+        return by_spans(lambda old, more: old + more.clip(0), variance, added)
 
     def of_any_rows(
         self, nested: Terms, crossed: Terms, lineages: Sequence[Sequence[Array]]

@@ -1,21 +1,21 @@
 """Lay out the cells of crossed factors from their codes, for the solver that will be cheaper."""
 
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from streamvi.linalg import coding
+from streamvi.linalg import coding, kernels
 from streamvi.linalg.layout import placed, round_up
 from streamvi.linalg.top.cells import CellLayout, Cells, CellTable
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, jnp
+from streamvi.runtime import Array, by_spans, disk, jnp
 
 _DENSE = 8  # keep every pair of groups, if there are at most so many for each row
 _CHUNK = 2**18  # pairs of cells multiplied at once
 _BAND = 2**16  # nested groups, whose values for a few vectors fit in cache
+_RANGES = 32
 MAX_DENSE = 6_000
 """The most effects in a dense top block. Time grows as their cube, and memory as their square."""
 _QUICK = 0.06  # seconds for a sweep, within which the exact solver is always chosen
@@ -42,17 +42,20 @@ def plan_cells(
     """
     if dense is None:
         dense = not parents or _suits_dense(leaves, crossed, widths or [1] * len(crossed))
-    by_factor = []
+    every = disk.beside(crossed, np.arange(len(leaves), dtype=np.int32))
+    by_factor, filled = [], np.broadcast_to(True, (1, len(leaves)))
     for members in crossed:
         n, size, owners = len(members), int(members.max()) + 1, leaves
-        every, filled = np.arange(n, dtype=np.int32), np.ones((1, n), bool)
-        found = [Cells(every, members[None].astype(np.int32), filled, None, n, size, size == 1)]
-        place: Array = every
-        for parent, count in zip(parents[::-1], slots[::-1], strict=False):
+        own = by_spans(lambda codes: codes.astype(np.int32), members)[None]
+        found = [Cells(every, own, filled, None, n, size, size == 1)]
+        place: Array | slice = slice(n)
+        for level in reversed(range(len(parents))):
             owners, members, which = _distinct(owners, members, size, 1 if dense else _BAND)
-            cells, new = _tiled(owners, members, count, size, n * dense)
-            found[0] = replace(found[0], above=placed(new[which], place, found[0].members.shape))
-            found, place, owners = [cells, *found], new, parent[owners]
+            cells, new = _tiled(owners, members, slots[level], size, n * dense)
+            above = which if isinstance(new, slice) else by_spans(new.take, which)
+            found[0] = replace(found[0], above=placed(above, place, found[0].members.shape))
+            found, place = [cells, *found], new
+            owners = by_spans(parents[level].take, owners) if level else owners
         by_factor.append(found)
     return _layout(by_factor, dense)
 
@@ -77,11 +80,8 @@ def every_cell(
 
 def _layout(by_factor: Sequence[Sequence[Cells]], dense: bool) -> CellLayout:
     *nested, own = zip(*by_factor, strict=True)
-    # Every row meets each factor once, so all the rows' tables of pairs are alike.
-    alike = functools.cache(lambda: _pairs(own[0], own[0], same=True))
-    rows = _table(own, lambda *_: alike()) if dense else CellTable(own, {})
-    levels = (_table(cells, _pairs) if dense else CellTable(cells, {}) for cells in nested)
-    return CellLayout(tuple(levels), rows, None if dense else Probes())
+    levels = (CellTable(cells, _every_pair(cells) if dense else {}) for cells in nested)
+    return CellLayout(tuple(levels), CellTable(own, {}), None if dense else Probes())
 
 
 def _distinct(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> list[np.ndarray]:
@@ -90,6 +90,35 @@ def _distinct(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> 
     They are sorted by bands of owners, and within a band by member. A product then runs through
     the members in order, while the band's own values stay in cache.
     """
+    if not disk.holds((owners, members)):
+        return _sorted(owners, members, size, band)
+    # Sorting takes much memory, so the owners are taken in a few ranges.
+    counts = _counts(owners)
+    most = max(disk.SPAN, len(owners) // _RANGES + 1)
+    ranges = by_spans(((counts.cumsum() - counts) // most).astype(np.uint8).take, owners)
+    found, total = [disk.empty(owners.shape, np.int32) for _ in range(3)], 0
+    for k in range(int(ranges.max()) + 1):
+        if len(rows := np.flatnonzero(ranges == k)):
+            *own, which = _sorted(_at(owners, rows), _at(members, rows), size, band)
+            disk.release()
+            found[2][rows] = which + total
+            start, total = total, total + len(own[0])
+            found[0][start:total], found[1][start:total] = own
+    return [found[0][:total], found[1][:total], found[2]]
+
+
+def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    disk.release()
+    return values[rows]
+
+
+def _counts(codes: np.ndarray) -> Array:
+    """How often each code occurs."""
+    size = int(codes.max()) + 1
+    return kernels.sum_spans_by(lambda own: np.ones(len(own), int), codes, size, codes)
+
+
+def _sorted(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> list[np.ndarray]:
     outer, inner = divmod(owners, band := min(band, int(owners.max()) + 1))
     keys, which = coding.encode((outer.astype(np.int64) * size + members) * band + inner)
     rest, inner = divmod(keys, band)
@@ -98,7 +127,7 @@ def _distinct(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> 
 
 
 def _suits_dense(leaves: np.ndarray, crossed: Sequence[np.ndarray], widths: Sequence[int]) -> bool:
-    sizes, rows = [int(members.max()) + 1 for members in crossed], np.bincount(leaves)
+    sizes, rows = [int(members.max()) + 1 for members in crossed], _counts(leaves)
     cells = sum(width * np.minimum(rows, size) for width, size in zip(widths, sizes, strict=True))
     top = int(np.dot(widths, sizes))
     # Where the cells are dense, BLAS multiplies all pairs far more quickly.
@@ -113,33 +142,32 @@ def _ranks(counts: Array) -> np.ndarray:
 
 def _tiled(
     owners: np.ndarray, members: np.ndarray, slots: int, size: int, paired: int
-) -> tuple[Cells, Array]:
+) -> tuple[Cells, Array | slice]:
     """The layout of sorted cells, and the place of each. `paired` counts the rows whose cells
     will be multiplied in pairs. With none, there is no padding."""
+    place: Array | slice
     if dense := size == 1 or slots * size <= _DENSE * paired:
-        place, owner = members * slots + owners, np.arange(slots, dtype=np.int32)
+        place, owner = members * np.int64(slots) + owners, np.arange(slots, dtype=np.int32)
         every = np.broadcast_to(np.arange(size, dtype=np.int32)[:, None], (size, slots))
-    else:
-        counts, width = np.bincount(owners), 1
-        if paired:
-            widths = (2**k for k in range(6))
-            width = min(widths, key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3))
-        lanes = _ranks(counts) % width if paired else np.zeros(len(owners), np.int8)
-        tile = np.cumsum(lanes == 0) - 1
+    elif paired:
+        counts, widths = np.bincount(owners), (2**k for k in range(6))
+        width = min(widths, key=lambda w: ((-(-counts // w)) ** 2).sum() * w * (w + 3))
+        tile = np.cumsum((lanes := _ranks(counts) % width) == 0) - 1
         tiles = round_up(int(tile[-1]) + 1)
         place = lanes * np.int64(tiles) + tile
         owner, every = placed(owners, tile, (tiles,)), placed(members, place, (width, tiles))
+    else:
+        place, tiles = slice(len(owners)), round_up(len(owners))
+        owner, every = placed(owners, place, (tiles,)), placed(members, place, (1, tiles))
     filled = np.zeros(every.shape, bool)
     filled.reshape(-1)[place] = True
     return Cells(owner, every, filled, None, slots, size, bool(dense)), place
 
 
-def _table(
-    cells: tuple[Cells, ...], paired: Callable[[Cells, Cells, bool], np.ndarray]
-) -> CellTable:
+def _every_pair(cells: tuple[Cells, ...]) -> dict[tuple[int, int], Array]:
     sparse = [k for k, factor in enumerate(cells) if not factor.dense]
     pairs = itertools.combinations_with_replacement(sparse, 2)
-    return CellTable(cells, {(a, b): paired(cells[a], cells[b], a == b) for a, b in pairs})
+    return {(a, b): _pairs(cells[a], cells[b], a == b) for a, b in pairs}
 
 
 def _pairs(first: Cells, second: Cells, same: bool) -> np.ndarray:

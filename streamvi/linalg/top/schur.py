@@ -1,5 +1,6 @@
 """The precision S of the crossed effects, as a dense matrix."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from streamvi.linalg import lapack
-from streamvi.linalg.top.cells import CellTable, by_factor, positions
+from streamvi.linalg.top.cells import CellTable, by_factor, positions, spans_of
 from streamvi.linalg.top.crossed import CrossedFactor, in_chunks
 from streamvi.runtime import Array, jnp
 
@@ -33,6 +34,13 @@ class SchurComplement(CrossedFactor):
 
     def group_blocks(self) -> list[Array]:
         return [self.inverse[place[:, None], place] for place in positions(self.shapes)]
+
+    def between_groups(self) -> dict[tuple[int, int], Array]:
+        blocks = {(k, k): block for k, block in enumerate(self.group_blocks())}
+        for (a, ours), (b, theirs) in itertools.combinations(enumerate(spans_of(self.shapes)), 2):
+            block = self.inverse[ours, theirs].reshape(*self.shapes[a], *self.shapes[b])
+            blocks[a, b] = block.swapaxes(1, 2).reshape(len(block), block.shape[2], -1)
+        return blocks
 
     def variances(self, on_top: "csr_array", index: np.ndarray, weights: np.ndarray) -> np.ndarray:
         def some(sums: "csr_array", part: "csr_array") -> np.ndarray:
