@@ -287,6 +287,7 @@ def huge(options: argparse.Namespace) -> None:
         ("binary, 20 million rows", lambda: workloads.binary(400_000), "binomial"),
         ("ratings, 2 million rows", workloads.ratings, "gaussian"),
         ("ratings, 20 million rows", lambda: workloads.ratings(20_000_000), "gaussian"),
+        ("60 million in those groups", lambda: workloads.ratings(60_000_000, each=60), "gaussian"),
     ):
         data, formula = make()
         shuffled = data.sample(frac=1, random_state=0).reset_index(drop=True), formula

@@ -13,6 +13,7 @@ import pytest
 from jax._src.lib import _jax
 
 import streamvi as sv
+from streamvi.data.files import readers
 from streamvi.data.streams import sorting, spool
 from streamvi.inference import sites
 from tests.kinds import KINDS, fitted, rows
@@ -75,6 +76,8 @@ def shares():
     # As with many rows, and only in the process that has the more.
     spool.IN_MEMORY, sorting.SPAN, sites.MANY_ROWS = 1200, 400, 1200
     sv.fit("yes ~ x + (1 | g)", own, **options).save(folder / f"many{rank}.svi")
+    spool.IN_MEMORY, readers.BATCH = 10, 256
+    fitted("crossed factors", own, device="all").save(folder / f"uncombined{rank}.svi")
     (folder / f"share{rank}.json").write_text(json.dumps(found))
 
 

@@ -92,6 +92,11 @@ def test_effects_that_stay_in_their_processes_make_up_the_whole(shares):
     assert gap(effects, one.random_effects("g")) < 0.01
 
 
+def test_both_keep_uncombined_rows_of_crossed_factors(shares):
+    for rank in range(2):
+        assert_same_answers(sv.load(shares / f"uncombined{rank}.svi"), fitted("crossed factors"))
+
+
 @pytest.mark.parametrize(("name", "within"), [("many", 0.05), ("exact", 0.2)])
 def test_both_take_the_same_way_where_their_shares_differ(shares, name, within):
     """Exact intervals differ as two seeds do."""

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from streamvi.errors import InputError, whole_number
 
 LEAST_K, MOST_K = 4, 200
+_PART = 2**18  # values, whose basis is held at once
 
 
 class Spline:
@@ -43,8 +44,10 @@ class Spline:
         _, sizes, vectors = np.linalg.svd(bends.reshape(-1, k))
         coefficients = (vectors[: k - 2].T / sizes[: k - 2])[:, ::-1]
 
-        B = BSpline.design_matrix((x - knots[0]) / (knots[-1] - knots[0]), unit, 3)
-        gram = (B.T @ B).toarray() / len(x)
+        parts = np.array_split(x, 1 + len(x) // _PART)
+        scaled = ((part - knots[0]) / (knots[-1] - knots[0]) for part in parts)
+        bases = (BSpline.design_matrix(part, unit, 3) for part in scaled)
+        gram = sum((B.T @ B).toarray() for B in bases) / len(x)
         lines = np.column_stack([np.ones(k), np.convolve(unit[1:-1], np.ones(3) / 3, "valid")])
         projected = lines.T @ gram
         coefficients -= lines @ np.linalg.solve(projected @ lines, projected @ coefficients)

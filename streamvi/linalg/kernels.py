@@ -118,13 +118,20 @@ def sum_by(values: Float[Array, "... n"], owner: Int[Array, " n"], groups: int) 
 
 
 def sum_spans_by(
-    function: Callable[..., Array], owner: Int[Array, "... n"], groups: int, *rows: Array
+    function: Callable[..., Array],
+    owner: Int[Array, "... n"],
+    groups: int,
+    *rows: Array,
+    long: bool = False,
 ) -> Array:
     """`sum_by` for `function(*rows)`, which works row by row. It is never all in memory if the rows
-    are on disk. Its last axis has the entries of `owner`, laid end to end."""
-    total = None
+    are on disk. Its last axis has the entries of `owner`, laid end to end. A `long` result
+    then goes on disk too."""
+    total: Array | None = None
     for own, *part in disk.spans(owner, *rows):
         values, own = function(*part), own.ravel()
+        if total is None and long and disk.holds(rows) and isinstance(values, np.ndarray):
+            total = disk.empty((*values.shape[:-1], groups))
         total = sum_by(values, own, groups) if total is None else add_in_place(total, own, values)
     return cast(Array, total)
 

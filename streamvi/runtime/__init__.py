@@ -26,4 +26,4 @@ from streamvi.runtime.mode import at_once
 from streamvi.runtime.namespaces import at, checkpoint, eval_shape, jnp, jvp, lax, linearize, vmap
 from streamvi.runtime.programs import QuickerAtOnce, host, program
 from streamvi.runtime.pytree import Module, field
-from streamvi.runtime.sparse import Sparse
+from streamvi.runtime.sparse import Sparse, SparseSum

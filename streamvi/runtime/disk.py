@@ -9,7 +9,7 @@ import mmap
 import os
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -85,8 +85,10 @@ def within(span: slice, rows: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a[..., span], rows)
 
 
-def slices(length: int) -> list[slice]:
-    return [slice(start, min(start + SPAN, length)) for start in range(0, length, SPAN)]
+def slices(length: int, least: int = 0) -> list[slice]:
+    """Spans of so many rows. They have the usual length, or else at `least` some other."""
+    step = max(SPAN, least)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def spans(*rows: PyTree) -> Iterator[tuple[PyTree, ...]]:
@@ -99,18 +101,24 @@ def spans(*rows: PyTree) -> Iterator[tuple[PyTree, ...]]:
         release()
 
 
-def moved(tree: PyTree) -> PyTree:
-    """The same arrays, in one file."""
-    leaves, structure = jax.tree.flatten(tree)
-    edges = np.cumsum([0, *(-(-a.nbytes // 8) * 8 for a in leaves)])
-    space = empty(edges[-1:], np.uint8)
-    for k, a in enumerate(leaves):
-        leaves[k] = np.ndarray(a.shape, a.dtype, space, edges[k])
-        for new, old in spans(leaves[k].reshape(-1), a.reshape(-1)):
-            new[...] = old
-    return jax.tree.unflatten(structure, leaves)
+def moved(trees: Iterable[PyTree]) -> list[PyTree]:
+    """The same arrays, all in one file. Only one tree at a time need be in memory."""
+
+    def written(array: np.ndarray) -> Callable[[mmap.mmap], np.ndarray]:
+        start, shape, dtype = file.tell(), array.shape, array.dtype
+        file.write(np.ascontiguousarray(array).data)
+        file.write(bytes(8 - array.nbytes % 8))
+        return lambda mapping: np.ndarray(shape, dtype, mapping, start)
+
+    with writing(), tempfile.TemporaryFile() as file:
+        file.write(bytes(8))  # an empty file cannot be mapped
+        views = [jax.tree.map(written, tree) for tree in trees]
+        file.flush()
+        _mappings.add(mapping := mmap.mmap(file.fileno(), 0))
+    release()
+    return jax.tree.map(lambda view: view(mapping), views)
 
 
 def beside(others: PyTree, tree: PyTree) -> PyTree:
     """Some new arrays, `moved` to disk if any of the others is there."""
-    return moved(tree) if holds(others) else tree
+    return moved([tree])[0] if holds(others) else tree

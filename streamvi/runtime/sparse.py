@@ -1,6 +1,8 @@
-"""A sparse matrix. Running at once, SciPy multiplies by it."""
+"""Sparse matrices. Running at once, SciPy multiplies by them."""
 
 import functools
+import itertools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -8,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from streamvi.runtime import disk
 from streamvi.runtime.arrays import Array
 from streamvi.runtime.mode import at_once
 from streamvi.runtime.namespaces import jnp
@@ -15,6 +18,8 @@ from streamvi.runtime.pytree import Module, field
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+_PAYS = 8  # entries for each row or column, which repay a product's making a result of its own
 
 
 class Sparse(Module):
@@ -29,9 +34,7 @@ class Sparse(Module):
     def of(cls, parts: Iterable[Sequence[Array]], shape: tuple[int, int]) -> "Sparse":
         """Each part has values, rows and columns, which are broadcast together."""
         flat = ([a.ravel() for a in jnp.broadcast_arrays(*part)] for part in parts)
-        values, rows, columns = (
-            jnp.concatenate(a) if a[1:] else a[0] for a in zip(*flat, strict=True)
-        )
+        values, rows, columns = map(jnp.concatenate, zip(*flat, strict=True))
         return cls(values, jnp.asarray(rows, np.int32), jnp.asarray(columns, np.int32), shape)
 
     @functools.cached_property
@@ -54,3 +57,33 @@ class Sparse(Module):
         matrix.data, matrix.coords = self.values, (self.rows, self.columns)
         matrix.has_canonical_format = False
         return matrix
+
+
+class SparseSum(Module):
+    """A sum of sparse matrices. If their entries are on disk, only one is in memory at a time."""
+
+    terms: Sequence[Sparse]
+
+    @classmethod
+    def of(cls, parts: Sequence[Sequence[Array]], shape: tuple[int, int]) -> "SparseSum":
+        """As `Sparse.of`. Entries that are on disk stay where they are."""
+        if not disk.holds(parts):
+            return cls([Sparse.of(parts, shape)])
+        terms = []
+        for part in (jnp.broadcast_arrays(*part) for part in parts):
+            *leading, length = part[0].shape
+            spans = disk.slices(length, _PAYS * max(shape))
+            for index, span in itertools.product(np.ndindex(*leading), spans):
+                terms.append(Sparse.of([[a[*index, span] for a in part]], shape))
+        return cls(terms)
+
+    @functools.cached_property
+    def T(self) -> "SparseSum":
+        return SparseSum([term.T for term in self.terms])
+
+    def __matmul__(self, vectors: Float[Array, "_ j"]) -> Float[Array, "_ j"]:
+        def product(term: Sparse) -> Array:
+            disk.release()
+            return term @ vectors
+
+        return functools.reduce(operator.add, map(product, self.terms))

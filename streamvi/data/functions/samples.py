@@ -79,6 +79,8 @@ class Sample(Frozen):
 def joined(samples: Sequence[Sample]) -> Sample:
     if not samples:
         raise InputError("it has no values")
+    if all(part.weights is None for part in samples):
+        return Sample(np.concatenate([part.points for part in samples]))
     return Sample(*np.hstack([np.array([part.points, part.counts]) for part in samples]))
 
 

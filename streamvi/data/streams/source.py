@@ -46,6 +46,11 @@ class Stream(RowSource):
     divisible: bool = False
     """Whether they may share the groups out. Otherwise each gets the matrix of the whole."""
 
+    def read_with_values(self) -> tuple[ModelMatrix, Batch]:
+        found = super().read_with_values()
+        heap.return_freed()  # whatever sorted the rows and planned their groups
+        return found
+
     def first_frame(self, cleanup: contextlib.ExitStack) -> ModelFrame:
         needs = self.formula.needs
 

@@ -7,6 +7,7 @@ group also its variance. Everything that follows can therefore treat it like any
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
@@ -106,13 +107,17 @@ def planned(
     if for_draws and model.blocks.first:
         # Each draw of θ changes the groups' spread, which a grid can follow.
         rough = [level.clip(1e-9) for level in rough]
-    plans, rest, complete = [], 0.0, True
-    for length, codes, variance, loadings, *_ in parts():
+    rests, wholly = [], []
+
+    def plan_of(length: int, codes: list, variance: Array, loadings: Array, *_: PyTree) -> Plan:
         plan = adaptive.plan(rough, codes, widths, length, merge=not (for_draws or model.cuts))
         if plan.bins:
-            rest = rest + steep**2 * np.sum(variance - _covered(plan.bins[0], loadings)) / n
-        complete = complete and bool(plan.places[: len(variance)].min() >= 0)
-        plans.append(disk.moved(plan) if model.cuts else plan)
+            rests.append(steep**2 * np.sum(variance - _covered(plan.bins[0], loadings)) / n)
+        wholly.append(plan.places[: len(variance)].min() >= 0)
+        return plan
+
+    plans = (disk.moved if model.cuts else list)(itertools.starmap(plan_of, parts()))
+    rest, complete = sum(rests), all(wholly)
     single = n > MANY_ROWS and not model.blocks.first and largest < _SMALL
     return Quadrature(
         model, tuple(plans), 1 + int(rest > 2e-3) + int(rest > 0.3), complete, bool(single)

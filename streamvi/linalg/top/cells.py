@@ -61,7 +61,7 @@ class Cells(Module):
 
             return kernels.sum_spans_by(products, self.owner, self.slots, self.members, values)
 
-        return _in_turn(some, top, values)
+        return in_turn(some, top, values)
 
     def transposed(self, values: Array, rows: Float[Array, "j q slots"]) -> Array:
         """The matrix's transpose times j vectors on the groups' rows: shape (j, effects, size)."""
@@ -70,10 +70,13 @@ class Cells(Module):
             return kernels.add(kernels.einsum("qewt,jqt->jew", *part) for part in parts)
 
         def some(rows: Array) -> Array:
-            products = functools.partial(_multiply_own, rows)
-            return _sum(products, self.members, self.size, self.owner, values)
+            def products(owner: Array, own: Array) -> Array:
+                return _end_to_end(_multiply_own(rows, owner, own))
 
-        return _in_turn(some, rows, values)
+            sums = kernels.sum_spans_by(products, self.members, self.size, self.owner, values)
+            return sums.reshape(len(rows), values.shape[1], self.size)
+
+        return in_turn(some, rows, values)
 
     def sampled(
         self, rows: Float[Array, "j q slots"], top: Float[Array, "j effects size"]
@@ -106,9 +109,10 @@ class Cells(Module):
 
         def products(values: Array) -> Array:
             flat = values.reshape(*values.shape[:2], -1)
-            return kernels.product(flat, flat, flip_a=True)
+            return _end_to_end(kernels.product(flat, flat, flip_a=True))
 
-        return _sum(products, self.members, self.size, values)
+        sums = kernels.sum_spans_by(products, self.members, self.size, values)
+        return sums.reshape(values.shape[1], values.shape[1], self.size)
 
     def entries(self, values: Array, row: int, column: int) -> tuple[Array, ...]:
         """The values, rows and columns of the matrix, if it starts at this row and column."""
@@ -135,8 +139,9 @@ class Cells(Module):
 
     def sum_into(self, parent: "Cells", values: Array) -> Array:
         """Add up the values that belong to each of the level above's cells."""
-        sums = _sum(lambda own: own, cast(Array, self.above), parent.members.size, values)
-        return disk.beside(values, sums.reshape(*values.shape[:2], *parent.members.shape))
+        above, size = cast(Array, self.above), parent.members.size
+        sums = kernels.sum_spans_by(_end_to_end, above, size, values, long=not parent.dense)
+        return sums.reshape(*values.shape[:2], *parent.members.shape)
 
     def inherit(self, values: Array) -> Array:
         """For each cell, the value of the one above it."""
@@ -164,19 +169,11 @@ def _shifted(index: Array, shifts: np.ndarray) -> Array:
     return by_spans(lambda own: own + shifts, index) if shifts.size > 1 or shifts.any() else index
 
 
-def _sum(function: Callable[..., Array], index: Array, size: int, *given: Array) -> Array:
-    """Sum by an index the values of cells that a function makes of some given ones."""
-    shape = list[int]()
-
-    def flat(*given: Array) -> Array:
-        values = function(*given)
-        shape[:] = values.shape[:2]
-        return values.reshape(math.prod(shape), math.prod(values.shape[2:]))
-
-    return kernels.sum_spans_by(flat, index, size, *given).reshape(*shape, size)
+def _end_to_end(values: Array) -> Float[Array, "entries cells"]:
+    return values.reshape(math.prod(values.shape[:2]), math.prod(values.shape[2:]))
 
 
-def _in_turn(function: Callable[[Array], Array], vectors: Array, values: Array) -> Array:
+def in_turn(function: Callable[[Array], Array], vectors: Array, values: Array) -> Array:
     """A function of several vectors, one at a time if each needs much memory."""
     if len(vectors) * values.size < _LARGE or disk.holds(values):
         return function(vectors)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxtyping import Float, Int
 
 from streamvi.linalg import kernels
-from streamvi.linalg.top.cells import CellLayout, Cells
+from streamvi.linalg.top.cells import CellLayout, Cells, in_turn
 from streamvi.linalg.top.krylov import Probes
 from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.linalg.top.solver import TopSolver
@@ -62,14 +62,15 @@ def top_solver(
 
     rows, n = cells.rows, cells.rows.cells[0].slots
     columns, values = columns[:, :n], [w[None, :, None, :n] for w in W]
-    grouped = tuple(
-        lax.map(
-            lambda z, a=own, b=leaf, w=w: a.sum_into(b, by_spans(jnp.multiply, z, w))[0],
-            columns[:q],
-        )
-        for table in cells.levels[-1:]
-        for own, leaf, w in zip(rows.cells, table.cells, values, strict=True)
-    )
+
+    def with_random(own: Cells, leaf: Cells, w: Array) -> Array:
+        def some(Z: Array) -> Array:
+            return own.sum_into(leaf, by_spans(jnp.multiply, Z[:, None, None], w))
+
+        return in_turn(some, columns[:q], w)
+
+    leaves = cells.levels[-1].cells if cells.levels else ()
+    grouped = tuple(map(with_random, rows.cells, leaves, values))
     pooled = (a.transposed(w, columns[:, None]) for a, w in zip(rows.cells, values, strict=True))
     shared = cells.levels, grouped, tuple(pooled)
     # `Groups` is planned before it is known how many effects a group has.

@@ -22,7 +22,18 @@ from streamvi.linalg.top import krylov
 from streamvi.linalg.top.cells import CellTable, CrossedRows, by_factor, positions, spans_of
 from streamvi.linalg.top.crossed import CrossedFactor, Terms, in_chunks
 from streamvi.linalg.top.krylov import Probes, Vectors
-from streamvi.runtime import Array, Module, Scalar, Sparse, by_spans, field, fused, jnp, lax
+from streamvi.runtime import (
+    Array,
+    Module,
+    Scalar,
+    Sparse,
+    SparseSum,
+    by_spans,
+    field,
+    fused,
+    jnp,
+    lax,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -41,13 +52,13 @@ class Precision(Module):
     """S = blocks + WᵀW - GᵀG, or the part of it that lies among some of the factors."""
 
     blocks: Sparse
-    W: Sparse | None
-    """None if the blocks include WᵀW, as they can for one factor."""
-    G: Sparse
+    W: Sequence[SparseSum]
+    """Its rows, in spans. There are none if the blocks include WᵀW, as they can for one factor."""
+    G: SparseSum
 
     def __call__(self, vectors: Vectors) -> Vectors:
         product = self.blocks @ vectors - self.G.T @ (self.G @ vectors)
-        return product if self.W is None else product + self.W.T @ (self.W @ vectors)
+        return sum((W.T @ (W @ vectors) for W in self.W), product)
 
 
 class Scaled(Module):
@@ -67,7 +78,7 @@ class Scaled(Module):
 class Estimate(CrossedFactor):
     """S⁻¹ is taken to be `blocks` + (left rightᵀ + right leftᵀ) / 2 + exact exactᵀ."""
 
-    G: Sparse
+    G: SparseSum
     """Its rows run by level, then by effect, and then by slot."""
     A: Scaled
     tolerance: Scalar

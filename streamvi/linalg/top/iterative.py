@@ -5,7 +5,7 @@ determinant are estimated from fixed probes, as `estimate` describes, so that a 
 smooth function of the variances. Kündig and Sigrist (2025) fit such models by the same means.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Self, cast
 
@@ -22,7 +22,7 @@ from streamvi.linalg.top.crossed import CrossedSolver, Values, times_effects
 from streamvi.linalg.top.estimate import Estimate, Precision, Scaled, block_diagonal
 from streamvi.linalg.top.krylov import Probes, Vectors
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening
-from streamvi.runtime import Array, Sparse, at, custom_jvp, jnp, lax
+from streamvi.runtime import Array, SparseSum, at, custom_jvp, disk, jnp, lax
 
 _FEW = 48  # effects of small factors that are eliminated exactly, each at the cost of a solve
 
@@ -61,26 +61,33 @@ class IterativeSolver(CrossedSolver):
         order = sizes.argsort(kind="stable")
         return sorted(order[(sizes[order].cumsum() > _FEW) | (order == order[-1])].tolist())
 
-    def _sparse(
+    def _entries(
         self, tables: Sequence[CellTable], values: Values, factors: Collection[int]
-    ) -> Sparse:
-        """The tables' matrices, one below another, with the columns of some factors alone."""
-        entries, height = list[tuple[Array, ...]](), 0
+    ) -> tuple[list[tuple[Array, ...]], int]:
+        """Those of the tables' matrices, one below another, in the columns of some factors alone.
+        Also returns the number of rows."""
+        entries, height, spans = list[tuple[Array, ...]](), 0, spans_of(self.shapes)
         for table, own in zip(tables, values, strict=True):
-            spans = spans_of(self.shapes)
-            entries = entries + [
-                table.cells[k].entries(own[k], height, spans[k].start) for k in factors
-            ]
+            entries.extend(table.cells[k].entries(own[k], height, spans[k].start) for k in factors)
             height = height + len(own[0]) * table.cells[0].slots
-        return Sparse.of(entries, (height, spans[-1].stop))
+        return entries, height
+
+    def _of_rows(self, factors: Collection[int], top: int) -> Iterator[SparseSum]:
+        """W, in spans if it is on disk, since its product has several numbers for each row."""
+        entries, n = self._entries([self.rows], (list(self.W),), factors)
+        for span in disk.slices(n, top) if disk.holds(entries) else [slice(0, n)]:
+            height = span.stop - span.start
+            own = [(a[..., span], i[..., :height], j[..., span]) for a, i, j in entries]
+            yield SparseSum.of(own, (height, top))
 
     def _precision(
         self, G: Values, penalties: Sequence[Array], factors: Collection[int]
     ) -> Precision:
-        alone = len(factors) == 1
+        alone, top = len(factors) == 1, spans_of(self.shapes)[-1].stop
         blocks = [alone * own + P[..., None] for own, P in zip(self.own, penalties, strict=True)]
-        W = None if alone else self._sparse([self.rows], (list(self.W),), factors)
-        return Precision(block_diagonal(blocks), W, self._sparse(self.tables, G, factors))
+        W = [] if alone else list(self._of_rows(factors, top))
+        entries, height = self._entries(self.tables, G, factors)
+        return Precision(block_diagonal(blocks), W, SparseSum.of(entries, (height, top)))
 
     def _scalings(self, G: Values, penalties: Sequence[Array]) -> tuple[list[Array], Array]:
         """The inverse root of each group's own block of S, or zeros, and their log determinant."""
