@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import streamvi as sv
 from tests.helpers import table, two_processes
-from tests.kinds import assert_same_answers, gap, rows
+from tests.kinds import assert_same_answers, fitted, gap, rows
 
 D = table().sort_values(["f", "x"])
 
