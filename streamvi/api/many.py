@@ -90,7 +90,7 @@ def _side_by_side(fits: Responses, names: list[str]) -> dict[str, Answer]:
     marks = marked(design.warnings)
     numeric = (name for name in names if columns[name].dtype.kind in "iuf")
     # Batches without missing values are quicker.
-    left = sorted(numeric, key=lambda name: columns[name].hasnans)
+    left = sorted(numeric, key=lambda name: np.isnan(fits.values(name)).any())
 
     @host()  # JAX's precision is set for each thread
     def take(effort: Effort, size: int, number: int) -> None:

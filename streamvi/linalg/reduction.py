@@ -64,8 +64,12 @@ def reduce_differentiably(
 
 def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> ReducedRows:
     """As `reduce_groups`, with the rows pooled too."""
-    reduced = reduce_groups(columns, layout, q)
-    pooled = lax.map(qr.pool, reduced.grouped).reshape(-1, len(columns))
+    return with_pooled(reduce_groups(columns, layout, q))
+
+
+def with_pooled(reduced: ReducedRows) -> ReducedRows:
+    """The same rows, with their `pooled` filled in."""
+    pooled = lax.map(qr.pool, reduced.grouped).reshape(-1, len(reduced.pooled))
     return replace(reduced, pooled=qr.triangle(jnp.concatenate([pooled, reduced.shared])))
 
 

@@ -12,12 +12,13 @@ from streamvi.inference.intervals.importance import normal_points
 from streamvi.inference.intervals.response import power
 from streamvi.inference.intervals.weighing import MORE_DRAWS, USUAL_DRAWS
 from streamvi.linalg.columns import by_level
+from streamvi.linalg.projection import Projection
 from streamvi.results import marginals, summary
 from streamvi.runtime import devices
 
 _NUMBERS = 2**20  # that one step of a batch works on
 _IDENTIFIED = 0.03  # three times the share of the information below which a fit warns
-_EXTREME = 1e-5, 20.0  # standardised sds, beyond which a fit may warn or fail
+_EXTREME = 1e-4, 20.0  # standardised sds, beyond which a fit may warn, or a projection lose digits
 _NARROW = 0.14  # the sd of a log sd, beyond which a few draws may miss its tail towards zero
 _ALIKE = 1.5  # the factor within which missing rows may change the columns' mean squares
 
@@ -43,10 +44,12 @@ class BatchedFits:
         column_map[:, -1] = np.eye(len(column_map))[-1] / root_weight
         crossed, nested = by_level(column_map.T, blocks.widths[design.groups.depth :])
         columns = read.matrix[:-1], tuple(W @ read.matrix for W in crossed), nested.T
-        arrays = *columns, design.groups, design.units.beta / self._spread
+        groups, q = design.groups, read.outline.n_random
+        projection = Projection.of(read.matrix[:-1], groups.layout, q, groups.n_rows)
+        arrays = *columns, groups, projection, design.units.beta / self._spread
         priors = tuple(map(tuple, np.array([blocks.df, blocks.scale, blocks.count]).tolist()))
         self._shared = devices.resident(
-            SharedDesign(*arrays, read.outline.n_random, priors, blocks.sizes, blocks.copies)
+            SharedDesign(*arrays, q, priors, blocks.sizes, blocks.copies)
         )
         self._weights = read.matrix[0, : design.counts.n_rows] ** 2
         work = design.model.linearised().work + read.matrix.size // 4 + 256 * len(blocks.basis)

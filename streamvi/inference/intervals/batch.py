@@ -17,6 +17,7 @@ from streamvi.inference.sweeps import LinearModel
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg import lapack
 from streamvi.linalg.groups import GroupIndex
+from streamvi.linalg.projection import Projection
 from streamvi.linalg.reduction import reduce_rows
 from streamvi.linalg.top.choice import top_solver
 from streamvi.runtime import Array, Module, QuickerAtOnce, at, field, jnp, program, vmap
@@ -32,6 +33,8 @@ class SharedDesign(QuickerAtOnce):
     crossed: tuple[Float[Array, "_ rows"], ...]
     column_map: Float[Array, "stored+1 columns"]
     groups: GroupIndex
+    projection: Projection
+    """That on the `columns`, which serves every response that has all the rows."""
     contrasts: Float[Array, "p p"]
     """The combinations of β that are wanted."""
     n_random: int = field(static=True)
@@ -56,9 +59,17 @@ class SharedDesign(QuickerAtOnce):
             blocks = replace(
                 blocks, count=at(jnp.asarray(blocks.count))[0].set((columns[0] > 0).sum())
             )
-        matrix = jnp.concatenate([columns, (y * self.columns[0])[None]])
-        rows = reduce_rows(matrix, self.groups.layout, self.n_random).transformed(self.column_map)
-        solver = top_solver(matrix, crossed, self.groups.cells, self.n_random)
+        y, (layout, cells) = y * self.columns[0], (self.groups.layout, self.groups.cells)
+        matrix = jnp.concatenate([columns, y[None]]) if gaps or cells else columns
+        rows = (
+            reduce_rows(matrix, layout, self.n_random)
+            if gaps
+            else self.projection.reduced(y, layout)
+        )
+        rows, solver = (
+            rows.transformed(self.column_map),
+            top_solver(matrix, crossed, cells, self.n_random),
+        )
         size = jnp.sqrt((rows.pooled[:, -1] ** 2).sum() / rows.pooled[0, 0] ** 2)
         beta_rows = np.eye(p := len(self.contrasts), p + 1) / (BETA_SD * size)
         return LinearModel(rows, self.groups.layout.tree, solver, beta_rows, blocks)

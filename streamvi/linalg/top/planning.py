@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamvi.linalg import coding, kernels
+from streamvi.linalg import coding
 from streamvi.linalg.layout import placed, round_up
 from streamvi.linalg.top.cells import CellLayout, Cells, CellTable
 from streamvi.linalg.top.krylov import Probes
@@ -112,10 +112,10 @@ def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return values[rows]
 
 
-def _counts(codes: np.ndarray) -> Array:
-    """How often each code occurs."""
-    size = int(codes.max()) + 1
-    return kernels.sum_spans_by(lambda own: np.ones(len(own), int), codes, size, codes)
+def _counts(codes: np.ndarray) -> np.ndarray:
+    """How often each code occurs. `bincount` makes a wider copy of what it is given."""
+    spans = disk.slices(len(codes), size := int(codes.max()) + 1)
+    return np.asarray(sum(np.bincount(disk.within(span, codes), minlength=size) for span in spans))
 
 
 def _sorted(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> list[np.ndarray]:
