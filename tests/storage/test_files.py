@@ -12,6 +12,7 @@ import warnings
 import zipfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +114,14 @@ def test_files_of_version_3_still_open(name, x64):
     assert found.keys() == expected.keys()
     for part, values in found.items():
         assert_allclose(values, expected[part], rtol=1e-6, atol=1e-9, err_msg=part)
+
+
+@pytest.mark.slow
+def test_pickled_posteriors_of_version_3_still_give_draws(x64):
+    kept, key = pickle.loads((third.HERE / "objects.pickle").read_bytes()), jax.random.key(0)
+    for design, old in zip(kept["designs"], kept["posteriors"], strict=True):
+        draws = (post.sample(key, 3).effects[-1] for post in (old, sv.mfvb(design)))
+        assert_allclose(*draws, atol=1e-4)
 
 
 def test_every_family_has_a_file_of_version_3():

@@ -12,7 +12,8 @@ import pandas as pd
 from streamvi.data.cases import Cases
 from streamvi.data.levels import Grouping
 from streamvi.data.streams import messages
-from streamvi.data.streams.digests import Columns, Digest, Reduced
+from streamvi.data.streams.collector import Columns
+from streamvi.data.streams.digests import Digest, Reduced
 from streamvi.data.streams.spool import Spool
 from streamvi.data.table import Table
 

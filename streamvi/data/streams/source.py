@@ -20,7 +20,8 @@ from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
 from streamvi.data.series import Series, labelled
 from streamvi.data.streams import digests, messages, parcels
 from streamvi.data.streams.batches import Batches
-from streamvi.data.streams.digests import Collector, Columns, Digest
+from streamvi.data.streams.collector import Collector, Columns
+from streamvi.data.streams.digests import Digest
 from streamvi.data.streams.parcels import Parcel
 from streamvi.data.streams.sorting import Rows, lay_out
 from streamvi.data.streams.survey import Survey

@@ -52,13 +52,13 @@ class Precision(Module):
     """S = blocks + WᵀW - GᵀG, or the part of it that lies among some of the factors."""
 
     blocks: Sparse
-    W: Sequence[SparseSum]
-    """Its rows, in spans. There are none if the blocks include WᵀW, as they can for one factor."""
+    W: Sequence[SparseSum] | None
+    """Its rows, in spans. None if the blocks include WᵀW, as they can for one factor."""
     G: SparseSum
 
     def __call__(self, vectors: Vectors) -> Vectors:
         product = self.blocks @ vectors - self.G.T @ (self.G @ vectors)
-        return sum((W.T @ (W @ vectors) for W in self.W), product)
+        return sum((W.T @ (W @ vectors) for W in self.W or ()), product)
 
 
 class Scaled(Module):

@@ -85,7 +85,7 @@ class IterativeSolver(CrossedSolver):
     ) -> Precision:
         alone, top = len(factors) == 1, spans_of(self.shapes)[-1].stop
         blocks = [alone * own + P[..., None] for own, P in zip(self.own, penalties, strict=True)]
-        W = [] if alone else list(self._of_rows(factors, top))
+        W = None if alone else list(self._of_rows(factors, top))
         entries, height = self._entries(self.tables, G, factors)
         return Precision(block_diagonal(blocks), W, SparseSum.of(entries, (height, top)))
 
