@@ -28,6 +28,8 @@ HERE = Path(__file__).resolve().parent
 DATA = HERE.parent / "examples" / "data"
 PEERS = ["glmm", "mixedlm-rs", "mixedlm"]
 ENVIRONMENT = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+SINGLE = ", on one thread"  # ends the name of a fitter that is held to one
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
 SETTLING = 80  # fits of one table, of which the last quarter are timed
 _IN_GLMM = "probit", "cloglog", "gamma"
 _R_LIMIT = 300  # seconds
@@ -59,11 +61,13 @@ def measure(
     family: str = "gaussian",
 ) -> Calls:
     """In a new process, fit each share of the rows in turn, for at most `limit` seconds in all."""
+    library = fitter.removesuffix(SINGLE)
+    environment = ENVIRONMENT if library == fitter else ENVIRONMENT | _ONE_THREAD
     with tempfile.TemporaryDirectory() as folder:
         workload[0].to_parquet(path := f"{folder}/data.parquet")
-        command = [sys.executable, HERE / "timed_fit.py", fitter, path, workload[1], family]
+        command = [sys.executable, HERE / "timed_fit.py", library, path, workload[1], family]
         with subprocess.Popen(
-            [*command, *map(str, shares)], stdout=subprocess.PIPE, text=True, env=ENVIRONMENT
+            [*command, *map(str, shares)], stdout=subprocess.PIPE, text=True, env=environment
         ) as process:
             assert process.stdout is not None
             process.stdout.readline()  # the table is loaded, and the clock starts
@@ -78,11 +82,17 @@ def measure(
     return ended
 
 
+def entrants(peers: Sequence[str]) -> list[str]:
+    """Each peer enters twice, since some are far quicker on one thread than with their default."""
+    return [peer + threads for peer in peers for threads in (SINGLE, "")]
+
+
 def race(
     workload: workloads.Workload, options: argparse.Namespace, family: str = "gaussian"
 ) -> dict[str, list[float]]:
     """For each fitter that ended: the first fit's seconds and megabytes, and the next's seconds."""
-    rounds: dict[str, list[list[float]]] = {fitter: [] for fitter in ("streamvi", *options.peers)}
+    fitters = "streamvi", *entrants(options.peers)
+    rounds: dict[str, list[list[float]]] = {fitter: [] for fitter in fitters}
     # The fitters take turns, so that a drift in the machine's speed reaches them all.
     for _ in range(options.rounds):
         limit = options.limit
@@ -209,7 +219,7 @@ def settled(options: argparse.Namespace) -> None:
         workload, rounds = workloads.WORKLOADS[name](), []
         for _ in range(options.rounds):
             seconds = [call["seconds"] for call in measure("streamvi", workload, [1] * SETTLING)]
-            peers = options.fastest.get(name, options.peers)
+            peers = options.fastest.get(name, entrants(options.peers))
             again = (measure(peer, workload, [1, 1], options.limit)[1:] for peer in peers)
             theirs = min(call["seconds"] for calls in again for call in calls)
             one = median(call["seconds"] for call in measure("pass", workload, [1] * 9))

@@ -14,7 +14,7 @@ def draw(races: Mapping[str, tuple[str, float, float]], file: str) -> None:
         axes.bar_label(bars, [f"streamvi, {ours:.2f} s", f"{peer}, {theirs:.2f} s"], padding=4)
     axes.set_yticks(range(len(races)), list(races))
     axes.invert_yaxis()
-    axes.margins(x=0.3)
+    axes.margins(x=0.6)
     axes.set_xticks([])
     axes.tick_params(left=False)
     axes.spines[["top", "right", "bottom"]].set_visible(False)
