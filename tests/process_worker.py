@@ -1,5 +1,6 @@
 """One of two processes of a fit. Usage: python -m tests.process_worker PORT RANK FOLDER JOB"""
 
+import contextlib
 import functools
 import json
 import os
@@ -7,16 +8,19 @@ import pickle
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 from jax._src.lib import _jax
 
 import streamvi as sv
+from streamvi.api import shares as shares_of_fits
 from streamvi.data.files import readers
 from streamvi.data.streams import sorting, spool
 from streamvi.inference import sites
 from tests.kinds import KINDS, fitted, rows
+from tests.linked import LINKED, linked_rows
 
 port, rank, folder, job = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]), sys.argv[4]
 FORMULA = "y ~ scale(x) + f + (1 + x | h/g)"
@@ -66,7 +70,7 @@ def shares():
     with pytest.warns(sv.FitWarning, match="not this process's"):
         share.predict(rows())
     with pytest.raises(sv.InputError, match="gather=False needs"):
-        sv.fit("yes ~ x + (1 | g) + (1 | c)", own, gather=False, **options)
+        sv.fit("yes ~ x + (1 | c)", own, gather=False, **options)
     exact = sv.fit("yes ~ x + (1 | g)", own, intervals="exact", draws=1024, **options)
     exact.save(folder / f"exact{rank}.svi")
     # One process reads numbers where the other reads text.
@@ -104,4 +108,25 @@ def mishaps():
     sv.fit(FORMULA, dying(), device="all")
 
 
-{"kinds": kinds, "shares": shares, "mishaps": mishaps}[job]()
+def linked():
+    """Each process saves its fit of the whole, and then writes what its own share can give."""
+    for number, model in enumerate(LINKED.values()):
+        own, stem = linked_rows()[:700] if rank else linked_rows()[700:], f"{number}-{rank}"
+        with mock.patch.object(shares_of_fits, "gathered", wraps=shares_of_fits.gathered) as spy:
+            (fit := model.fitted(own, device="all")).save(folder / f"{stem}.svi")
+        assert spy.called == model.shared
+        fit.predict(linked_rows()).to_parquet(folder / f"{stem}-whole.parquet")
+        if not (model.shared and fit.n_groups):
+            continue
+        share = model.fitted(own, device="all", gather=False)
+        assert share.n_groups == fit.n_groups
+        for level in fit.n_groups:
+            share.random_effects(level).to_parquet(folder / f"{stem}-{level}.parquet")
+        held = linked_rows()[linked_rows().g.isin(share.random_effects("g").g)]
+        share.predict(held).to_parquet(folder / f"{stem}-share.parquet")
+        refusal = pytest.raises(sv.InputError, match="only its share of large crossed factors")
+        with refusal if model.iterative else contextlib.nullcontext():
+            assert share.simulate(held, draws=4).shape == (4, len(held))
+
+
+{"kinds": kinds, "linked": linked, "shares": shares, "mishaps": mishaps}[job]()

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import streamvi as sv
 from tests.helpers import table, two_processes
 from tests.kinds import assert_same_answers, fitted, gap, rows
+from tests.linked import LINKED, linked_rows
 
 D = table().sort_values(["f", "x"])
 
@@ -114,3 +115,37 @@ def test_a_label_names_one_group_whether_it_is_read_as_a_number_or_as_text(share
     assert_same_answers(
         sv.load(shares / "mixed0.svi"), sv.fit("y ~ x + (1 | g)", whole), data=whole
     )
+
+
+@pytest.fixture(scope="module")
+def linked(tmp_path_factory):
+    assert two_processes(folder := tmp_path_factory.mktemp("linked"), "linked") == [0, 0]
+    return folder
+
+
+@pytest.mark.parametrize(("number", "name"), list(enumerate(LINKED)))
+def test_linked_groups_are_shared_out(linked, number, name):
+    def written(what):
+        return [pd.read_parquet(linked / f"{number}-{rank}-{what}.parquet") for rank in range(2)]
+
+    model, data = LINKED[name], linked_rows()
+    predicted = (one := model.fitted(data, stream=True)).predict(data)
+    first, second = (sv.load(linked / f"{number}-{rank}.svi") for rank in range(2))
+    assert_same_answers(first, second, 1e-12, data)
+    assert_same_answers(first, one, model.within, data)
+    # That of ar() rests on second differences, and so moves by 6e-5 when its rows are shuffled.
+    assert first.elbo == pytest.approx(one.elbo, abs=2e-4 if "ar(" in model.formula else 1e-5)
+    assert max(gap(own, predicted) for own in written("whole")) < model.within
+    if not (model.shared and one.n_groups):
+        return
+    # Without gathering, the other process's groups stay as they are at the fitted variances.
+    within = max(model.within, 0.05)
+    assert gap(pd.concat(written("share")).sort_index(), predicted) < within
+    for level in one.n_groups:
+        parts, whole = written(level), one.random_effects(level)
+        if level in ("g", "h"):
+            assert all(len(whole) / 4 < len(part) < 3 * len(whole) / 4 for part in parts)
+            parts = [pd.concat(parts).sort_values(level, kind="stable")]
+        for part in parts:
+            assert part[level].tolist() == whole[level].tolist()
+            assert gap(part, whole) < within

@@ -60,7 +60,7 @@ def _row_source(
         from streamvi.data.streams.source import Stream
 
         given = formula, data, weights, options.family, options.device
-        divisible = options.method == "mfvb" and not formula.structured
+        divisible = options.method == "mfvb"
         return Stream(*given, together=options.across_processes, divisible=divisible)
     if options.across_processes:
         raise InputError("A fit across processes always streams. Leave out stream=False.")

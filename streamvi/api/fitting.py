@@ -111,11 +111,10 @@ def fit(
 
 
 def _fitted(found: Designed, options: Options, gather: bool) -> Record:
-    if options.across_processes and not (gather or found.shared):
+    if options.across_processes and not (gather or found.shared and found.design.groups.depth):
         raise InputError(
-            "gather=False needs groups that can be shared out: method='mfvb', levels that are "
-            "written as nested, as in (1 | school/class), no smooth, no ar() or formula for sigma, "
-            "and many outermost groups."
+            "gather=False needs groups that can be shared out: method='mfvb', and many groups at "
+            "the outermost level."
         )
     with processes.sharing(found.shared):
         record = solve(found.design, options)
@@ -124,5 +123,5 @@ def _fitted(found: Designed, options: Options, gather: bool) -> Record:
     from streamvi.api import shares
 
     if gather:
-        return shares.gathered(record, found.outline, options.device)
+        return shares.gathered(record, options.device)
     return shares.own_share(record)

@@ -84,8 +84,7 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     if likelihood:
         pooled = _pooled(read, likelihood, earlier)
     else:
-        rows = reduced(read.matrix, groups, q)
-        rows = replace(rows, pooled=(pooled := _of_all(rows.pooled)))
+        pooled = (rows := reduced(read.matrix, groups, q)).pooled
     moments = ColumnMoments(encoding, np.asarray(pooled))
     fixed = moments.basis(read.outline.fixed)
     prior = priors.for_fixed(prior, fixed.names)
@@ -101,7 +100,7 @@ def standardise(read: ModelMatrix, prior: Prior | None, earlier: Array | None = 
     for k, (labels, given) in enumerate(zip(encoding.labels, by_labels, strict=True)):
         name, blocks, size = grouping_name(labels), read.outline.level(labels), int(groups.count(k))
         pairs = zip(blocks, _block_priors(given, blocks, name), strict=True)
-        whole = int(processes.total(size))
+        whole = int(processes.total(size)) if k < groups.depth else size
         found = [_random_term(moments, *pair, name, whole, scale.spread) for pair in pairs]
         random.append([basis for basis, _ in found])
         terms.append([term for _, term in found])
@@ -154,17 +153,12 @@ def _pooled(read: ModelMatrix, likelihood: Likelihood, earlier: Array | None) ->
     def part(columns: np.ndarray, rows: Likelihood) -> Array:
         return qr.triangle((columns * np.sqrt(rows.weights * rows.family.trials)).T).T
 
-    pooled = _of_all(qr.triangle(fused(part, read.matrix[:, : read.groups.n_rows], likelihood).T))
+    pooled = qr.of_all(qr.triangle(fused(part, read.matrix[:, : read.groups.n_rows], likelihood).T))
     if not pooled[0, 0]:
         raise InputError(f"The response {read.encoding.formula.response} has no trials in any row.")
     new = read.counts.n_rows - (0 if earlier is None else earlier[0, 0] ** 2)
     pooled = pooled * np.sqrt(new) / abs(pooled[0, 0])
     return pooled if earlier is None else qr.triangle(np.vstack([earlier, pooled]))
-
-
-def _of_all(pooled: Array) -> Array:
-    """The triangle of the rows of all the processes that share a model, from that of this one's."""
-    return qr.triangle(processes.stacked(pooled)) if processes.are_sharing() else pooled
 
 
 def _response_scale(read: ModelMatrix, moments: ColumnMoments, fixed: Basis) -> _Scale:

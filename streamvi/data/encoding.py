@@ -11,6 +11,7 @@ from streamvi.data.codebook import Codebook
 from streamvi.data.columns import Column, build_matrix, plain
 from streamvi.data.formula import Formula
 from streamvi.data.frame import ModelFrame
+from streamvi.data.levels import Order
 from streamvi.data.needs import Needs
 from streamvi.data.series import Series, labelled, positions
 from streamvi.data.sources import Data, Weights, read_weighted
@@ -138,7 +139,7 @@ class Encoding(Frozen):
         return self.crossed or self.formula.structured
 
     @property
-    def arrangement(self) -> tuple[list[tuple[str, ...]], int]:
+    def arrangement(self) -> Order:
         """The groupings in their order, and how many of them nest."""
         return [tuple(level) for level in self.labels if level], len(self.parents)
 

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.runtime.devices import Devices
 
 Grouping = tuple[str, ...]
+Order = tuple[list[Grouping], int]
+"""The groupings, with the nested ones first, and how many of those there are."""
 OtherRows = Callable[[], Iterable[Mapping[Grouping, np.ndarray]]]
 """It gives rows in batches: for each level, a case that is in the same group as each row."""
 
@@ -45,26 +47,34 @@ class Arrangement(Frozen):
     """How many of the levels nest."""
     codes: list[np.ndarray]
     """For each level, an integer for the group of each case."""
-    by_group: list[dict[str, np.ndarray]]
-    """For each level, the integers of its groups' labels. It is empty if the codes are those."""
+    labels: list[dict[str, pd.Index]]
+    """For each level, its groups' labels. It is empty if a lone column's integers are its codes."""
     meanings: dict[str, pd.Index | None]
-    """What those integers stand for in each column, unless they stand for themselves."""
+    """What the integers of each column stand for, unless they stand for themselves."""
     dense: bool | None
-    """True if the top block must be dense."""
+    """Whether the top block is dense, if that is settled."""
+
+    def __post_init__(self) -> None:
+        # Whitening mixes the crossed groups of neighbouring rows. Only a dense block holds that.
+        if self.dense and (size := sum(q * groups for q, groups in self.shapes)) > MAX_DENSE:
+            raise InputError(
+                f"With ar(), the limit is {MAX_DENSE:,} effects beyond the levels that hold whole "
+                f"series, and this model has {size:,}."
+            )
 
     @classmethod
     def of(
         cls,
         widths: Mapping[Grouping, int],
         cases: Cases,
-        kept: tuple[list[Grouping], int] | None = None,
+        kept: Order | None = None,
         series: np.ndarray | None = None,
         others: OtherRows = tuple,
     ) -> "Arrangement":
         """Find how the levels nest.
 
         Args:
-            kept: the levels of an earlier fit in their order, and how many of them must nest.
+            kept: an order that is already settled, such as that of an earlier fit.
             series: in an autoregression, that of each case. A nested level must not cut any.
             others: rows whose combinations of groups need not be among the cases.
         """
@@ -78,15 +88,23 @@ class Arrangement(Frozen):
             ordered, depth, codes, by_group = _arranged(widths, integers, kept, series, others)
         if () in widths:
             ordered, codes = [*ordered, ()], [*codes, np.zeros(len(cases), np.int32)]
-        sizes = [widths[grouping] for grouping in ordered]
-        dense = None if series is None else _dense_beside_series(sizes[depth:], codes[depth:])
         meanings = {name: own for name, (_, own) in read.items()}
-        return cls(dict(zip(ordered, sizes, strict=True)), depth, codes, by_group, meanings, dense)
+        labels = [{k: _named(meanings[k], own) for k, own in level.items()} for level in by_group]
+        dense = None if series is None else True
+        return cls({g: widths[g] for g in ordered}, depth, codes, labels, meanings, dense)
 
     @property
     def crossed(self) -> list[Grouping]:
         """The levels of the top block."""
         return list(self.widths)[self.depth :]
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """The numbers of effects and of groups of each of those."""
+        every = list(enumerate(self.widths.items()))[self.depth :]
+        return [
+            (q, len(self.labels[k][grouping[0]]) if grouping else 1) for k, (grouping, q) in every
+        ]
 
     def planned(self, device: Devices, n_rows: int, repeats: np.ndarray | None = None) -> Nesting:
         """Plan the groups of the cases, which stand for `n_rows`.
@@ -94,37 +112,23 @@ class Arrangement(Frozen):
         With `repeats`, each nested code is that of so many consecutive rows, as in `plan_groups`.
         """
         nested, crossed = self.codes[: self.depth], self.codes[self.depth :]
-        widths = list(self.widths.values())[self.depth :]
         groups, distinct, parents = plan_groups(
-            nested, crossed, device, n_rows, widths, self.dense, repeats
+            nested, crossed, device, n_rows, self.shapes, self.dense, repeats
         )
-
-        def named(name: str, integers: np.ndarray) -> pd.Index:
-            meanings = self.meanings[name]
-            return pd.Index(integers, copy=False) if meanings is None else meanings[integers]
-
-        levels = self.by_group or [{name: distinct[0]} for name in self.meanings]
-        labels = [{name: named(name, own) for name, own in level.items()} for level in levels]
+        labels = self.labels or [{k: _named(own, distinct[0])} for k, own in self.meanings.items()]
         for level, size in zip(labels, groups.sizes, strict=False):
             _check_level(grouping_name(level), level, size, n_rows)
         return Nesting(groups, labels + [{}] * (() in self.widths), parents)
 
 
-def _dense_beside_series(widths: Sequence[int], codes: Sequence[np.ndarray]) -> bool:
-    """Whitening mixes the crossed groups of neighbouring rows. Only a dense block holds that."""
-    size = sum(q * len(coding.encode(code)[0]) for q, code in zip(widths, codes, strict=True))
-    if size > MAX_DENSE:
-        raise InputError(
-            f"With ar(), the limit is {MAX_DENSE:,} effects beyond the levels that hold whole "
-            f"series, and this model has {size:,}."
-        )
-    return True
+def _named(meanings: pd.Index | None, integers: np.ndarray) -> pd.Index:
+    return pd.Index(integers, copy=False) if meanings is None else meanings[integers]
 
 
 def _arranged(
     widths: Mapping[Grouping, int],
     integers: dict[str, np.ndarray],
-    kept: tuple[list[Grouping], int] | None,
+    kept: Order | None,
     series: np.ndarray | None,
     others: OtherRows,
 ) -> tuple[list[Grouping], int, list[np.ndarray], list[dict[str, np.ndarray]]]:
@@ -133,15 +137,7 @@ def _arranged(
     runs = {name: column if starts is None else column[starts] for name, column in integers.items()}
     single = {name: coding.encode(column)[1] for name, column in runs.items()}
     codes = {g: functools.reduce(coding.encode_pairs, [single[n] for n in g]) for g in widths if g}
-    sizes = {g: int(code.max()) + 1 for g, code in codes.items()}
-    effects = {g: widths[g] * sizes.get(g, 1) for g in widths}
-    coarse_first = sorted(codes, key=lambda g: (sizes[g], len(g)))
-    whole = [g for g in coarse_first if series is None or not coding.strays(series, codes[g]).any()]
-    if not whole:
-        raise InputError(
-            f"Some series of ar() lie in several groups of {grouping_name(coarse_first[0])!r}. Add "
-            "a random term whose groups hold whole series, as in ar(time, g) + (1 | g)."
-        )
+    whole = [g for g in codes if series is None or not coding.strays(series, codes[g]).any()]
     n = len(next(iter(integers.values())))
     lengths = 1 if starts is None else np.diff(starts, append=n)
     by_case = {g: code.astype(np.int32).repeat(lengths) for g, code in codes.items()}
@@ -153,31 +149,40 @@ def _arranged(
         return all((parents[a] == b).all() for a, b in every)
 
     if kept:
-        ordered, chain = kept[0], kept[0][: kept[1]]
+        chain = kept[0][: kept[1]]
         if not all(map(within, chain[1:], chain)) or chain[-1] not in whole:
             raise InputError("With these rows, the levels no longer nest as they did in the fit.")
-    else:
-        chain = _heaviest_chain(whole, within, effects)
-        ordered = chain + [g for g in coarse_first if g not in chain]
+    sizes = {g: int(code.max()) + 1 for g, code in codes.items()}
+    ordered, depth = kept or best_order(widths, sizes, whole, within)
     by_group = [{name: coding.one_per_group(runs[name], codes[g]) for name in g} for g in ordered]
-    return ordered, len(chain), [by_case[g] for g in ordered], by_group
+    return ordered, depth, [by_case[g] for g in ordered], by_group
 
 
-def _heaviest_chain(
-    coarse_first: list[Grouping],
+def best_order(
+    widths: Mapping[Grouping, int],
+    sizes: Mapping[Grouping, int],
+    whole: Collection[Grouping],
     within: Callable[[Grouping, Grouping], bool],
-    effects: dict[Grouping, int],
-) -> list[Grouping]:
-    """The factors, each within the last, that have the most effects in all."""
+) -> Order:
+    """Nest the factors, each within the last, that have the most effects in all.
+
+    `sizes` has their numbers of groups. Only those that leave every series `whole` can be nested.
+    """
 
     def weight(chain: list[Grouping]) -> int:
-        return sum(map(effects.__getitem__, chain))
+        return sum(widths[g] * sizes[g] for g in chain)
 
-    chains: list[list[Grouping]] = []
-    for inner in coarse_first:
+    coarse_first, chains = sorted(sizes, key=lambda g: (sizes[g], len(g))), list[list[Grouping]]()
+    if not whole:
+        raise InputError(
+            f"Some series of ar() lie in several groups of {grouping_name(coarse_first[0])!r}. Add "
+            "a random term whose groups hold whole series, as in ar(time, g) + (1 | g)."
+        )
+    for inner in (g for g in coarse_first if g in whole):
         outers = sorted(chains, key=weight, reverse=True)
         chains.append([*next((c for c in outers if within(inner, c[-1])), []), inner])
-    return max(chains, key=weight)
+    chain = max(chains, key=weight)
+    return chain + [g for g in coarse_first if g not in chain], len(chain)
 
 
 def _check_level(name: str, labels: dict[str, pd.Index], size: int, n_rows: int) -> None:

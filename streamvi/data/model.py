@@ -18,6 +18,7 @@ from streamvi.inference.variance import VarianceBlocks
 from streamvi.inference.whitened import WhitenedModel
 from streamvi.likelihoods.parameters import Further
 from streamvi.likelihoods.residuals import Residuals
+from streamvi.linalg import qr
 from streamvi.linalg.columns import by_level
 from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.reduction import ReducedRows, reduce_rows
@@ -29,9 +30,10 @@ _reduce_rows, _top_solver = program(reduce_rows), program(top_solver)
 
 
 def reduced(matrix: np.ndarray, groups: GroupIndex, q: int) -> ReducedRows:
-    """This process's rows, reduced on its devices."""
+    """This process's rows, reduced on its devices. The `pooled` ones are those of all processes."""
     with processes.sharing(False):
-        return _reduce_rows(devices.place(groups.layout.mesh, matrix, axis=-1), groups.layout, q=q)
+        rows = _reduce_rows(devices.place(groups.layout.mesh, matrix, axis=-1), groups.layout, q=q)
+    return replace(rows, pooled=qr.of_all(rows.pooled))
 
 
 def model_of(
@@ -60,8 +62,7 @@ def model_of(
         likelihood = replace(
             likelihood, family=replace(observed, y=y), offset=np.broadcast_to(0.0, n)
         )
-    spans = map(slice, (0, *read.cuts), (*read.cuts, n))
-    slots = disk.joined(groups.layout.slots_in(spans), n)
+    slots = disk.joined(groups.layout.slots_in(disk.between(read.cuts, n)), n)
     if not read.cuts:
         padded, padding = jax.tree.map(lambda a: _padded(a, length), likelihood), (0, length - n)
         earlier = likelihood.earlier
@@ -79,15 +80,18 @@ def for_sites(column_map: Array) -> np.ndarray:
 
 def _residuals(read: ModelMatrix, units: Units, further: tuple[Further, ...]) -> Residuals:
     training, length = cast(Training, read.training), read.matrix.shape[1]
-    padding = 0, length - read.groups.n_rows
-    roots = np.where(training.matrix[0] > 0, training.matrix[0], 1)  # of the weights
-    covariates = np.pad(units.sigma.T @ training.matrix / roots, ((0, 0), padding))
+
+    def unweighted(matrix: np.ndarray) -> np.ndarray:
+        return units.sigma.T @ matrix / np.where(matrix[0] > 0, matrix[0], 1)
+
+    covariates = by_spans(unweighted, read.matrix)
     if not (series := training.series):
         return Residuals(covariates, None, None, further)
-    previous = np.append(series.previous, np.arange(len(series.time), length, dtype=np.int32))
-    return Residuals(
-        covariates, previous, np.pad(steps(series.elapsed, further[-1]), padding), further
-    )
+    previous, gaps = series.previous, by_spans(lambda a: steps(a, further[-1]), series.elapsed)
+    if padding := length - len(gaps):
+        previous = np.append(previous, np.arange(len(gaps), length, dtype=np.int32))
+        gaps = np.pad(gaps, (0, padding))
+    return Residuals(covariates, previous, gaps, further)
 
 
 def _padded(values: np.ndarray, length: int) -> np.ndarray:

@@ -13,6 +13,9 @@ from streamvi.frozen import Frozen
 from streamvi.likelihoods.parameters import Further
 from streamvi.likelihoods.residuals import correlation
 from streamvi.linalg import coding
+from streamvi.runtime import by_spans, disk, processes, sum_rows
+
+_DIGIT = 16  # bits
 
 
 class Series(Frozen):
@@ -20,6 +23,8 @@ class Series(Frozen):
 
     codes: Int[np.ndarray, " rows"]
     time: Float[np.ndarray, " rows"]
+    cuts: tuple[int, ...] = ()
+    """If the rows are on disk, where they can be cut into parts that hold whole series."""
 
     def take(self, rows: np.ndarray) -> "Series":
         return Series(self.codes[rows], self.time[rows])
@@ -32,6 +37,12 @@ class Series(Frozen):
     @functools.cached_property
     def previous(self) -> Int[np.ndarray, " rows"]:
         """The row before each in its series, or else the row itself."""
+        if self.cuts:
+            spans = disk.between(self.cuts, n := len(self.time))
+            parts = (
+                Series(*disk.within(a, (self.codes, self.time))).previous + a.start for a in spans
+            )
+            return disk.joined(parts, n)
         found, order = np.arange(len(self.codes), dtype=np.int32), self.order
         same = np.diff(self.codes[order]) == 0
         found[order[1:][same]] = order[:-1][same]
@@ -40,25 +51,50 @@ class Series(Frozen):
     @property
     def elapsed(self) -> Float[np.ndarray, " rows"]:
         """The time since that row."""
-        return self.time - self.time[self.previous]
+        return by_spans(lambda own, previous: own - self.time[previous], self.time, self.previous)
 
     def refuse_repeats(self, time: str, where: Callable[[int], str]) -> None:
         """`where` names a row."""
-        repeated = (self.elapsed == 0) & (self.previous != np.arange(len(self.time)))
-        if repeated.any():
-            row = int(repeated.argmax())
+        elapsed, spans = self.elapsed, disk.slices(len(self.time))
+        for row in (row for span in spans for row in self._tied(span, elapsed).tolist()):
             places = dict.fromkeys(map(where, (int(self.previous[row]), row)))
             raise InputError(
                 f"{time} is {self.time[row]:.10g} twice in one series of ar(), in "
                 f"{' and '.join(places)}. Average such rows, or name a finer grouping."
             )
 
+    def _tied(self, span: slice, elapsed: np.ndarray) -> Int[np.ndarray, " _"]:
+        rows = span.start + np.flatnonzero(disk.within(span, elapsed) == 0)
+        return rows[self.previous[rows] != rows]
+
     def correlation(self) -> Further:
         """ρ, which may be negative if the gaps are whole numbers and the least of them is one."""
-        if not len(gaps := self.elapsed[self.elapsed > 0]):
+        gaps = self.elapsed
+        count, ones, fractions = sum_rows(lambda a: np.array([a > 0, a == 1, a % 1 > 0]), gaps)
+        if not count:
             raise InputError("ar() needs a series that has two rows or more.")
-        whole = gaps.min() == 1 and not (gaps % 1).any()
-        return correlation(None if whole else float(np.median(gaps)))
+        return correlation(None if ones and not fractions else _median(gaps, int(count)))
+
+
+def _median(values: np.ndarray, count: int) -> float:
+    """That of the `count` positive values, which may be on disk or in several processes.
+
+    Their bits are in the same order as they are, so it is found a few bits at a time.
+    """
+
+    def ranked(rank: int) -> float:
+        found = 0
+        for shift in range(64 - _DIGIT, -1, -_DIGIT):
+            counts = np.zeros(2**_DIGIT, int)
+            for (part,) in disk.spans(values):
+                digits = (part[part > 0].view(np.int64) >> shift) - (found << _DIGIT)
+                counts += np.bincount(digits[digits >> _DIGIT == 0], minlength=len(counts))
+            below = np.append(0, processes.total(counts).cumsum())
+            digit = int(below.searchsorted(rank, "right")) - 1
+            found, rank = (found << _DIGIT) + digit, rank - below[digit]
+        return float(np.int64(found).view(float))
+
+    return (ranked((count - 1) // 2) + ranked(count // 2)) / 2
 
 
 def steps(elapsed: np.ndarray, rho: Further) -> np.ndarray:

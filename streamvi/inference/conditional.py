@@ -180,6 +180,10 @@ class GaussianMixture:
             yield stack
         self._kept = kept
 
+    def keep(self) -> None:
+        """Solve for them all now, and keep them however large they are."""
+        self._kept = list(self._stacks())
+
     def marginals(self, bases: Sequence[np.ndarray]) -> list[Float[np.ndarray, "groups 2 q draws"]]:
         """Each level's means and variances of `bases[l] @ u`."""
 

@@ -67,7 +67,7 @@ class GeneralisedModel(Module):
     @property
     def spans(self) -> list[slice]:
         """Parts of the rows that are short enough to hold in memory."""
-        return list(map(slice, (0, *self.cuts), (*self.cuts, len(self.slots))))
+        return disk.between(self.cuts, len(self.slots))
 
     def _by_level(self, columns: Array) -> tuple[list[Array], Array]:
         """Each nested level's Z, and X, for some rows of the stored columns."""

@@ -105,8 +105,8 @@ class LinearModel(Module):
     @property
     def work(self) -> int:
         """About how many numbers a pass over the groups works on."""
-        held = int(processes.total(self.rows.grouped.size)) + self.beta_rows.size
-        return held + len(self.beta_rows) ** 3 // 500 + self.solver.work
+        held = int(processes.total(self.rows.grouped.size + self.solver.work))
+        return held + self.beta_rows.size + len(self.beta_rows) ** 3 // 500
 
     def log_constant(self, flat_beta: bool = False) -> Scalar:
         """The part of log p(y | σ², Σ) that `log_kernel` leaves out."""
@@ -117,12 +117,14 @@ class LinearModel(Module):
         return jnp.log(jnp.abs(jnp.diagonal(self.beta_rows))).sum()
 
     def alone(self, root: Array) -> "LinearModel":
-        """A shared model for use by this process alone. The others' groups become a few rows on β,
-        which is exact at the given variances."""
+        """A shared model for use by this process alone. The others' groups become what they tell
+        of the top block, which is exact at the given variances of the nested levels."""
+        nested = _nested_factor(self, root)[0]
         penalties = [U * self.noise(root) for U in self.blocks.by_effect(root)]
+        penalties, solver = penalties[: len(nested.levels)], self.solver.alone(nested, self.rows)
         every = processes.stacked(own := left_on_top(self.rows, self.tree, penalties))
         others = np.delete(every.reshape(-1, *own.shape), jax.process_index(), 0)
-        return replace(self, others=others.reshape(-1, len(own)))
+        return replace(self, solver=solver, others=others.reshape(-1, len(own)))
 
     def given(self, root: Array, differentiable: bool = False) -> "LinearModel":
         """The Gaussian model given any further parameters, of which this one has none."""

@@ -22,7 +22,20 @@ from streamvi.linalg.passes import Factor
 from streamvi.linalg.reduction import reduce_differentiably, reduce_groups, reduce_rows
 from streamvi.linalg.top.choice import differenced_solver, top_solver
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, Flag, Module, Scalar, devices, field, jnp, lax, program
+from streamvi.runtime import (
+    Array,
+    Flag,
+    Module,
+    Scalar,
+    by_spans,
+    devices,
+    field,
+    jnp,
+    lax,
+    processes,
+    program,
+    sum_rows,
+)
 
 _COARSE = 0.02  # the step of a difference, where the likelihood is an estimate
 
@@ -45,23 +58,28 @@ class WhitenedModel(Module):
     def work(self) -> int:
         sizes = self.groups.sizes[self.groups.depth :]
         top = sum(len(w) * size for w, size in zip(self.crossed, sizes, strict=True))
-        return self.columns.size * (1 + len(self.crossed)) + top**3 // 500
+        return int(processes.total(self.columns.size)) * (1 + len(self.crossed)) + top**3 // 500
 
     def given(self, root: Array, differentiable: bool = False, pooled: bool = False) -> LinearModel:
         """The model of the whitened rows. Its further parameters have had no message."""
         blocks, previous, q = self.blocks, self.residuals.previous, self.n_random
         own, earlier = self.residuals.whitening(blocks.theta(root)[blocks.dispersed :])
-        columns, cells, layout = self.columns * own, self.groups.cells, self.groups.layout
+        cells, layout = self.groups.cells, self.groups.layout
+
+        def differenced(columns: Array, own: Array, earlier: Array, previous: Array) -> Array:
+            return columns * own - earlier * kernels.take(self.columns, previous)
+
         if earlier is None or previous is None:
-            solver = top_solver(columns, [w * own for w in self.crossed], cells, q)
+            columns, *W = (by_spans(jnp.multiply, a, own) for a in (self.columns, *self.crossed))
+            solver = top_solver(columns, W, cells, q)
         else:
-            columns = columns - earlier * kernels.take(self.columns, previous)
+            columns = by_spans(differenced, self.columns, own, earlier, previous)
             solver = differenced_solver(columns, self.crossed, cells, q, own, earlier, previous)
         reduce = (
             reduce_differentiably if differentiable else reduce_rows if pooled else reduce_groups
         )
         rows = replace(reduce(columns, layout, q), column_map=self.column_map)
-        jacobian = self.log_jacobian + jnp.log(own).sum()
+        jacobian = self.log_jacobian + sum_rows(jnp.log, own)
         blocks = replace(blocks, count=blocks.count * ~blocks.is_further)
         none = jnp.zeros(len(blocks.further), own.dtype)
         return LinearModel(rows, layout.tree, solver, self.beta_rows, blocks, jacobian, none)

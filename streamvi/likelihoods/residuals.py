@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from streamvi.likelihoods.parameters import Further, Theta
 from streamvi.linalg import kernels
-from streamvi.runtime import Array, Module, Scalar, field, jnp
+from streamvi.runtime import Array, Module, Scalar, by_spans, field, jnp
 
 
 def sigma_coefficient(column: str, sd: float) -> Further:
@@ -45,14 +45,22 @@ class Residuals(Module):
 
     def scales(self, theta: Theta) -> Float[Array, " rows"]:
         """exp(-γᵀv), which gives each row's residual the standard deviation σ."""
-        terms = (v * jnp.log(own) / 2 for v, own in zip(self.covariates, theta, strict=False))
-        return jnp.exp(kernels.add([0 * self.covariates.sum(0), *terms]))
+
+        def some(covariates: Array) -> Array:
+            terms = (v * jnp.log(own) / 2 for v, own in zip(covariates, theta, strict=False))
+            return jnp.exp(kernels.add([0 * covariates.sum(0), *terms]))
+
+        return by_spans(some, self.covariates)
 
     def whitening(self, theta: Theta) -> tuple[Array, Array | None]:
         """a and b such that the a eₜ - b eₜ₋₁ are independent, each with the variance σ²."""
         scales = self.scales(theta)
         if self.previous is None or self.gaps is None:
             return scales, None
-        rho = carried(self.gaps, theta[-1], self.further[-1].scale == "atanh")
-        spread = jnp.sqrt(1 - rho * rho)
-        return scales / spread, rho * kernels.take(scales, self.previous) / spread
+
+        def some(own: Array, previous: Array, gaps: Array) -> tuple[Array, Array]:
+            rho = carried(gaps, theta[-1], self.further[-1].scale == "atanh")
+            spread = jnp.sqrt(1 - rho * rho)
+            return own / spread, rho * kernels.take(scales, previous) / spread
+
+        return by_spans(some, scales, self.previous, self.gaps)

@@ -11,7 +11,7 @@ from jaxtyping import Float, PyTree
 
 from streamvi.linalg import kernels, lapack
 from streamvi.linalg.layout import Layout, Tree
-from streamvi.runtime import Array, Module, custom_jvp, jnp, lax
+from streamvi.runtime import Array, Module, custom_jvp, jnp, lax, processes
 
 
 class CrossProducts(Module):
@@ -109,10 +109,11 @@ def factor_change(
         return tuple(moved[::-1]), kernels.add(logs), kernels.add(shared)
 
     moved, logs, shared = tree.map(block, (levels, data.grouped), penalties)
-    p, change = len(top), data.fixed + shared.sum(0)
+    log_det, shared = processes.total((logs.sum(), shared.sum(0)))
+    p, change = len(top), data.fixed + shared
     inverse = lapack.invert_upper(top[:, :p])
     solved = kernels.matmul(inverse.T, change[:p])
     whitened = kernels.matmul(solved[:, :p], inverse)
     rows = solved - kernels.matmul(whitened * lapack.lower_half(p, top.dtype), top)
     residual = change[p, p] - 2 * (top[:, p] * rows[:, p]).sum()
-    return moved, rows, logs.sum() + jnp.trace(whitened), residual
+    return moved, rows, log_det + jnp.trace(whitened), residual

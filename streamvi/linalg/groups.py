@@ -116,15 +116,15 @@ def plan_groups(
     crossed: Sequence[ArrayLike],
     device: devices.Devices = None,
     n_rows: int = 0,
-    widths: Sequence[int] = (),
+    shapes: Sequence[tuple[int, int]] = (),
     dense: bool | None = None,
     repeats: np.ndarray | None = None,
 ) -> tuple[GroupIndex, Labels, Labels]:
     """The index of some labels, and the `labels` and `parents` that `Groups` describes.
 
     The fit of a formula may have no nested level. With no level at all, `n_rows` is needed.
-    `widths` and `dense` are as for `plan_cells`. A nested label with `repeats` is that of so many
-    rows, but crossed labels are always those of single rows.
+    `shapes` and `dense` are as for `plan_cells`, and with `shapes` the crossed labels are codes. A
+    nested label with `repeats` is that of so many rows, but crossed ones are those of single rows.
     """
     alike = [(*nested, *crossed)] if repeats is None else [nested, crossed]
     every = [column for levels in alike if levels for column in _label_columns(levels)]
@@ -157,12 +157,16 @@ def plan_groups(
         if len(starts) > coding.MOST_RUNS * n_rows:
             slots, starts = slots.repeat(np.diff(starts, append=n_rows)), None
     layout = plan_rows(tree, slots, starts, n_rows, mesh)
-    others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
+    if shapes:
+        others = [(np.arange(m), code) for (_, m), code in zip(shapes, every[depth:], strict=True)]
+    else:
+        others = [_encode(column, level) for level, column in enumerate(every[depth:], depth)]
+        shapes = [(1, len(distinct)) for distinct, _ in others]
     labels, cells = [*labels[:depth], *(distinct for distinct, _ in others)], None
     if others:
         spans = disk.slices(n_rows) if disk.holds(crossed) else [slice(0, n_rows)]
         leaves, members = disk.joined(layout.slots_in(spans), n_rows), [code for _, code in others]
-        cells = plan_cells(leaves, parents[:depth], tree.slots, members, widths, dense)
+        cells = plan_cells(leaves, parents[:depth], tree.slots, members, shapes, dense)
     index = GroupIndex(layout, tuple(places[:depth]), cells, n_rows, tuple(map(len, labels)))
     return index, tuple(labels), tuple(parents[:depth])
 

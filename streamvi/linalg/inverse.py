@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Float, Int
 
 from streamvi.linalg import kernels
@@ -104,3 +105,13 @@ def by_label(
         return in_label_order([rows.grouped], groups.places[-1:])[0], rows.shared
     pieces = rows.grouped.transpose(0, 3, 1, 2).reshape(-1, *rows.grouped.shape[1:3])
     return pieces[:0], jnp.concatenate([rows.shared, *pieces])
+
+
+def in_slots(grouped: Float[np.ndarray, "groups q columns"], groups: GroupIndex) -> np.ndarray:
+    """On the host: the `ReducedRows.grouped` of the rows that `by_label` gave."""
+    tree = groups.layout.tree
+    placed = np.zeros((len(tree.counts[0]), *grouped.shape[1:], tree.slots[-1]))
+    for places in groups.places[-1:]:
+        block, slot = divmod(places, tree.slots[-1])
+        placed[block, ..., slot] = grouped
+    return placed

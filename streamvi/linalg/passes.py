@@ -148,9 +148,7 @@ def factorise(
     """
 
     levels, pooled, logs = _pass_up.as_part(data, tree, penalties)
-    if processes.are_sharing():
-        pooled, logs = processes.stacked(qr.triangle(pooled)), processes.total(logs)
-    top = qr.triangle(jnp.concatenate([pooled, top_rows]))
+    top, logs = qr.triangle(jnp.concatenate([qr.of_all(pooled), top_rows])), processes.total(logs)
     pivots = jnp.abs(kernels.diagonal(top))
     return Factor(levels, top[:-1], 2 * (logs + jnp.log(pivots[:-1]).sum()), pivots[-1] ** 2)
 

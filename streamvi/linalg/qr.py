@@ -14,12 +14,17 @@ from streamvi.linalg.kernels import (
     sum_products,
 )
 from streamvi.linalg.staging import MANY_GROUPS, staged
-from streamvi.runtime import Array, at_once, jnp, vmap
+from streamvi.runtime import Array, at_once, jnp, processes, vmap
 
 
 def triangle(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
     """The R of a QR decomposition."""
     return _pool(rows.T[None])
+
+
+def of_all(rows: Float[Array, "rows columns"]) -> Float[Array, "_ columns"]:
+    """The `triangle` of such rows of all the processes that share a model. Otherwise, the rows."""
+    return triangle(processes.stacked(triangle(rows))) if processes.are_sharing() else rows
 
 
 def _pool(rows: Float[Array, "height columns groups"]) -> Float[Array, "columns columns"]:

@@ -70,7 +70,9 @@ def reduce_rows(columns: Float[Array, "columns rows"], layout: Layout, q: int) -
 def with_pooled(reduced: ReducedRows) -> ReducedRows:
     """The same rows, with their `pooled` filled in."""
     pooled = lax.map(qr.pool, reduced.grouped).reshape(-1, len(reduced.pooled))
-    return replace(reduced, pooled=qr.triangle(jnp.concatenate([pooled, reduced.shared])))
+    return replace(
+        reduced, pooled=qr.triangle(qr.of_all(jnp.concatenate([pooled, reduced.shared])))
+    )
 
 
 def reduce_groups(columns: Float[Array, "columns rows"], layout: Layout, q: int) -> ReducedRows:

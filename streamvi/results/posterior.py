@@ -129,8 +129,10 @@ usual_mixture = remembered(mixture)
 
 @remembered
 def a_few_gaussians(record: Record) -> list[RowMoments]:
-    """The linear predictor under a few draws of the variances, unless those hardly differ."""
-    if not (draws := record.draws) or (draws.points.std(1) < _SURE).all():
+    """The linear predictor under a few draws of the variances, unless those hardly differ, or
+    solving for them needs other processes."""
+    apart = record.whole_sizes and record.model.probes
+    if apart or not (draws := record.draws) or (draws.points.std(1) < _SURE).all():
         return []
     return list(_representatives(record, draws, draws.about.model, 16).each())
 

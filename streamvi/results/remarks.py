@@ -159,12 +159,14 @@ def extreme_responses(record: Record, point: FixedPoint) -> Iterator[str]:
     if observed.whole and not (observed.categories or record.draws) and likelihood.earlier is None:
         for k, (level, codes) in enumerate(zip(record.levels, record.groups.codes(), strict=True)):
             if level.labels and k >= record.groups.depth - 1:
-                yield from _thin_groups(observed, likelihood.weights, level, codes)
+                weighted = (likelihood.weights * a for a in (observed.trials, observed.y))
+                sums = [np.bincount(codes, a, level.size) for a in weighted]
+                sums = sums if k < record.groups.depth else processes.total(sums)
+                yield from _thin_groups(observed, level, *sums)
 
 
-def _thin_groups(observed: Family, weights: Array, level: Level, codes: Array) -> Iterator[str]:
+def _thin_groups(observed: Family, level: Level, trials: Array, counts: Array) -> Iterator[str]:
     """Warn where the groups' posteriors are far from Gaussian, which biases mean field."""
-    trials, counts = (np.bincount(codes, weights * a) for a in (observed.trials, observed.y))
     at_end = (counts == 0) | observed.has_trials & (counts == trials)
     bias = "The standard deviations and effects may be too small, and their intervals too narrow."
     if observed.has_trials and (size := float(np.median(trials))) < _FEW_TRIALS:

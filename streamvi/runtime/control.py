@@ -124,8 +124,8 @@ def map_parts(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
 
 def map_long(function: Callable[[PyTree], PyTree], stacks: PyTree) -> PyTree:
     """As `lax.map`, for a few long tasks. Running at once, each may have a core to itself."""
-    if not at_once():
-        return lax.map(function, stacks)
+    if not at_once() or processes.are_sharing():  # whose totals must come in one order
+        return map_items(function, stacks) if at_once() else lax.map(function, stacks)
     items = _items(stacks)
 
     def work(k: int) -> None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from streamvi.runtime import arrays
+from streamvi.runtime import arrays, processes
 from streamvi.runtime.arrays import ELEMENTWISE, Operation, Transformed, Value
 from streamvi.runtime.control import Batched, levels, map_items
 from streamvi.runtime.mode import at_once
@@ -51,6 +51,7 @@ def _if_larger(t: Value, x: Value, y: Value) -> Value:
 _LINEAR = {
     *(arrays.reshape, arrays.permute, arrays.broadcast, arrays.pad, arrays.convert),
     *(arrays.total, arrays.gather, arrays.scatter, arrays.concatenate, ELEMENTWISE["negative"]),
+    processes.summed,
 }
 _PRODUCTS = {ELEMENTWISE["multiply"], arrays.einsum}
 _CHANGES: dict[Operation, list[Callable[..., Value]]] = {

@@ -9,7 +9,7 @@ import mmap
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -89,6 +89,11 @@ def slices(length: int, least: int = 0) -> list[slice]:
     """Spans of so many rows. They have the usual length, or else at `least` some other."""
     step = max(SPAN, least)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def between(cuts: Sequence[int], length: int) -> list[slice]:
+    """The spans into which so many rows are cut."""
+    return list(map(slice, (0, *cuts), (*cuts, length)))
 
 
 def spans(*rows: PyTree) -> Iterator[tuple[PyTree, ...]]:

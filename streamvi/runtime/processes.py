@@ -1,13 +1,14 @@
 """Processes that work together under `jax.distributed`. They send each other bytes, as JAX arrays.
 
-While they are `sharing` a model, each holds only its own groups and their rows, and all run the
-same code. Wherever that sums over groups or rows, it takes the `total` of every process's sum.
+While they are `sharing` a model, each holds only its own nested groups and their rows, and all run
+the same code. Wherever that sums over those groups or rows, it takes the `total` of every process's
+sum. So all of them hold the same top block, which has β, any smooths and any crossed effects.
 """
 
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -64,22 +65,43 @@ def exchange(messages: Sequence[bytes]) -> list[bytes]:
     first = pieces(heads, 0, _FIRST)
     lengths, longests = np.array([np.frombuffer(piece[:16], "<i8") for piece in first]).T
     received = [bytearray(piece[16:]) for piece in first]
-    for start in range(room, longests.max(), _PIECE):
-        for whole, piece, n in zip(received, pieces(messages, start, _PIECE), lengths, strict=True):
+    size = min(1 << int(longests.max()).bit_length(), _PIECE)  # each size is compiled
+    for start in range(room, longests.max(), size):
+        for whole, piece, n in zip(received, pieces(messages, start, size), lengths, strict=True):
             whole += piece[: max(n - start, 0)]
     return [bytes(received.pop(0)[:n]) for n in lengths]
 
 
 def _sum(values: np.ndarray) -> np.ndarray:
     """Every process adds the same numbers in the same order, so all get the same answer."""
-    values = np.asarray(values)
-    parts = exchange([values.tobytes()] * jax.process_count())
-    return np.sum([np.frombuffer(part, values.dtype) for part in parts], 0).reshape(values.shape)
+    values, count = np.asarray(values), jax.process_count()
+
+    def received(parts: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [np.frombuffer(a, values.dtype) for a in exchange([a.tobytes() for a in parts])]
+
+    if values.nbytes * count < _PIECE:
+        return np.sum(received([values] * count), 0).reshape(values.shape)
+    # Each adds up one part of a long array, so that its traffic does not grow with their number.
+    own = np.sum(received(np.array_split(values.ravel(), count)), 0)
+    return np.concatenate(received([own] * count)).reshape(values.shape)
+
+
+summed = Operation(_sum, elementwise=True)
 
 
 def total(tree: PyTree) -> PyTree:
     """The sum of some arrays over the processes that share a model. Otherwise, the arrays."""
-    return jax.tree.map(Operation(_sum, elementwise=True), tree) if are_sharing() else tree
+    return jax.tree.map(summed, tree) if are_sharing() else tree
+
+
+def total_nested(by_level: Iterable[PyTree], depth: int) -> list[PyTree]:
+    """Each level's sums over all its groups. Only the first `depth` levels are shared out."""
+    return [total(sums) if level < depth else sums for level, sums in enumerate(by_level)]
+
+
+def number() -> int:
+    """This process's place among them, counted from zero."""
+    return jax.process_index() if are_sharing() else 0
 
 
 def anywhere(flag: object) -> bool:

@@ -11,7 +11,7 @@ import pytest
 import streamvi as sv
 from streamvi.data.reading import RowCounts
 from streamvi.data.streams.messages import packed, unpacked
-from streamvi.data.streams.parcels import holders
+from streamvi.data.streams.parcels import keys
 from streamvi.data.table import Origin, Table
 
 COLUMNS = [
@@ -54,6 +54,6 @@ def test_a_label_has_one_holder_however_it_is_typed_and_the_shares_are_even():
         labels.astype("category"),
         labels.astype(object),
     )
-    first, *others = (holders(Table({"g": form}), ("g",), 4) for form in forms)
+    first, *others = (keys(Table({"g": form}), ("g",)) % 4 for form in forms)
     assert all((first == other).all() for other in others)
     assert np.bincount(first.astype(int)).min() > 900

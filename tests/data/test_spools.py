@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 
 import streamvi as sv
 from streamvi.data.files import readers
+from streamvi.data.series import Series
 from streamvi.data.streams import sorting, spool
 from streamvi.inference import ascent
 from streamvi.linalg.top import planning
@@ -116,6 +117,37 @@ def test_smooths_of_other_families_are_swept_on_disk(terms, on_disk):
     fit, whole = (sv.fit(formula, D, stream=way, **options) for way in (True, False))
     assert on_disk.count((len(D),)) > 2 * fit.iterations
     assert_same_answers(fit, whole, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("ar(t, g) + (1 | g)", {"weights": "w"}),
+        ("ar(t, g)", {}),
+        ("ar(row)", {}),
+        ("(1 | g) + (1 | d)", {"sigma": "~ z"}),
+        slow("s(z, k = 5) + ar(when, g) + (1 | h/g) + (1 | c)", {"sigma": "~ x"}),
+    ],
+)
+def test_structured_residuals_are_whitened_on_disk(terms, options, on_disk):
+    data = MANY.assign(row=np.arange(len(D)), when=D.t + D.z / 4).sample(frac=1, random_state=0)
+    formula, options = f"y ~ x + {terms}", options | {"intervals": "calibrated"}
+    fit, whole = (sv.fit(formula, data, stream=way, **options) for way in (True, False))
+    assert on_disk.count((len(D),)) > 2 * fit.iterations
+    assert_same_answers(fit, whole, 1e-3, data)
+    later = data.query("t > 25").assign(t=lambda a: a.t + 9, when=lambda a: a.when + 9)
+    assert gap(fit.predict(later), whole.predict(later)) < 1e-3
+
+
+def test_a_time_that_recurs_is_found_on_disk(on_disk):
+    with pytest.raises(sv.InputError, match="t is 3 twice in one series .* with g = 70"):
+        sv.fit("y ~ ar(t, g)", pd.concat([D, D.query("g == 70 and t == 3")]), stream=True)
+
+
+@given(st.lists(st.floats(1e-100, 1e100).filter(lambda gap: gap != 1), min_size=1, max_size=9))
+def test_the_usual_step_of_a_series_is_the_median(gaps):
+    series = Series(np.arange(len(gaps)).repeat(2), np.outer(gaps, [0, 1]).ravel())
+    assert series.correlation().power == 1 / np.median(gaps)
 
 
 @pytest.mark.parametrize("terms", ["(1 | h/g)", slow("(1 | g) + (1 | c)")])

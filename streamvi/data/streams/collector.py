@@ -49,16 +49,16 @@ class Collector:
             (one, Accumulator(outline.n_random, width, self.size)) for one in devices.own(device)
         ]
         self._turns = itertools.cycle(self._reducers)
-        self._rows, self._room = 0, math.inf if formula.structured else spool.IN_MEMORY
+        self.rows, self._room = 0, math.inf if formula.ar else spool.IN_MEMORY
         self._rest: Uncombined | None = None
 
     def add(self, cases: Cases, given: Columns) -> None:
         """A Gaussian batch may be padded with zeros to the `size`."""
+        self.rows += len(cases)
         if self._rest:
             return self._rest.add(cases, [column[: len(cases)] for column in given])
         self._combine(self._distinct.number(cases), given)
-        self._rows += len(cases)
-        if self._distinct.size > self._room + self._rows / _COMBINATION:
+        if self._distinct.size > self._room + self.rows / _COMBINATION:
             examples = Cases(cast(Table, self._distinct.examples()).retyped())
             if any(Arrangement.of(self._widths, examples).crossed):
                 self._first, self._rest = self._combined(RowCounts()), Uncombined(self._widths)

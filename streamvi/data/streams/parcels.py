@@ -1,13 +1,13 @@
 """Rows on their way to the process that holds their group."""
 
-import itertools
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, UInt64
 
 from streamvi.data.cases import Cases
 from streamvi.data.levels import Grouping
@@ -57,20 +57,19 @@ def typed_alike(labels: Table) -> Table:
     return replace(typed, columns=columns, spellings={})
 
 
-def outermost(groupings: Collection[Grouping]) -> Grouping:
-    """The level that holds all the others, if the formula itself says that they nest."""
-    chain = sorted(groupings, key=len)
-    nested = all(set(a) < set(b) for a, b in itertools.pairwise(chain))
-    return chain[0] if chain and nested else ()
-
-
-def holders(labels: Table, grouping: Grouping, count: int) -> np.ndarray:
-    """The process that holds each row's group. A label has the same one however it is typed."""
+def keys(labels: Table, grouping: Grouping) -> UInt64[np.ndarray, " rows"]:
+    """A hash of each row's group. A label has the same one however it is typed."""
     total = np.zeros(len(labels), np.uint64)
     for name in sorted(grouping):
         codes, distinct = pd.factorize(labels.spelt(name))
         total = total * np.uint64(31) + _hashed(pd.Index(np.asarray(distinct)))[codes]
-    return total % np.uint64(count)
+    return total
+
+
+def by_holder(keys: UInt64[np.ndarray, " rows"]) -> list[Int[np.ndarray, " _"]]:
+    """For each process, which of some keys are those of its groups."""
+    holder = keys % np.uint64(jax.process_count())
+    return [np.flatnonzero(holder == k) for k in range(jax.process_count())]
 
 
 def _hashed(labels: pd.Index) -> np.ndarray:
@@ -78,19 +77,21 @@ def _hashed(labels: pd.Index) -> np.ndarray:
         return pd.util.hash_array(labels.to_numpy(float) + 0.0)
     if labels.dtype.kind in "mM":
         return pd.util.hash_array(labels.as_unit("s").asi8)
-    text = labels.astype(str).str.strip().str.casefold().str.replace(",", ".")
-    text = text.where(text != "true", "1").where(text != "false", "0")
-    numbers = np.asarray(pd.to_numeric(text, errors="coerce"), float)
+    text = labels.astype(str).str.strip()
+    folded = text.str.casefold().str.replace(",", ".")
+    folded = folded.where(folded != "true", "1").where(folded != "false", "0")
+    numbers = np.asarray(pd.to_numeric(folded, errors="coerce"), float)
     as_text = pd.util.hash_array(text.to_numpy(object))
     return np.where(np.isnan(numbers), as_text, pd.util.hash_array(numbers + 0.0))
 
 
 def route(
-    own: Iterator[Parcel], grouping: Grouping, keep: Callable[[Cases, Columns], None]
+    own: Iterator[Parcel], grouping: Grouping | None, keep: Callable[[Cases, Columns], None]
 ) -> None:
     """Send every process's parcels to the holders of their groups, which `keep` them.
 
-    With no `grouping`, every process holds all the rows. They take a parcel each at a time.
+    If the `grouping` is empty, the rows are dealt out in turn. If it is None, every process holds
+    all of them. They take a parcel each at a time.
     """
     count, received = jax.process_count(), list[tuple | None]()
 
@@ -100,10 +101,11 @@ def route(
                 keep(Cases(labels), columns)
         if (parcel := next(own, None)) is None:
             return [None] * count
-        if not grouping:
+        if grouping is None:
             return [tuple(parcel)] * count
-        holder = holders(parcel.labels, grouping, count)
-        return [tuple(parcel.take(np.flatnonzero(holder == k))) for k in range(count)]
+        turns = np.arange(len(parcel.labels), dtype=np.uint64)
+        shares = by_holder(keys(parcel.labels, grouping) if grouping else turns)
+        return [tuple(parcel.take(rows)) for rows in shares]
 
     while any(received := messages.send(next_round)):
         pass

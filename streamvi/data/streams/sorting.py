@@ -37,6 +37,12 @@ class Rows(NamedTuple):
     """If they are on disk, where they can be cut into spans that part no outermost group."""
 
 
+def rows_of_cases(parts: Sequence[Part], levels: Arrangement) -> list[Int[np.ndarray, " _"]]:
+    """For each part, how many rows each of its cases has."""
+    leaf = list(levels.widths)[levels.depth - 1] if levels.depth else ()
+    return [a.sizes(leaf) if isinstance(a, Uncombined) else a.sizes for a in parts]
+
+
 def lay_out(
     parts: Sequence[Part],
     levels: Arrangement,
@@ -44,16 +50,15 @@ def lay_out(
     n_rows: int,
     device: Devices,
     swept: bool,
+    series: Int[np.ndarray, " cases"] | None = None,
 ) -> tuple[Rows, Nesting]:
     """The parts' cases are those of `levels`, end to end. They stand for `n_rows`.
 
     The matrix has the first `width` columns. Many rows stay on disk if they are uncombined, or if
-    they must be `swept` again and again.
+    they must be `swept` again and again. The rows of each of any `series` are kept together.
     """
     nested, crossed = levels.codes[: levels.depth], levels.codes[levels.depth :]
-    leaf = list(levels.widths)[levels.depth - 1] if nested else ()
-    sizes = [a.sizes(leaf) if isinstance(a, Uncombined) else a.sizes for a in parts]
-    repeats = np.concatenate(sizes)
+    repeats = np.concatenate(sizes := rows_of_cases(parts, levels))
     if all(isinstance(part, Reduced) for part in parts):
         codes = [*nested, *(code.repeat(repeats) for code in crossed)]
         nesting = replace(levels, codes=codes).planned(device, n_rows, repeats)
@@ -66,7 +71,8 @@ def lay_out(
     on_disk = n > spool.IN_MEMORY and (swept or isinstance(parts[0], Uncombined))
     # Only the host's CPU works on rows on disk, and an accelerator is far quicker at a top block.
     on_disk = on_disk and not (crossed and _has_other_devices(device))
-    order = np.lexsort(nested[::-1]) if nested else np.arange(len(repeats))
+    keys = nested if series is None else [*nested, series]
+    order = np.lexsort(keys[::-1]) if keys else np.arange(len(repeats))
     order = order[repeats[order] > 0]
     spools = (part.columns if isinstance(part, Uncombined) else part for part in parts)
     constants = spool.common([own.constants for own in spools if own.constants])
@@ -79,7 +85,9 @@ def lay_out(
     levels = replace(levels, codes=[*nested, *crossed])
     nesting = levels.planned(None if on_disk else device, n_rows, repeats)
     if on_disk:
-        return Rows(matrix, others, order, repeats, _cuts(nested[:1], repeats)), nesting
+        return Rows(
+            matrix, others, order, repeats, _cuts([key[order] for key in keys[:1]], repeats)
+        ), nesting
     padded = padded_matrix(width, n, nesting.groups.layout.padded_rows(n))
     padded[:, :n] = matrix
     return Rows(padded, others, order, repeats), nesting
@@ -158,9 +166,10 @@ def _claimed(free: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _cuts(outermost: list[np.ndarray], repeats: np.ndarray) -> tuple[int, ...]:
-    """From the sorted cases' codes at the outermost level, if there is one."""
+    """From the sorted cases' codes at the outermost level or of series, if there are any."""
     wanted = np.arange(SPAN, repeats.sum(), SPAN)
     for codes in outermost:
         allowed = np.cumsum(repeats)[np.flatnonzero(codes[1:] != codes[:-1])]
+        wanted = wanted[: len(wanted) * bool(len(allowed))]  # one series may have all the rows
         wanted = np.unique(allowed[allowed.searchsorted(wanted).clip(max=len(allowed) - 1)])
     return tuple(wanted.tolist())

@@ -15,24 +15,24 @@ from streamvi.data.columns import Outline
 from streamvi.data.design import Design
 from streamvi.data.encoding import Training
 from streamvi.data.frame import ModelFrame
-from streamvi.data.levels import Arrangement, Nesting
+from streamvi.data.levels import Arrangement, Order
 from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
 from streamvi.data.series import Series, labelled
-from streamvi.data.streams import digests, messages, parcels
+from streamvi.data.streams import census, digests, messages, parcels
 from streamvi.data.streams.batches import Batches
 from streamvi.data.streams.collector import Collector, Columns
 from streamvi.data.streams.digests import Digest
+from streamvi.data.streams.messages import agreed
 from streamvi.data.streams.parcels import Parcel
-from streamvi.data.streams.sorting import Rows, lay_out
+from streamvi.data.streams.sorting import lay_out, rows_of_cases
 from streamvi.data.streams.survey import Survey
 from streamvi.data.streams.uncombined import Uncombined
 from streamvi.data.table import Table, concat
 from streamvi.data.values import level_name
 from streamvi.errors import InputError
 from streamvi.likelihoods import families
-from streamvi.runtime import heap
+from streamvi.runtime import disk, heap
 
-_FEWEST = 8  # outermost groups in each process, for the groups to be shared out
 _EXAMPLES = 1000
 
 
@@ -90,8 +90,8 @@ class Stream(RowSource):
         if fitted and outline.stored != fitted.stored:
             raise InputError("These data do not make the same columns as those of the fit.")
         shifts = fitted.shifts if fitted else first.matrix(outline, len(first.frame))[1]
-        found, shared = self._digests(outline, shifts)
-        labels, kept = concat([cast(Table, digest.labels) for digest in found]), None
+        found, kept, shared = self._digests(outline, shifts)
+        labels = concat([cast(Table, digest.labels) for digest in found])
         if self.earlier and fitted:
             old, codes = digests.of_fit(self.earlier)
             labels, found = digests.with_fitted_labels(labels, fitted, codes), [*found, old]
@@ -102,23 +102,27 @@ class Stream(RowSource):
         del found
         heap.return_freed()  # the batches, and the tables that told their labels apart
         ar, cases, series = self.formula.ar, Cases(labels), None
-        members, names = labelled(cases, ar.grouping) if ar else (None, {})
-
-        def laid_out() -> tuple[Rows, Nesting]:
-            others = parts[0].cases if isinstance(parts[0], Uncombined) else tuple
-            levels = Arrangement.of(outline.widths, cases, kept, members, others)
-            swept = bool(first.likelihood)
-            return lay_out(parts, levels, len(shifts), counts.n_rows, self.device, swept)
-
-        rows, nesting = messages.agreed(shared, laid_out)
+        members, names = agreed(shared, lambda: labelled(cases, ar.grouping) if ar else (None, {}))
+        others = parts[0].cases if isinstance(parts[0], Uncombined) else tuple
+        levels = agreed(
+            shared, lambda: Arrangement.of(outline.widths, cases, kept, members, others)
+        )
+        if shared and levels.crossed:
+            levels = census.with_all_crossed(levels, np.concatenate(rows_of_cases(parts, levels)))
+        swept = bool(first.likelihood or self.formula.structured)
+        given = parts, levels, len(shifts), counts.n_rows, self.device, swept, members
+        rows, nesting = agreed(shared, functools.partial(lay_out, *given))
+        del levels, given
         encoding, groups = self.encoding(codebook, outline, nesting, shifts, names), nesting.groups
         encoding = replace(encoding, weights=fitted and fitted.weights or encoding.weights)
         matrix, likelihood = rows.matrix[:, : groups.n_rows], None
         if first.likelihood:
             likelihood = digests.likelihood_of(families.named(self.family), matrix[-1], rows.others)
         elif ar and members is not None:
-            series = Series(members[rows.order].repeat(rows.repeats), np.array(rows.others[0]))
-            series.refuse_repeats(str(ar.time), functools.partial(_named, names, series))
+            members = members[rows.order].astype(np.int32).repeat(rows.repeats)
+            series = Series(members := disk.beside(matrix, members), rows.others[0], rows.cuts)
+            where = functools.partial(_named, names, series)
+            agreed(shared, functools.partial(series.refuse_repeats, str(ar.time), where))
         offset = None if likelihood is None else np.asarray(likelihood.offset)
         training = Training(matrix, offset, None, None, likelihood, series=series)
         needed = training if likelihood or encoding.keeps_rows else None
@@ -126,8 +130,11 @@ class Stream(RowSource):
             outline, groups, encoding, rows.matrix, counts, needed, rows.cuts, shared
         )
 
-    def _digests(self, outline: Outline, shifts: np.ndarray) -> tuple[list[Digest], bool]:
-        """Those of the groups that this process holds, and whether others hold the rest."""
+    def _digests(
+        self, outline: Outline, shifts: np.ndarray
+    ) -> tuple[list[Digest], Order | None, bool]:
+        """Those of the groups that this process holds, the order of the levels if it had to be
+        settled first, and whether other processes hold the rest."""
         conjugate, counts = families.named(self.family).conjugate, [RowCounts()]
         reduce = conjugate and not self.formula.structured
         new = functools.partial(Collector, self.formula, outline, reduce, self.device)
@@ -148,15 +155,25 @@ class Stream(RowSource):
         if not self.together:
             for cases, columns in batches():
                 collector.add(cases, columns)
-            return collector.digests(counts[0]), False
-        grouping = parcels.outermost(outline.widths) if self.divisible else ()
+            return collector.digests(counts[0]), None, False
+
+        def labels() -> Iterator[Table]:
+            for table in self._survey.batches.read("counting the groups"):
+                yield Parcel.of(names, self._survey.frame(table, names), ()).labels
+
+        series = self.formula.ar.grouping if self.formula.ar else None
+        order, grouping = (
+            census.division(outline.widths, series, labels()) if self.divisible else (None, None)
+        )
         parcels.route((Parcel.of(names, *a) for a in batches()), grouping, collector.add)
         total = sum(messages.gather(True, lambda: counts[0]), RowCounts())
         found = collector.digests(total)
-        if grouping and min(messages.gather(True, lambda: found[0].count(grouping))) < _FEWEST:
-            parcels.route(parcels.of_digest(found[0]), grouping := (), (collector := new()).add)
-            found = collector.digests(total)
-        return found, bool(grouping)
+        if grouping is not None and not census.are_enough(
+            found[0].count(grouping) if grouping else collector.rows
+        ):
+            parcels.route(parcels.of_digest(found[0]), None, (collector := new()).add)
+            return collector.digests(total), None, False
+        return found, order, grouping is not None
 
 
 def _named(labels: dict[str, pd.Index], series: Series, row: int) -> str:

@@ -71,12 +71,17 @@ class Evidence(Module):
         model, n, found = self.model, roots.shape[-1], []
         shapes = list(zip(model.blocks.widths, model.groups.sizes, strict=True))
         step = min(2 ** max(_BATCH // self.work, 1).bit_length() // 2, _MOST_DRAWS, n)
-        stream = [jax.process_index()] * processes.are_sharing()
+        depth = model.groups.depth
         for start in range(0, n, step):
             progress.report(f"importance sampling: draw {start + 1:,} of {n:,}")
-            rng = np.random.default_rng([seed, start * (not common), *stream])
+            own = rng = np.random.default_rng([seed, start * (not common)])
+            if processes.are_sharing():  # they all draw the same crossed effects
+                own = rng.spawn(jax.process_count())[processes.number()]
             chosen = np.arange(start, start + step) % n
-            effects = [rng.standard_normal((1 if common else step, *shape)) for shape in shapes]
+            effects = [
+                (own if level < depth else rng).standard_normal((1 if common else step, *shape))
+                for level, shape in enumerate(shapes)
+            ]
             effects = [np.broadcast_to(a, (step, *a.shape[1:])) for a in effects]
             draws = roots.transpose(2, 0, 1)[chosen], means.T[chosen], noise.T[chosen], effects
             found.append(devices.on_host(_evidence.run(self, draws, to_come=(n - start) / step)))

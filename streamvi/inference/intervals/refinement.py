@@ -353,7 +353,8 @@ def _crossed_bias(model: GeneralisedModel, sites: Sites, root: Array) -> float:
 
         if size > 1:
             given = devices.on_host((rows.columns, model.likelihood.weights, sites.precision))
-            squares, cubes = kernels.sum_spans_by(powers, rows.members, int(size), *given)
+            sums = kernels.sum_spans_by(powers, rows.members, int(size), *given)
+            squares, cubes = processes.total(sums)
             left = 1 / (1 + squares)
             errors = np.sqrt(2 * ((1 - left) ** 2).sum(1) + 1)
             found.extend(0.15 * (cubes**2 * left**4).sum(1) / errors)

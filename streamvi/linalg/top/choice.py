@@ -1,5 +1,6 @@
 """Build the top solver that a layout of crossed factors calls for."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from streamvi.linalg.top.cells import CellLayout, Cells, in_turn
 from streamvi.linalg.top.krylov import Probes
 from streamvi.linalg.top.planning import MAX_DENSE
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, by_spans, disk, jnp, lax
+from streamvi.runtime import Array, by_spans, disk, jnp, lax, processes
 
 
 class _Factor(NamedTuple):
@@ -72,13 +73,13 @@ def top_solver(
     leaves = cells.levels[-1].cells if cells.levels else ()
     grouped = tuple(map(with_random, rows.cells, leaves, values))
     pooled = (a.transposed(w, columns[:, None]) for a, w in zip(rows.cells, values, strict=True))
-    shared = cells.levels, grouped, tuple(pooled)
+    shared = cells.levels, grouped, processes.total(tuple(pooled))
     # `Groups` is planned before it is known how many effects a group has.
     if (
         not cells.probes
         and sum(len(w) * a.size for a, w in zip(rows.cells, W, strict=True)) <= MAX_DENSE
     ):
-        return DenseSolver(*shared, _gram(rows.cells, values))
+        return DenseSolver(*shared, processes.total(_gram(rows.cells, values)))
     return IterativeSolver(*shared, rows, values, cells.probes or Probes())
 
 
@@ -100,16 +101,25 @@ def differenced_solver(
         return TopSolver()
     from streamvi.linalg.top.dense import DenseSolver
 
-    sizes = jnp.sqrt(kernels.add_at(own * own, previous, earlier * earlier))
-    back = kernels.add_at(columns * own, previous, -columns * earlier) / sizes
-    solver = top_solver(back, [w * sizes for w in W], cells, q)
+    def from_next(values: Array) -> Array:
+        """`earlier` times some values, in the row that follows each."""
+        return kernels.sum_spans_by(jnp.multiply, previous, len(own), values, earlier, long=True)
+
+    def undone(own: Array, columns: Array, squares: Array, others: Array, *W: Array) -> list[Array]:
+        sizes = jnp.sqrt(own * own + squares)
+        return [(columns * own - others) / sizes, *(w * sizes for w in W)]
+
+    def before(values: Array) -> Array:
+        return by_spans(functools.partial(kernels.take, values), previous[:n])
+
+    back, *scaled = by_spans(undone, own, columns, from_next(earlier), from_next(columns), *W)
+    solver = top_solver(back, scaled, cells, q)
     assert isinstance(solver, DenseSolver)
     n, factors = cells.rows.cells[0].slots, list(zip(cells.rows.cells, W, strict=True))
-    before, products = previous[:n], (own * earlier)[:n]
-    later = [_Factor(w[:, :n] * products, a.members[0], a.size) for a, w in factors]
-    sooner = [
-        _Factor(kernels.take(w, before), kernels.take(a.members[0], before), a.size)
-        for a, w in factors
+    products = by_spans(lambda a, b, *W: [w * a * b for w in W], own, earlier, *W)
+    later = [
+        _Factor(w[:, :n], a.members[0], a.size) for (a, _), w in zip(factors, products, strict=True)
     ]
-    neighbours = jnp.block([[_between(a, b) for b in sooner] for a in later])
+    sooner = [_Factor(before(w), before(a.members[0]), a.size) for a, w in factors]
+    neighbours = processes.total(jnp.block([[_between(a, b) for b in sooner] for a in later]))
     return replace(solver, own=solver.own - neighbours - neighbours.T)

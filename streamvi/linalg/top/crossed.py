@@ -9,7 +9,7 @@ shifted by -Gδ. The solvers differ only in what they hold of S⁻¹.
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import jax
 import numpy as np
@@ -21,10 +21,10 @@ from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import BySlot, Factor, TopFactor, with_response
 from streamvi.linalg.predictor import by_group
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import Cells, CellTable, CrossedRows, by_factor, joined
+from streamvi.linalg.top.cells import Cells, CellTable, CrossedRows, by_factor, joined, spans_of
 from streamvi.linalg.top.krylov import Vectors
 from streamvi.linalg.top.solver import TopSolver
-from streamvi.runtime import Array, Scalar, at, by_spans, fused, jnp, lax
+from streamvi.runtime import Array, Scalar, at, by_spans, field, fused, jnp, lax, processes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -186,6 +186,8 @@ class CrossedSolver(TopSolver):
     """W times the stored random-effects columns, as values of the innermost level's cells."""
     pooled: tuple[Float[Array, "_ _ _"], ...]
     """W times every stored column, summed over all rows, in the shape (stored, effects, groups)."""
+    others: Float[Array, "width top"] | None = field(default=None, kw_only=True)
+    """What groups that only other processes hold take from the products of W and [X y]."""
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
@@ -203,16 +205,17 @@ class CrossedSolver(TopSolver):
         """A factor whose `solved` is EᵀS⁻¹, with log |S| and EᵀS⁻¹E. Each penalty is UᵀU."""
         raise NotImplementedError
 
-    def factorise(self, nested: Factor, rows: ReducedRows, penalties: Sequence[Array]) -> Factor:
-        kept = [kernels.stacked(jax.tree.map(lambda a: a[0], level)) for level in nested.levels]
-        p, (grouped, pooled) = len(nested.top), self._mapped(rows, sum(map(len, kept)))
-        sparse: Values = ()
+    def past_nested(self, nested: Factor, rows: ReducedRows) -> tuple[Values, Array]:
+        """G, and what this process's nested groups take from the products of W and [X y]."""
+        kept, p = _stacked(nested), len(nested.top)
+        grouped, sparse = self._grouped(rows, sum(map(len, kept))), cast(Values, ())
+        taken: Array = jnp.zeros((p + 1, spans_of(self.shapes)[-1].stop), nested.top.dtype)
         for level in reversed(range(len(kept))):
             table, q, R = self.tables[level], len(kept[level]), kept[level].swapaxes(0, 1)
             unit = kernels.invert_upper(kept[level]).swapaxes(0, 1)
             G = [cells.multiply(unit, a[:q]) for cells, a in zip(table.cells, grouped, strict=True)]
             pairs = zip(table.cells, G, strict=True)
-            pooled = pooled - joined([cells.transposed(g, R[-p - 1 :]) for cells, g in pairs])
+            taken = taken + joined([cells.transposed(g, R[-p - 1 :]) for cells, g in pairs])
             sparse = G, *sparse
             if level:
                 parts = zip(table.cells, self.tables[level - 1].cells, grouped, G, strict=True)
@@ -220,6 +223,12 @@ class CrossedSolver(TopSolver):
                     c.sum_into(up, by_spans(jnp.subtract, a[q:], c.multiply(R[q : -p - 1], g)))
                     for c, up, a, g in parts
                 ]
+        return sparse, taken
+
+    def factorise(self, nested: Factor, rows: ReducedRows, penalties: Sequence[Array]) -> Factor:
+        kept, p, (sparse, taken) = _stacked(nested), len(nested.top), self.past_nested(nested, rows)
+        pooled = rows.mapped(joined(self.pooled).T).T[-p - 1 :] - processes.total(taken)
+        pooled = pooled if self.others is None else pooled - self.others
 
         # Measuring β from the nested solution, in its standard errors, keeps the digits.
         before = jnp.concatenate([nested.top, np.eye(1, p + 1, p, dtype=nested.top.dtype)])
@@ -240,17 +249,20 @@ class CrossedSolver(TopSolver):
         )
         return Factor(levels, top, log_det, residual, replace(crossed, solved=solved))
 
-    def _mapped(self, rows: ReducedRows, q: int) -> tuple[Sequence[Array], Array]:
-        """W's cross-products with the model's columns: the q of every nested Z, and [X y]."""
+    def _grouped(self, rows: ReducedRows, q: int) -> list[Array]:
+        """W's cross-products with the model's first q columns, which are those of the nested Z."""
         if (matrix := rows.column_map) is None:
-            return list(self.grouped), joined(self.pooled)[q:]
+            return list(self.grouped)
 
         def random(values: Array) -> Array:
             return kernels.einsum("sq,sewt->qewt", matrix[: len(values), :q], values)
 
-        return [by_spans(random, a) for a in self.grouped], kernels.matmul(
-            matrix[:, q:].T, joined(self.pooled)
-        )
+        return [by_spans(random, a) for a in self.grouped]
+
+
+def _stacked(nested: Factor) -> list[Array]:
+    """Each level's rows of the factor of a tree that is one block."""
+    return [kernels.stacked(jax.tree.map(lambda a: a[0], level)) for level in nested.levels]
 
 
 def times_effects(

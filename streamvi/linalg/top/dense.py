@@ -18,11 +18,11 @@ from streamvi.linalg.cross_products import CrossProducts, factor_change
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, beta_loadings
 from streamvi.linalg.reduction import ReducedRows
-from streamvi.linalg.top.cells import Cells, by_factor, joined, positions, spans_of
+from streamvi.linalg.top.cells import Cells, CellTable, by_factor, joined, positions, spans_of
 from streamvi.linalg.top.crossed import CrossedSolver, Values, times_effects
 from streamvi.linalg.top.schur import SchurComplement
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening, departure_form, widen
-from streamvi.runtime import Array, Scalar, at, custom_jvp, jnp, jvp, map_linear
+from streamvi.runtime import Array, Scalar, at, custom_jvp, jnp, jvp, map_linear, processes
 
 
 class DenseSolver(CrossedSolver):
@@ -42,6 +42,12 @@ class DenseSolver(CrossedSolver):
     def column_squares(self) -> list[Array]:
         return [part[0].sum(1) for part in by_factor(jnp.diagonal(self.own)[None], self.shapes)]
 
+    def alone(self, nested: Factor, rows: ReducedRows) -> Self:
+        G, taken = self.past_nested(nested, rows)
+        gram = kernels.add(map(CellTable.gram, self.tables, G))
+        gram, taken = (processes.total(own) - own for own in (gram, taken))
+        return replace(self, own=self.own - gram, others=taken)
+
     def eliminate(
         self, G: Values, penalties: Sequence[Array], E: Array
     ) -> tuple[SchurComplement, Array, Array]:
@@ -49,7 +55,7 @@ class DenseSolver(CrossedSolver):
         for penalty, place in zip(penalties, positions(self.shapes), strict=True):
             schur = at(schur)[place[:, None], place].add(penalty[..., None])
         for table, values in zip(self.tables, G, strict=True):
-            schur = schur - table.gram(values)
+            schur = schur - processes.total(table.gram(values))
         log_det, inverse, solved, lost = _eliminate(schur, E)
         factor = SchurComplement(self.tables, G, solved.T, schur, inverse, shapes=self.shapes)
         return factor, log_det, lost
@@ -71,8 +77,10 @@ class DenseSolver(CrossedSolver):
             levels = jax.tree.map(lambda a: a[0], inverse.by_slot(factor, beta, tree, noise))
             first = departure_form(beta_rows, beta)
             parts: list[Array] = [jnp.stack([jnp.trace(first[:-1, :-1]), first[-1, -1]])[:, None]]
-            for D, (u, _) in zip(forms, levels, strict=True):
-                sums = jnp.stack([kernels.sum_groups(u.own), kernels.gram(u.vector)])
+            own = (
+                jnp.stack([kernels.sum_groups(u.own), kernels.gram(u.vector)]) for u, _ in levels
+            )
+            for D, sums in zip(forms, processes.total_nested(own, depth), strict=True):
                 parts.append(kernels.einsum("sab,kab->sk", sums, D))
             return jnp.concatenate(parts, axis=1), (beta, first, levels)
 
@@ -94,7 +102,7 @@ class DenseSolver(CrossedSolver):
         parts = (
             kernels.einsum("kab,aig,bjg->kij", D, a, a) for D, a in zip(forms, loaded, strict=True)
         )
-        in_beta = jnp.concatenate([first[None], *parts])
+        in_beta = jnp.concatenate([first[None], *processes.total_nested(parts, depth)])
 
         upper = [widen(jnp.zeros((2, 0, 0), beta.dtype), in_beta[:, :-1, :, None])[:, :1]]
         if depth:

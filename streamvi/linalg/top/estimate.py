@@ -33,6 +33,7 @@ from streamvi.runtime import (
     fused,
     jnp,
     lax,
+    processes,
 )
 
 if TYPE_CHECKING:
@@ -57,8 +58,10 @@ class Precision(Module):
     G: SparseSum
 
     def __call__(self, vectors: Vectors) -> Vectors:
-        product = self.blocks @ vectors - self.G.T @ (self.G @ vectors)
-        return sum((W.T @ (W @ vectors) for W in self.W or ()), product)
+        taken = self.G.T @ (self.G @ vectors)
+        for W in self.W or ():
+            taken = taken - W.T @ (W @ vectors)
+        return self.blocks @ vectors - processes.total(taken)
 
 
 class Scaled(Module):

@@ -12,6 +12,7 @@ from typing import Self, cast
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from streamvi.errors import InputError
 from streamvi.linalg import kernels, lapack
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import Factor, beta_loadings
@@ -22,7 +23,7 @@ from streamvi.linalg.top.crossed import CrossedSolver, Values, times_effects
 from streamvi.linalg.top.estimate import Estimate, Precision, Scaled, block_diagonal
 from streamvi.linalg.top.krylov import Probes, Vectors
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening
-from streamvi.runtime import Array, SparseSum, at, custom_jvp, disk, jnp, lax
+from streamvi.runtime import Array, SparseSum, at, custom_jvp, disk, field, jnp, lax, processes
 
 _FEW = 48  # effects of small factors that are eliminated exactly, each at the cost of a solve
 
@@ -33,9 +34,12 @@ class IterativeSolver(CrossedSolver):
     probing: Probes
     own: Sequence[Float[Array, "_ _ _"]] = ()
     """Each group's block of WᵀW."""
+    shared: bool = field(static=True, default_factory=processes.are_sharing)
+    """Whether other processes hold other rows, so that it can solve nothing without them."""
 
     def __post_init__(self) -> None:
-        vars(self)["own"] = self.own or list(map(Cells.member_gram, self.rows.cells, self.W))
+        grams = map(Cells.member_gram, self.rows.cells, self.W)
+        vars(self)["own"] = self.own or processes.total(list(grams))
 
     @property
     def probes(self) -> Probes:
@@ -98,7 +102,8 @@ class IterativeSolver(CrossedSolver):
                 table.cells[k].member_gram(own[k])
                 for table, own in zip(self.tables, G, strict=True)
             )
-            root = kernels.cholesky(self.own[k] + penalties[k][..., None] - kernels.add(lost))
+            taken = processes.total(kernels.add(lost))
+            root = kernels.cholesky(self.own[k] + penalties[k][..., None] - taken)
             units[k] = kernels.invert_upper(root)
             logs.append(2 * kernels.log_pivots(root))
         return units, kernels.add(logs)
@@ -106,6 +111,11 @@ class IterativeSolver(CrossedSolver):
     def eliminate(
         self, G: Values, penalties: Sequence[Array], E: Array
     ) -> tuple[Estimate, Array, Array]:
+        if self.shared and not processes.are_sharing():
+            raise InputError(
+                "This process holds only its share of large crossed factors' rows. It can give the "
+                "summary, the effects and predictions. For more, fit without gather=False."
+            )
         large, probes, (units, log_det) = self._large(), self.probing, self._scalings(G, penalties)
         places = (own.ravel() for k, own in enumerate(positions(self.shapes)) if k not in large)
         few = np.concatenate([np.zeros(0, int), *places])

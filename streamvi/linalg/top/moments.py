@@ -18,7 +18,7 @@ from streamvi.linalg.passes import Factor, Loadings, loadings
 from streamvi.linalg.top.estimate import Estimate, as_vectors, by_effect
 from streamvi.linalg.top.krylov import Probes, Vectors
 from streamvi.linalg.top.solver import SumsOfSquares, Whitening, departure_form, widen
-from streamvi.runtime import Array, Module, jnp
+from streamvi.runtime import Array, Module, jnp, processes
 
 Effects = Sequence[Float[Array, "_ j _"]]
 """j vectors on every level's effects, each in the shape (effects, j, groups)."""
@@ -64,18 +64,20 @@ class _Covariance(Module):
         """The covariance of all the effects given β, times some vectors."""
         noise, pairs = self._up(vectors), zip(self.bases, vectors[len(self.nested) :], strict=True)
         right = as_vectors([kernels.product(U.T[..., None], part) for U, part in pairs])
-        delta = self.crossed.solve(right - self.crossed.G.T @ as_vectors(noise))
+        delta = self.crossed.solve(right - processes.total(self.crossed.G.T @ as_vectors(noise)))
         return self._down(list(map(jnp.add, noise, self.crossed.shifts(delta)))) + self.of_crossed(
             delta
         )
 
 
 def _level_probes(
-    probes: Probes, level: int, q: int, occupied: Array
+    probes: Probes, level: int, nested: bool, q: int, occupied: Array
 ) -> Float[Array, "q j groups"]:
     """Signs whose mean outer product is near the identity. For a few effects it is exactly that."""
-    size = q * len(occupied)
-    count = min(2 ** (size - 1).bit_length(), 2 ** (4096 // size).bit_length(), 32)
+    size = whole = q * len(occupied)
+    if nested:
+        probes, whole = probes.varied(None, processes.number()), int(processes.total(size))
+    count = min(2 ** (whole - 1).bit_length(), 2 ** (4096 // whole).bit_length(), 32)
     hadamard = 1 - 2 * (np.bitwise_count(np.arange(count)[:, None] & np.arange(count)) % 2).astype(
         np.int8
     )
@@ -107,10 +109,11 @@ def estimated(
     left = cov.of_nested(crossed.left) + cov.of_crossed(crossed.left)
     right = cov.of_nested(crossed.right) + cov.of_crossed(crossed.second)
     halves = (kernels.einsum("ajg,bjg->abj", a, b) for a, b in zip(left, right, strict=True))
-    by_probe = [(half + half.swapaxes(0, 1)) / 2 for half in halves]
+    by_probe = processes.total_nested(((a + a.swapaxes(0, 1)) / 2 for a in halves), depth)
+    own = processes.total_nested((kernels.sum_groups(u.own[0]) for u, _ in sure), depth)
     sums = [
-        kernels.matmul(kernels.matmul(U, kernels.sum_groups(u.own[0])), U.T) + more.sum(-1)
-        for U, (u, _), more in zip(bases, sure, by_probe, strict=True)
+        kernels.matmul(kernels.matmul(U, total), U.T) + more.sum(-1)
+        for U, total, more in zip(bases, own, by_probe, strict=True)
     ]
 
     first = departure_form(beta_rows, beta)
@@ -118,7 +121,7 @@ def estimated(
         kernels.einsum("kab,abij->kij", D, kernels.einsum("aig,bjg->abij", a, a))
         for D, a in zip(forms, on_beta, strict=True)
     )
-    whole = jnp.concatenate([first[None], *in_beta])
+    whole = jnp.concatenate([first[None], *processes.total_nested(in_beta, depth)])
     traces = [(D * total).sum((1, 2)) for D, total in zip(forms, sums, strict=True)]
     mean = jnp.stack(
         [jnp.concatenate([jnp.trace(first[:-1, :-1])[None], *traces]), whole[:, -1, -1]]
@@ -143,8 +146,10 @@ def _covariances(
     probes: Probes,
 ) -> tuple[Array, Array]:
     """2 tr(AΣBΣ) for each pair of forms, and 4 μᵀAΣBμ given β."""
+    depth = len(cov.nested)
+    groups = processes.total_nested((own.sum() for own in occupied), depth)
     signs = [
-        _level_probes(probes, k, len(a), own)
+        _level_probes(probes, k, k < depth, len(a), own)
         for k, (a, own) in enumerate(zip(on_beta, occupied, strict=True))
     ]
     # Each level brings, for each of its forms B: B times each of its probes, and Bμ.
@@ -159,9 +164,10 @@ def _covariances(
         for a, (start, stop) in zip(own, spans, strict=True)
     ]
     given = cov.given_beta(vectors)
-    noise = kernels.add(
+    by_level = (
         kernels.einsum("aig,ajg->ij", a[:, :-1], v) for a, v in zip(on_beta, vectors, strict=True)
     )
+    noise = kernels.add(processes.total_nested(by_level, depth))
     told = [
         v - part - kernels.einsum("aig,ij->ajg", a[:, :-1], noise)
         for v, part, a in zip(vectors, given, on_beta, strict=True)
@@ -179,14 +185,15 @@ def _covariances(
         trace = kernels.einsum(
             "kab,abl->kl", forms[k], kernels.einsum("ajg,bljg->abl", Mz, MB[:, :, :-1])
         )
+        rest = kernels.einsum("akg,alg->kl", own[k][:, :, -1], pushed[:, :, -1])
+        if k < depth:
+            trace, rest = processes.total((trace, rest))
         if k == level:
-            groups = occupied[k].sum() * jnp.eye(len(sums[k]), dtype=MB.dtype)
+            prior = groups[k] * jnp.eye(len(sums[k]), dtype=MB.dtype)
             trace = trace + kernels.einsum(
-                "kab,lba->kl", forms[k], kernels.matmul(forms[k], 2 * sums[k] - groups)
+                "kab,lba->kl", forms[k], kernels.matmul(forms[k], 2 * sums[k] - prior)
             )
-        return jnp.stack(
-            [2 * trace, 4 * kernels.einsum("akg,alg->kl", own[k][:, :, -1], pushed[:, :, -1])]
-        )
+        return jnp.stack([2 * trace, 4 * rest])
 
     levels = range(len(forms))
     found = jnp.block([[pair(k, level) for level in levels] for k in levels])

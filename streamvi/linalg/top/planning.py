@@ -10,7 +10,7 @@ from streamvi.linalg import coding
 from streamvi.linalg.layout import placed, round_up
 from streamvi.linalg.top.cells import CellLayout, Cells, CellTable
 from streamvi.linalg.top.krylov import Probes
-from streamvi.runtime import Array, by_spans, disk, jnp
+from streamvi.runtime import Array, by_spans, disk, jnp, processes
 
 _DENSE = 8  # keep every pair of groups, if there are at most so many for each row
 _CHUNK = 2**18  # pairs of cells multiplied at once
@@ -33,19 +33,20 @@ def plan_cells(
     parents: Sequence[np.ndarray],
     slots: Sequence[int],
     crossed: Sequence[np.ndarray],
-    widths: Sequence[int] = (),
+    shapes: Sequence[tuple[int, int]],
     dense: bool | None = None,
 ) -> CellLayout:
     """From each row's innermost group and crossed groups. Each group's slot must be its index.
 
-    Unless it is told whether the solver is to be `dense`, it chooses by the factors' `widths`.
+    `shapes` has each factor's numbers of effects and of groups, some of which may have no row.
+    Unless it is told whether the solver is to be `dense`, it chooses by those.
     """
     if dense is None:
-        dense = not parents or _suits_dense(leaves, crossed, widths or [1] * len(crossed))
+        dense = not parents or suits_dense(_counts(leaves), shapes)
     every = disk.beside(crossed, np.arange(len(leaves), dtype=np.int32))
     by_factor, filled = [], np.broadcast_to(True, (1, len(leaves)))
-    for members in crossed:
-        n, size, owners = len(members), int(members.max()) + 1, leaves
+    for members, (_, size) in zip(crossed, shapes, strict=True):
+        n, owners = len(members), leaves
         own = by_spans(lambda codes: codes.astype(np.int32), members)[None]
         found = [Cells(every, own, filled, None, n, size, size == 1)]
         place: Array | slice = slice(n)
@@ -126,13 +127,15 @@ def _sorted(owners: np.ndarray, members: np.ndarray, size: int, band: int) -> li
     return [outer * band + inner, members, which]
 
 
-def _suits_dense(leaves: np.ndarray, crossed: Sequence[np.ndarray], widths: Sequence[int]) -> bool:
-    sizes, rows = [int(members.max()) + 1 for members in crossed], _counts(leaves)
-    cells = sum(width * np.minimum(rows, size) for width, size in zip(widths, sizes, strict=True))
-    top = int(np.dot(widths, sizes))
+def suits_dense(rows: np.ndarray, shapes: Sequence[tuple[int, int]]) -> bool:
+    """From the number of `rows` in each innermost group."""
+    widths, sizes = zip(*shapes, strict=True)
+    cells, top = sum(q * np.minimum(rows, size) for q, size in shapes), int(np.dot(widths, sizes))
+    own = np.array([np.sum(np.square(cells, dtype=float)), len(rows), rows.sum()])
+    pairs, groups, n_rows = processes.total(own)
     # Where the cells are dense, BLAS multiplies all pairs far more quickly.
-    pairs = min(np.sum(np.square(cells, dtype=float)), len(rows) * top**2 / 100)
-    return max(sizes) == 1 or is_dense_cheaper(top, pairs, len(leaves) * sum(widths))
+    pairs = min(pairs, groups * top**2 / 100)
+    return max(sizes) == 1 or bool(is_dense_cheaper(top, pairs, n_rows * sum(widths)))
 
 
 def _ranks(counts: Array) -> np.ndarray:

@@ -148,6 +148,10 @@ class TopSolver(Module):
         """Each crossed factor's numbers of effects and of groups."""
         return ()
 
+    def alone(self, nested: Factor, rows: ReducedRows) -> Self:
+        """A shared solver for use by this process alone, which is exact for this nested factor."""
+        return self
+
     def factorise(self, nested: Factor, rows: ReducedRows, penalties: Sequence[Array]) -> Factor:
         """The factor of the whole problem, from that of the nested levels and β.
 

@@ -14,7 +14,7 @@ from streamvi.likelihoods import families
 from streamvi.likelihoods.parameters import Further
 from streamvi.linalg import coding
 from streamvi.linalg.groups import GroupIndex, plan_groups
-from streamvi.linalg.inverse import by_label
+from streamvi.linalg.inverse import by_label, in_slots
 from streamvi.linalg.layout import lineages
 from streamvi.linalg.reduction import ReducedRows
 from streamvi.linalg.top.cells import CellLayout
@@ -163,15 +163,11 @@ def _covering(cells: list[list[np.ndarray]]) -> list[np.ndarray]:
 
 
 def _grouped(saved: object, groups: GroupIndex, width: int) -> np.ndarray:
-    tree = groups.layout.tree
     if not groups.places:
-        return np.zeros((1, 1, width, tree.slots[-1]))
+        return in_slots(np.zeros((0, 1, width)), groups)
     by_label = checked(saved, len(groups.places[-1]), None, width)
     require(0 < by_label.shape[1] < width, "reduced rows")
-    grouped = np.zeros((len(tree.counts[0]), *by_label.shape[1:], tree.slots[-1]))
-    block, slot = divmod(groups.places[-1], tree.slots[-1])
-    grouped[block, ..., slot] = by_label
-    return grouped
+    return in_slots(by_label, groups)
 
 
 def _crossed(
