@@ -66,6 +66,7 @@ LINKED = {
     ),
     "a binary smooth, on disk": Model("yes ~ x + s(z, k = 5) + (1 | g)", BINARY, on_disk=True),
     "a smooth alone": Model("y ~ x + s(z, k = 5)"),
+    "quantiles": Model("y ~ ns(x, 3) + I(z > median(z)) + s(when, k = 5) + (1 | g)"),
     "no groups": Model("yes ~ x", BINARY),
     "series alone": Model("y ~ x + ar(t, g)", on_disk=True),
     "series in continuous time": Model(

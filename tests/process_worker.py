@@ -24,6 +24,7 @@ from tests.linked import LINKED, linked_rows
 
 port, rank, folder, job = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]), sys.argv[4]
 FORMULA = "y ~ scale(x) + f + (1 + x | h/g)"
+SMOOTH = "y ~ bs(x, 4) + (s(x, k = 5) | h)"
 
 # Gloo would listen on the address of the machine's name, and JAX has no option for that.
 _jax.make_gloo_tcp_collectives = functools.partial(
@@ -97,6 +98,7 @@ def mishaps():
     for name in ("uneven", "empty"):
         fit = sv.fit(FORMULA, folder / f"{name}{rank}.parquet", device="all")
         found[name] = fit.summary().to_numpy().tolist()
+    found["smooth"] = sv.fit(SMOOTH, folder / f"empty{rank}.parquet", device="all").elbo
     try:
         sv.fit(FORMULA, folder / f"bad{rank}.parquet", device="all")
     except sv.InputError as error:

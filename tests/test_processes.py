@@ -42,6 +42,8 @@ def test_both_get_the_fit_of_one_device(job):
     for results in found:
         for name in ("uneven", "empty"):
             assert_allclose(results[name], one.summary(), atol=1e-6)
+        smooth = sv.fit("y ~ bs(x, 4) + (s(x, k = 5) | h)", D, intervals="mean-field")
+        assert results["smooth"] == pytest.approx(smooth.elbo, abs=1e-6)
     assert_allclose(sv.load(folder / "model.svi").predict(D), one.predict(D), atol=1e-6)
 
 

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from streamvi.data import ranks
 from streamvi.data.cases import Cases
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
 from streamvi.likelihoods.parameters import Further
 from streamvi.likelihoods.residuals import correlation
 from streamvi.linalg import coding
-from streamvi.runtime import by_spans, disk, processes, sum_rows
-
-_DIGIT = 16  # bits
+from streamvi.runtime import by_spans, disk, sum_rows
 
 
 class Series(Frozen):
@@ -73,28 +72,16 @@ class Series(Frozen):
         count, ones, fractions = sum_rows(lambda a: np.array([a > 0, a == 1, a % 1 > 0]), gaps)
         if not count:
             raise InputError("ar() needs a series that has two rows or more.")
-        return correlation(None if ones and not fractions else _median(gaps, int(count)))
+        if ones and not fractions:
+            return correlation(None)
 
+        def count_below(limits: np.ndarray) -> np.ndarray:
+            counts = (
+                np.count_nonzero((a > 0) & (a < limits[:, None]), 1) for (a,) in disk.spans(gaps)
+            )
+            return np.asarray(sum(counts))
 
-def _median(values: np.ndarray, count: int) -> float:
-    """That of the `count` positive values, which may be on disk or in several processes.
-
-    Their bits are in the same order as they are, so it is found a few bits at a time.
-    """
-
-    def ranked(rank: int) -> float:
-        found = 0
-        for shift in range(64 - _DIGIT, -1, -_DIGIT):
-            counts = np.zeros(2**_DIGIT, int)
-            for (part,) in disk.spans(values):
-                digits = (part[part > 0].view(np.int64) >> shift) - (found << _DIGIT)
-                counts += np.bincount(digits[digits >> _DIGIT == 0], minlength=len(counts))
-            below = np.append(0, processes.total(counts).cumsum())
-            digit = int(below.searchsorted(rank, "right")) - 1
-            found, rank = (found << _DIGIT) + digit, rank - below[digit]
-        return float(np.int64(found).view(float))
-
-    return (ranked((count - 1) // 2) + ranked(count // 2)) / 2
+        return correlation(float(ranks.quantiles(count_below, np.array([0.5]))[0]))
 
 
 def steps(elapsed: np.ndarray, rho: Further) -> np.ndarray:

@@ -4,7 +4,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from streamvi.data import ranks
 from streamvi.errors import InputError, whole_number
+from streamvi.runtime import processes
 
 LEAST_K, MOST_K = 4, 200
 _PART = 2**18  # values, whose basis is held at once
@@ -28,9 +30,9 @@ class Spline:
         from scipy.interpolate import BSpline
 
         k, x = whole_number(k, "k", LEAST_K, MOST_K), _values(x)
-        if len(distinct := np.unique(x)) < 3:
+        if processes.total(len(distinct := ranks.distinct(x))) < 3:
             raise InputError("A spline needs at least three distinct values.")
-        breaks = np.quantile(distinct, np.linspace(0, 1, k - 2))
+        breaks = ranks.quantiles(distinct.searchsorted, np.linspace(0, 1, k - 2))
         knots = np.pad(breaks, 3, "edge")
         with np.errstate(over="ignore", invalid="ignore"):
             unit = (knots - knots[0]) / (knots[-1] - knots[0])
@@ -46,8 +48,9 @@ class Spline:
 
         parts = np.array_split(x, 1 + len(x) // _PART)
         scaled = ((part - knots[0]) / (knots[-1] - knots[0]) for part in parts)
-        bases = (BSpline.design_matrix(part, unit, 3) for part in scaled)
-        gram = sum((B.T @ B).toarray() for B in bases) / len(x)
+        bases = (BSpline.design_matrix(part, unit, 3) for part in scaled if len(part))
+        gram = sum(((B.T @ B).toarray() for B in bases), np.zeros((k, k)))
+        gram = processes.total(gram) / processes.total(len(x))
         lines = np.column_stack([np.ones(k), np.convolve(unit[1:-1], np.ones(3) / 3, "valid")])
         projected = lines.T @ gram
         coefficients -= lines @ np.linalg.solve(projected @ lines, projected @ coefficients)

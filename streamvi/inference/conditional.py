@@ -242,7 +242,7 @@ class GaussianMixture:
         bare = GaussianMixture(
             with_count(self.model, 0), self.groups, self.roots, self.means, self.skewness
         )
-        every = (bare if needed else self)._stacks()
+        every = (bare if needed and not self._kept else self)._stacks()
         stacks = ((s.vector[..., None], *(u.vector[:, 0] for u in s.levels)) for s in every)
         means = [np.concatenate(part).swapaxes(0, 1) for part in zip(*stacks, strict=True)]
         if not needed:

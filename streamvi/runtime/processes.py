@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float, PyTree
 
-from streamvi.runtime.arrays import Array, Operation
+from streamvi.runtime.arrays import ELEMENTWISE, Array, Operation
 from streamvi.runtime.mode import running_at_once
 
 _AXIS = "processes"
@@ -114,4 +114,4 @@ def stacked(rows: Float[Array, "rows columns"]) -> Float[Array, "_ columns"]:
     if not are_sharing():
         return rows
     own = np.arange(jax.process_count())[:, None, None] == jax.process_index()
-    return total(rows * own).reshape(-1, rows.shape[1])
+    return total(ELEMENTWISE["where"](own, rows, 0)).reshape(-1, rows.shape[1])

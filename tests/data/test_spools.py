@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import streamvi as sv
+from streamvi.data import ranks
 from streamvi.data.files import readers
 from streamvi.data.series import Series
 from streamvi.data.streams import sorting, spool
@@ -147,7 +148,14 @@ def test_a_time_that_recurs_is_found_on_disk(on_disk):
 @given(st.lists(st.floats(1e-100, 1e100).filter(lambda gap: gap != 1), min_size=1, max_size=9))
 def test_the_usual_step_of_a_series_is_the_median(gaps):
     series = Series(np.arange(len(gaps)).repeat(2), np.outer(gaps, [0, 1]).ravel())
-    assert series.correlation().power == 1 / np.median(gaps)
+    assert series.correlation().power == pytest.approx(1 / np.median(gaps), rel=1e-14, abs=0)
+
+
+@given(st.lists(st.floats(-1e100, 1e100), min_size=1, max_size=9), st.floats(0, 1))
+def test_quantiles_come_from_counts_alone(values, probability):
+    at = np.array([0, probability, 1])
+    found = ranks.quantiles(np.sort(values).searchsorted, at)
+    assert_allclose(found, np.quantile(values, at), atol=1e-15 * np.abs(values).max())
 
 
 @pytest.mark.parametrize("terms", ["(1 | h/g)", slow("(1 | g) + (1 | c)")])

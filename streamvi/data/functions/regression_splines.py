@@ -10,6 +10,7 @@ from streamvi.data.functions.transforms import with_gaps
 from streamvi.data.splines import MOST_K
 from streamvi.data.values import Value
 from streamvi.errors import InputError
+from streamvi.runtime import processes
 
 
 def _knots(df: Value, fewest: int, knots: Value, boundary: Value) -> Callable[[Sample], np.ndarray]:
@@ -22,7 +23,7 @@ def _knots(df: Value, fewest: int, knots: Value, boundary: Value) -> Callable[[S
     def learn(sample: Sample) -> np.ndarray:
         low, high = ends if len(ends) else sample.ends().points
         within, found = (low <= sample.points) & (sample.points <= high), inner
-        if count and within.any():
+        if count and processes.anywhere(within.any()):
             inside = Sample(sample.points[within], sample.counts[within])
             found = inside.quantiles(np.linspace(0, 1, count + 2)[1:-1])
             # As in R, a knot that ties put on a boundary moves an eighth of the way to the next.
@@ -63,7 +64,11 @@ def b_spline(
         return with_gaps(_b_splines(state, degree), column)[:, first:]
 
     return Transform(
-        column, _knots(df, degree + 1 - first, knots, Boundary_knots), apply, Sample.distinct
+        column,
+        _knots(df, degree + 1 - first, knots, Boundary_knots),
+        apply,
+        Sample.distinct,
+        long=True,
     )
 
 
@@ -84,4 +89,6 @@ def natural_spline(
         bends = curves(state[[0, -1]], nu=2)[:, first:] + 0.0  # a negative zero would flip a sign
         return basis[:, first:] @ np.linalg.qr(bends.T, "complete")[0][:, 2:]
 
-    return Transform(column, _knots(df, 2 - first, knots, Boundary_knots), apply, Sample.distinct)
+    return Transform(
+        column, _knots(df, 2 - first, knots, Boundary_knots), apply, Sample.distinct, long=True
+    )

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from streamvi.data import ranks
 from streamvi.data.values import Value
 from streamvi.errors import InputError
 from streamvi.frozen import Frozen
+from streamvi.runtime import processes
 
 
 class Sample(Frozen):
@@ -48,14 +50,10 @@ class Sample(Frozen):
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """As R's default gives them. The weights must be counts."""
-        if self.weights is None:
+        if self.weights is None and not processes.are_sharing():
             return np.quantile(self.points, probabilities)
-        distinct, rank = self.distinct(), (self.size - 1) * probabilities
-        ends = np.cumsum(distinct.counts)
-        low, high = (
-            distinct.points[ends.searchsorted(a(rank), "right")] for a in (np.floor, np.ceil)
-        )
-        return low + (high - low) * (rank % 1)
+        below = np.append(0, np.cumsum((distinct := self.distinct()).counts))
+        return ranks.quantiles(lambda at: below[distinct.points.searchsorted(at)], probabilities)
 
     def distinct(self) -> "Sample":
         """Each value once. It has the same quantiles."""
@@ -64,7 +62,9 @@ class Sample(Frozen):
 
     def ends(self) -> "Sample":
         """Two points that have the same range."""
-        return Sample(np.array([self.points.min(), self.points.max()]))
+        own = np.array([[self.points.min(initial=np.inf), self.points.max(initial=-np.inf)]])
+        lows, highs = processes.stacked(own).T
+        return Sample(np.array([lows.min(), highs.max()]))
 
     def gauss(self, n: int) -> "Sample":
         """At most n points that have the same moments, up to order 2n - 1."""
@@ -77,8 +77,10 @@ class Sample(Frozen):
 
 
 def joined(samples: Sequence[Sample]) -> Sample:
-    if not samples:
+    if not processes.anywhere(samples):
         raise InputError("it has no values")
+    if not samples:
+        return Sample(np.zeros(0))
     if all(part.weights is None for part in samples):
         return Sample(np.concatenate([part.points for part in samples]))
     return Sample(*np.hstack([np.array([part.points, part.counts]) for part in samples]))
@@ -93,6 +95,9 @@ class Transform(Frozen):
     """The value, given the parameters."""
     condense: Callable[[Sample], Sample]
     """Fewer points, from which the same parameters are learned."""
+    long: bool = False
+    """Whether those may be as many as the rows. If processes share a model, `learn` then takes only
+    this one's, as `Sample.quantiles` and `Sample.ends` can."""
 
     def samples(self) -> list[Sample]:
         """The column's finite values as one sample, or none if it has none."""

@@ -18,13 +18,17 @@ def _two_moments(sample: Sample) -> Sample:
 
 
 def _summary(
-    statistic: Callable[[Sample], float], condense: Callable[[Sample], Sample]
+    statistic: Callable[[Sample], float], condense: Callable[[Sample], Sample], long: bool = False
 ) -> Callable[..., Transform]:
     """Missing values are always left out, whatever `na.rm` says."""
 
     def apply(x: Value, *, na_rm: Value = False) -> Transform:
         return Transform(
-            one_column(x), lambda all: np.array([statistic(all)]), lambda state: state[0], condense
+            one_column(x),
+            lambda all: np.array([statistic(all)]),
+            lambda state: state[0],
+            condense,
+            long,
         )
 
     return apply
@@ -37,7 +41,7 @@ SUMMARIES = {
     "sd": _summary(lambda all: np.sqrt(all.variance()), _two_moments),
     "min": _summary(lambda all: all.points.min(), Sample.ends),
     "max": _summary(lambda all: all.points.max(), Sample.ends),
-    "median": _summary(lambda all: all.quantiles(np.array([0.5]))[0], Sample.distinct),
+    "median": _summary(lambda all: all.quantiles(np.array([0.5]))[0], Sample.distinct, long=True),
 }
 
 
@@ -55,6 +59,7 @@ def quantile(
         lambda all: all.quantiles(at),
         lambda state: tuple(state) if len(state) > 1 else state[0],
         Sample.distinct,
+        long=True,
     )
 
 
@@ -123,4 +128,5 @@ def smooth(x: Value, k: Value) -> Transform:
         lambda all: spline_state(Spline(all.points, int(k))),
         lambda state: with_gaps(lambda x: spline_columns(state, int(k), x), column),
         lambda all: all,
+        long=True,
     )

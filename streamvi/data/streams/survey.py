@@ -32,6 +32,7 @@ from streamvi.data.text import readings
 from streamvi.data.text.readings import TextColumn
 from streamvi.errors import InputError
 from streamvi.likelihoods.family import Family
+from streamvi.runtime import processes
 
 
 class _ColumnLevels:
@@ -96,8 +97,9 @@ class _ExpressionLevels:
 class _Parameters:
     """Those of a transform."""
 
-    def __init__(self, node: Node):
-        self.node, self.samples = node, list[Sample]()
+    def __init__(self, node: Node, apart: bool):
+        """If it keeps its samples `apart`, the processes learn from them where they are."""
+        self.node, self.apart, self.samples = node, apart, list[Sample]()
 
     def add(self, frame: ModelFrame) -> None:
         transform = frame.applied(self.node)
@@ -105,20 +107,21 @@ class _Parameters:
             self.samples += map(transform.condense, transform.samples())
 
     def found(self) -> list[Sample]:
-        return self.samples
+        return [] if self.apart else self.samples
 
     def settle(self, found: list[Sample], frame: ModelFrame) -> None:
         transform = frame.applied(self.node)
-        with computing(self.node):
-            frame.codebook.transforms[str(self.node)] = transform.learn(joined(found))
+        with computing(self.node), processes.sharing(self.apart):
+            sample = joined(self.samples if self.apart else found)
+            frame.codebook.transforms[str(self.node)] = transform.learn(sample)
 
 
 _Learner = _ColumnLevels | _ExpressionLevels | _Parameters
 
 
-def _learner(lesson: Lesson) -> _Learner:
+def _learner(lesson: Lesson, frame: ModelFrame, together: bool) -> _Learner:
     if lesson.kind == "transform":
-        return _Parameters(lesson.node)
+        return _Parameters(lesson.node, together and frame.applied(lesson.node).long)
     return (_ColumnLevels if lesson.node.kind == "name" else _ExpressionLevels)(lesson.node)
 
 
@@ -199,7 +202,7 @@ class Survey:
                     step(frame, node)
                 except UnlearnedError as error:
                     lessons |= {(lesson.kind, str(lesson.node)): lesson for lesson in error.lessons}
-            if not (learners := list(map(_learner, lessons.values()))):
+            if not (learners := [_learner(a, frame, self.together) for a in lessons.values()]):
                 return
             counts, *found = zip(
                 *gather(self.together, functools.partial(self._one_pass, learners, gaps)),

@@ -1,5 +1,6 @@
 """The crossed effects' part in the variance of predictions, on the host."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,8 +19,13 @@ class TopVariance:
     """
 
     def __init__(self, top: CrossedFactor, noise: Scalar, shapes: Sequence[tuple[int, int]]):
-        places, parts = positions(top.shapes), []
-        for table, values, (q, groups) in zip(top.tables, top.rows, shapes, strict=False):
+        self._top, self._noise, self._shapes = top, noise, shapes
+
+    @functools.cached_property
+    def _on_top(self) -> sparse.csr_array:
+        """Level by level and group by group, how each effect's noise depends on δ."""
+        top, places, parts = self._top, positions(self._top.shapes), []
+        for table, values, (q, groups) in zip(top.tables, top.rows, self._shapes, strict=False):
             parts.append(sparse.csr_array((groups * q, top.size)))
             for cells, G, place in zip(table.cells, values, places, strict=True):
                 lane, tile = cells.filled.nonzero()
@@ -27,10 +33,8 @@ class TopVariance:
                 i, j = np.broadcast_arrays(row, place[:, cells.members[lane, tile]])
                 entries = G[:, :, lane, tile].ravel(), (i.ravel(), j.ravel())
                 parts[-1] = parts[-1] - sparse.csr_array(entries, parts[-1].shape)
-        own = noise * sparse.eye_array(top.size, format="csr")
-        # Level by level and group by group, how each effect's noise depends on δ.
-        self._on_top = sparse.vstack([*parts, *(own[place.T.ravel()] for place in places)], "csr")
-        self._top, self._shapes = top, shapes
+        own = self._noise * sparse.eye_array(top.size, format="csr")
+        return sparse.vstack([*parts, *(own[place.T.ravel()] for place in places)], "csr")
 
     def __call__(self, own: Array, rows: RowTerms) -> np.ndarray | float:
         levels, depth = [k for k in rows if k], len(self._top.tables)
