@@ -10,6 +10,7 @@ import numpy as np
 import streamvi as sv
 from streamvi.data.files import readers
 from streamvi.data.streams import sorting, spool
+from streamvi.inference import samples, sites
 from streamvi.linalg.top import planning
 from streamvi.runtime import control, disk
 from tests.kinds import rows
@@ -32,6 +33,7 @@ class Model(NamedTuple):
     options: dict = {}  # noqa: RUF012
     iterative: bool = False
     on_disk: bool = False
+    sampled: bool = False
     shared: bool = True
     within: float = 0.01
     """Posterior sds. Where there are random draws or probes, fits differ as two seeds do."""
@@ -42,6 +44,12 @@ class Model(NamedTuple):
             if self.on_disk:
                 changes += [(spool, "IN_MEMORY", 10), (readers, "BATCH", 256), (disk, "SPAN", 500)]
                 changes += [(sorting, "SPAN", 400), (control, "_FUSED", 300)]
+            if self.sampled:
+                changes += [
+                    (sites, "MANY_ROWS", 900),
+                    (samples, "_ROWS", 100),
+                    (samples, "_GROUPS", 6),
+                ]
             for change in changes:
                 patches.enter_context(mock.patch.object(*change))
             return sv.fit(
@@ -73,5 +81,6 @@ LINKED = {
         "y ~ x + s(z, k = 5) + ar(when, g) + (1 | h) + (1 | g) + (1 | c)", on_disk=True
     ),
     "sigma": Model("y ~ x + (1 | g) + (1 | c)", {"sigma": "~ z"}, on_disk=True),
+    "a start from a sample": Model("y ~ x + ar(t, g) + (1 | g)", sampled=True),
     "too few outermost groups": Model("y ~ x + (1 | few) + (1 | g) + (1 | c)", shared=False),
 }

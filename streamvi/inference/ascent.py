@@ -19,6 +19,7 @@ from streamvi.inference import newton
 from streamvi.inference.extrapolation import History, Move, empty_history, move_sites, select
 from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.loop import Outcome, Status, iterate
+from streamvi.inference.samples import GroupSample
 from streamvi.inference.sites import Sites, are_many
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, sweep
 from streamvi.inference.variance import rebase
@@ -36,6 +37,7 @@ _LEAST_RADIUS, SITES_RADIUS = 0.05, 2.0  # of one that the sites have yet to fol
 _FRUGAL = 25  # sweeps
 PRECISE = 0.015  # the standard error, in posterior sds, that estimated traces may give a variance
 _MOST_PROBES = 512
+_ROUGH = 1e-2  # the tolerance of a sample's fit
 
 
 class Best(Module):
@@ -156,12 +158,12 @@ def ascend_in_stages(
     """Fit from the host, cheaply at first. It also returns the model with its final probes.
 
     Mixing holds 15 numbers a row, so many rows first try without it unless they have further
-    parameters, and rows on disk never have it.
-    If traces are estimated, the fit goes on with more probes until their error is negligible.
+    parameters. If traces are estimated, the fit goes on with more probes until their error is
+    negligible.
     """
     mixing = not (accelerate and isinstance(model, GeneralisedModel) and are_many(model.slots))
     mixing = mixing or bool(model.blocks.further)
-    start, elbos = start or model.first_point(accelerate), np.zeros(0)
+    start, elbos = start or _first_point(model, accelerate), np.zeros(0)
     while True:
         left = max_iter - len(elbos)
         steps = left if mixing else min(left, _FRUGAL)
@@ -177,6 +179,26 @@ def ascend_in_stages(
                 replace(outcome, elbo_history=history, iterations=np.array(len(elbos), np.int32)),
             )
         start, mixing = Point(result.sweep.root, result.sites), True
+
+
+def _first_point(model: Model, accelerate: bool) -> Point:
+    """With many rows, any further parameters and the variances start from a sample's fit.
+
+    Other models gain nothing by that. Their sweeps go on settling the sites of each group, of
+    which a sample tells nothing.
+    """
+    first = model.first_point(accelerate)
+    if isinstance(model, LinearModel) or not (accelerate and model.blocks.further):
+        return first
+    if not (are_many(model.columns[0]) and (sample := GroupSample.of(model.groups, most=1 / 8))):
+        return first
+    _, found, outcome = ascend_in_stages(model.of_sample(sample), _ROUGH, True, 2 * _FRUGAL)
+    if not outcome.converged:
+        return first
+    if not (first.sites and found.sites):
+        return Point(found.sweep.root)
+    message = found.sites.message / sample.shares[0]
+    return Point(found.sweep.root, replace(first.sites, message=message))
 
 
 def near_enough(model: Model) -> float:

@@ -4,6 +4,7 @@ Anderson's method guesses a fixed point as the mix of recent updates that has th
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -14,16 +15,27 @@ from streamvi.inference.generalised import GeneralisedModel
 from streamvi.inference.sites import Sites, are_many
 from streamvi.inference.sweeps import Point
 from streamvi.linalg import kernels, lapack
-from streamvi.runtime import Array, Flag, Module, at, disk, fused, jnp, lax, processes
+from streamvi.runtime import Array, Flag, Module, at, by_spans, disk, fused, jnp, lax, processes
 
 _DEPTH, _SHALLOW = 5, 3  # steps that are mixed. Each holds five numbers a row.
 _MOMENTUM, _NEAR = 0.018, 0.05  # of unmixed sites, and the distance within which they have it
 _REACH = 2.0  # the most that mixing may change a log precision
 
 
+def _each(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    """Map a function over pytrees, entry by entry. What is on disk stays there."""
+    return jax.tree.map(functools.partial(by_spans, function), *trees)
+
+
+def _summed(function: Callable[..., Array], *trees: PyTree) -> Array:
+    """Add up a function of the leaves of pytrees, or of their spans if they are on disk."""
+    leaves = zip(*map(jax.tree.leaves, trees), strict=True)
+    return kernels.add(function(*part) for own in leaves for part in disk.spans(*own))
+
+
 def inner(first: PyTree, second: PyTree) -> Float[Array, ""]:
     """The inner product of two pytrees."""
-    return kernels.add(jax.tree.leaves(jax.tree.map(lambda a, b: (a * b).sum(), first, second)))
+    return _summed(lambda a, b: (a * b).sum(), first, second)
 
 
 class History(Module):
@@ -40,20 +52,20 @@ class History(Module):
 
     @classmethod
     def empty(cls, update: PyTree, residual: PyTree, depth: int) -> "History":
-        stacks = jax.tree.map(lambda a: jnp.zeros((depth, *a.shape), a.dtype), (update, residual))
+        stacks = _each(lambda a: jnp.zeros((depth, *a.shape), a.dtype), (update, residual))
         gram = jnp.zeros((depth, depth), jnp.result_type(*jax.tree.leaves(residual)))
         return cls(stacks[0], stacks[1], gram, jnp.zeros((), jnp.int32))
 
     def add(self, update: PyTree, residual: PyTree) -> "History":
         place = self.count % len(self.gram)
         insert = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
-        updates = jax.tree.map(insert, self.updates, update)
-        residuals = jax.tree.map(insert, self.residuals, residual)
-        products = kernels.add(
-            kernels.einsum("kn,n->k", stack.reshape(len(stack), -1), a.ravel())
-            for stack, a in zip(jax.tree.leaves(residuals), jax.tree.leaves(residual), strict=True)
-        )
-        products = processes.total(products)
+        updates = _each(insert, self.updates, update)
+        residuals = _each(insert, self.residuals, residual)
+
+        def with_each(stack: Array, a: Array) -> Array:
+            return kernels.einsum("kn,n->k", stack.reshape(len(stack), -1), a.ravel())
+
+        products = processes.total(_summed(with_each, residuals, residual))
         gram = at(at(self.gram)[place].set(products))[:, place].set(products)
         return History(updates, residuals, gram, self.count + 1)
 
@@ -76,7 +88,7 @@ class History(Module):
             known = jnp.where(used.reshape(shape), stack, 0)
             return kernels.sum_products(weights.reshape(shape), known)
 
-        return jax.tree.map(mix, self.updates)
+        return _each(mix, self.updates)
 
 
 class Move(NamedTuple):
@@ -95,26 +107,23 @@ def select(flag: Flag, first: PyTree, second: PyTree) -> PyTree:
 def _encode(root: Array, sites: Sites) -> PyTree:
     """Coordinates in which any mix of points is a point, and the path to the answer is straight."""
     pivots = kernels.diagonal(root)
-    positive = jax.tree.map(jnp.log, (sites.precision, sites.message, pivots))
+    positive = _each(jnp.log, (sites.precision, sites.message, pivots))
     return positive, (sites.slope, sites.centre, root / pivots[:, None])
 
 
 def _decode(positive: PyTree, others: PyTree) -> tuple[Array, Sites]:
-    (precision, message, pivots), (slope, centre, unit) = jax.tree.map(jnp.exp, positive), others
+    (precision, message, pivots), (slope, centre, unit) = _each(jnp.exp, positive), others
     return pivots[:, None] * unit, Sites(precision, slope, centre, message)
 
 
-def empty_history(root: Array, sites: Sites) -> History | None:
-    """Sites that are on disk have none, since it would not fit in memory."""
-    if processes.anywhere(disk.holds(sites)):
-        return None
+def empty_history(root: Array, sites: Sites) -> History:
     depth = _SHALLOW if are_many(sites.slope) else _DEPTH
     return History.empty(_encode(root, sites), (*sites.moving, root), depth)
 
 
 def _change(old: Sites, new: Sites, units: Sites) -> PyTree:
     """The move between sites with the same centres, whose length is about the change in q."""
-    return jax.tree.map(lambda a, b, unit: (b - a) * unit, old.moving, new.moving, units.moving)
+    return _each(lambda a, b, unit: (b - a) * unit, old.moving, new.moving, units.moving)
 
 
 def move_sites(
@@ -164,30 +173,39 @@ def _mixed_move(
     history: History,
 ) -> Move:
     """The same move, damped and mixed with the history."""
-    sites, root = cast(Sites, point.sites).about(target.centre), newton.point.root
-    precision, weights = jnp.maximum(sites.precision, target.precision), model.likelihood.weights
-    units = target.units(precision, variance, weights, point.root)
+    root, weights = newton.point.root, model.likelihood.weights
+
+    def recentred(own: Sites) -> Sites:
+        return replace(by_spans(Sites.about, own.of_rows, target.centre), message=own.message)
+
+    def some(old: Sites, new: Sites, variance: Array, weights: Array) -> PyTree:
+        units = new.units(jnp.maximum(old.precision, new.precision), variance, weights, point.root)
+        # A row with a wide η overreacts to its own precision, which therefore moves less far.
+        steepness = new.precision / jnp.maximum(jnp.abs(new.slope), new.precision)
+        share = 1 / (1 + variance * steepness**2 / 2)
+        damped = old.precision * jnp.exp(share * jnp.log(new.precision / old.precision))
+        return units, damped, (weights * old.precision * variance).sum(keepdims=True)
+
+    sites = recentred(cast(Sites, point.sites))
+    units, damped, effects = by_spans(some, sites.of_rows, target.of_rows, variance, weights)
+    if target.message is not None:
+        units = replace(units, message=target.message_units(point.root))
 
     def change(root: Array, there: Sites) -> PyTree:
         relative = kernels.matmul(root - point.root, lapack.invert_upper(point.root))
         dof = model.blocks.dof * (jnp.arange(len(root)) >= model.blocks.first)
         return *_change(sites, there, units), relative * jnp.sqrt(dof + 1)
 
-    residual, effects = change(root, target), (weights * sites.precision * variance).sum()
-    squares, effects = processes.total((inner(residual, residual), effects))
+    residual = change(root, target)
+    squares, effects = processes.total((inner(residual, residual), effects.sum()))
     distance = jnp.maximum(jnp.sqrt(squares / (1 + effects)), newton.distance)
-
-    # A row with a wide η overreacts to its own precision, which therefore moves less far.
-    steepness = target.precision / jnp.maximum(jnp.abs(target.slope), target.precision)
-    share = 1 / (1 + variance * steepness**2 / 2)
-    damped = sites.precision * jnp.exp(share * jnp.log(target.precision / sites.precision))
     update = _encode(root, replace(target, precision=damped))
 
     history = history.add(update, residual)
     positive, others = history.mixed()
-    positive = jax.tree.map(lambda a, b: a.clip(b - _REACH, b + _REACH), positive, update[0])
+    positive = _each(lambda a, b: a.clip(b - _REACH, b + _REACH), positive, update[0])
     mixed = _decode(positive, others)
     # Mixing seeks any point where the residual vanishes, and may head downhill to find one.
-    uphill = processes.total(inner(change(mixed[0], mixed[1].about(sites.centre)), residual)) > 0
+    uphill = processes.total(inner(change(mixed[0], recentred(mixed[1])), residual)) > 0
     chosen = Point(*select(uphill, mixed, _decode(*update)))
     return Move(chosen, distance, target, history.cleared(~uphill))

@@ -10,13 +10,14 @@ from jax.sharding import Mesh
 from jaxtyping import Float, Int, PyTree
 
 from streamvi.inference.distributions import InverseChiSquared
+from streamvi.inference.samples import GroupSample
 from streamvi.inference.sites import Likelihood, Sites, expected_message, shared_out
 from streamvi.inference.sweeps import Assessment, LinearModel, Point, sweep
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.likelihoods.parameters import Theta
 from streamvi.linalg import kernels
 from streamvi.linalg.columns import by_level
-from streamvi.linalg.groups import GroupIndex, plan_groups
+from streamvi.linalg.groups import GroupIndex
 from streamvi.linalg.inverse import predictor_by_slot
 from streamvi.linalg.passes import Factor
 from streamvi.linalg.predictor import RowTerms
@@ -75,26 +76,21 @@ class GeneralisedModel(Module):
         columns = columns if matrix is None else kernels.matmul(matrix[:-1, :-1].T, columns)
         return by_level(columns, self.blocks.widths[: self.groups.depth])
 
-    def of_rows(self, rows: Int[np.ndarray, " _"]) -> "GeneralisedModel":
-        """The model of some rows alone. It must have no crossed factor."""
-        groups = plan_groups(self.groups.nested_codes(self.slots[rows]), ())[0]
-        index = np.resize(rows, groups.layout.padded_rows(len(rows)))
-        used = np.arange(len(index)) < len(rows)
-        likelihood = jax.tree.map(lambda a: a[index], self.likelihood)
+    def of_sample(self, sample: GroupSample) -> "GeneralisedModel":
+        """The model of a sample's rows alone."""
+        likelihood, used = jax.tree.map(sample.take, self.likelihood), sample.used
         if likelihood.earlier is not None:
             likelihood = replace(likelihood, earlier=np.where(used, likelihood.earlier, np.nan))
-        sizes = np.array([[own.n_rows, *own.sizes] for own in (groups, self.groups)])
-        shares = np.divide(*processes.total(sizes))
-        counts = self.blocks.count * shares.repeat(list(map(sum, self.blocks.sizes)))
+        slots = sample.groups.layout.row_slots(len(sample.rows))
         return replace(
             self,
-            columns=self.columns[:, index],
-            groups=groups,
-            slots=np.resize(groups.layout.row_slots(len(rows)), len(index)).astype(np.int32),
+            columns=sample.take(self.columns),
+            groups=sample.groups,
+            slots=np.resize(slots, len(used)).astype(np.int32),
             likelihood=replace(likelihood, weights=likelihood.weights * used),
-            blocks=replace(self.blocks, count=counts),
+            blocks=sample.blocks(self.blocks),
             cuts=(),
-            earlier=None if self.earlier is None else shares[0] * self.earlier,
+            earlier=None if self.earlier is None else sample.shares[0] * self.earlier,
         )
 
     def placed(self) -> "GeneralisedModel":

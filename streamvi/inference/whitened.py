@@ -8,10 +8,12 @@ import itertools
 from dataclasses import replace
 from typing import cast
 
+import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from streamvi.inference import newton
+from streamvi.inference.samples import GroupSample
 from streamvi.inference.sites import message_at
 from streamvi.inference.sweeps import Assessment, LinearModel, Linked, Point, log_kernel, sweep
 from streamvi.inference.variance import VarianceBlocks
@@ -83,6 +85,20 @@ class WhitenedModel(Module):
         blocks = replace(blocks, count=blocks.count * ~blocks.is_further)
         none = jnp.zeros(len(blocks.further), own.dtype)
         return LinearModel(rows, layout.tree, solver, self.beta_rows, blocks, jacobian, none)
+
+    def of_sample(self, sample: GroupSample) -> "WhitenedModel":
+        """The model of a sample's rows alone. Its groups hold whole series."""
+        residuals, used = jax.tree.map(sample.take, self.residuals), sample.used
+        residuals = replace(residuals, covariates=residuals.covariates * used)
+        if residuals.previous is not None:
+            previous = np.where(
+                used, sample.rows.searchsorted(residuals.previous), np.arange(len(used))
+            )
+            residuals = replace(residuals, previous=previous, gaps=residuals.gaps * used)
+        columns, blocks = sample.take(self.columns) * used, sample.blocks(self.blocks)
+        return replace(
+            self, columns=columns, groups=sample.groups, residuals=residuals, blocks=blocks
+        )
 
     def placed(self) -> "WhitenedModel":
         return devices.resident(self)

@@ -11,13 +11,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import streamvi as sv
 from streamvi.data import ranks
 from streamvi.data.files import readers
 from streamvi.data.series import Series
 from streamvi.data.streams import sorting, spool
-from streamvi.inference import ascent
+from streamvi.inference import ascent, samples
 from streamvi.linalg.top import planning
 from streamvi.runtime import control, disk
 from tests.helpers import slow
@@ -138,6 +139,28 @@ def test_structured_residuals_are_whitened_on_disk(terms, options, on_disk):
     assert_same_answers(fit, whole, 1e-3, data)
     later = data.query("t > 25").assign(t=lambda a: a.t + 9, when=lambda a: a.when + 9)
     assert gap(fit.predict(later), whole.predict(later)) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["ar", "sigma", slow("ordinal"), slow("student_t")])
+def test_further_parameters_start_from_a_sample(name, on_disk, monkeypatch):
+    rng, (g, t) = np.random.default_rng(0), np.divmod(np.arange(9000), 10)
+    x, noise = rng.normal(size=(2, 900, 10))
+    eta = (0.4 * x + rng.normal(size=(900, 1))).ravel()
+    y, terms, options = {
+        "ar": (eta + lfilter([1], [1, -0.6], noise).ravel(), " + ar(t, g)", {}),
+        "sigma": (eta + (noise * np.exp(x)).ravel(), "", {"sigma": "~ x"}),
+        "ordinal": (np.digitize(eta + noise.ravel(), [-2, 0, 0.3, 2]), "", {"family": name}),
+        "student_t": (eta + rng.standard_t(3, len(g)), "", {"family": name}),
+    }[name]
+    data = pd.DataFrame({"y": y, "x": x.ravel(), "g": g, "t": t}).sample(frac=1, random_state=0)
+    options = options | {"stream": True, "intervals": "mean-field"}
+    usual = sv.fit(f"y ~ x + (1 | g){terms}", data, **options)
+    monkeypatch.setattr(ascent, "are_many", lambda rows: len(rows) > 5000)
+    monkeypatch.setattr(samples, "_ROWS", 1000)
+    monkeypatch.setattr(samples, "_GROUPS", 100)
+    fit = sv.fit(f"y ~ x + (1 | g){terms}", data, **options)
+    assert fit.iterations < usual.iterations
+    assert gap(fit.summary(), usual.summary()) < 1e-3
 
 
 def test_a_time_that_recurs_is_found_on_disk(on_disk):

@@ -28,6 +28,7 @@ from streamvi.inference.intervals.curvature import Curvature, of_sweep
 from streamvi.inference.intervals.draws import Expansion
 from streamvi.inference.intervals.response import LinearResponse, power
 from streamvi.inference.loop import iterate
+from streamvi.inference.samples import GroupSample
 from streamvi.inference.sites import MANY_ROWS, Likelihood, Sites, are_many, usable
 from streamvi.inference.sweeps import LinearModel, Point, Sweep, factor_for, sweep
 from streamvi.inference.variance import rebase
@@ -53,7 +54,6 @@ from streamvi.runtime import (
 _STEP = 0.1  # the relative change in a variance, over which the sites' response is measured
 _MOST_STEPS = 60
 _SHORT = 0.02  # a relative change in q
-_SAMPLE_ROWS, _SAMPLE_GROUPS = 2**14, 300
 _FAINT = 200  # draws, in a message
 _SMALL = 1000  # a weighted count, whose log likelihood single precision holds to about 0.001
 _RESPONSIVE = 0.25  # the share of the curvature that the sites' response must reach to count fully
@@ -325,7 +325,7 @@ def refine(model: GeneralisedModel, fitted: Result) -> tuple[Expansion, Sites, f
         halves = sums / swept.root[0, 0] ** (2 * powers[:, 0]) / (2 * share)
         curvature.expected[0, 0], curvature.volume[0] = halves
     about, followed = Expansion(working, swept.root, swept.beta, curvature, third), None
-    if point and many and model.groups.depth and not (model.crossed or _faint(working)):
+    if point and many and not _faint(working):
         followed = _followed_in_sample(model, point, about)
     if point and not followed:
         followed = _followed(held, quadrature.model, point, about)
@@ -395,26 +395,14 @@ def _followed_in_sample(
     model: GeneralisedModel, point: Point, about: Expansion
 ) -> Curvature | None:
     """The same from a sample of the outermost groups, unless that is too rough."""
-    n, sizes, parts = model.groups.n_rows, model.groups.sizes, []
-    groups, n_rows = processes.total((sizes[0], n))
-    count = -(-max(_SAMPLE_GROUPS, groups * _SAMPLE_ROWS // n_rows) * sizes[0] // groups)
-    chosen = np.random.default_rng(0).permutation(sizes[0]) < count
-    for span in model.spans:
-        outermost = model.groups.nested_codes(disk.within(span, model.slots)[:n])[0]
-        parts.append(span.start + np.flatnonzero(chosen[outermost]))
-    if (share := processes.total(len(rows := np.concatenate(parts))) / n_rows) > 1 / 2:
+    if not (sample := GroupSample.of(model.groups, most=1 / 2)):
         return None
-    sample = model.of_rows(rows)
-    sites, index = cast(Sites, point.sites), np.resize(rows, len(sample.slots))
-    message = None if sites.message is None else share * sites.message
-    start = Point(
-        point.root, Sites(sites.precision[index], sites.slope[index], sites.centre[index], message)
-    )
-    held = _steps(sample, start, _linearised(sample, start)[0])[2]
+    model, sites = model.of_sample(sample), cast(Sites, point.sites)
+    message = None if sites.message is None else sample.shares[0] * sites.message
+    start = Point(point.root, replace(jax.tree.map(sample.take, sites.of_rows), message=message))
+    held = _steps(model, start, _linearised(model, start)[0])[2]
     base = _follow(held, start, 2e-3)[0]
-    if not (
-        followed := base and _followed(held, sample, base, about, processes.total(count) / groups)
-    ):
+    if not (followed := base and _followed(held, model, base, about, sample.shares[1])):
         return None
     inverse = power(cast(Curvature, about.curvature).observed, -0.5)
     # Where it cancels most of the curvature, an error in it would be most of what is left.
