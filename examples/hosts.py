@@ -21,7 +21,7 @@ import pandas as pd
 
 import streamvi as sv
 
-BATCH = 100_000
+BATCH, ITEMS = 100_000, 20_000
 
 
 def own_batches(rows, groups):
@@ -29,20 +29,21 @@ def own_batches(rows, groups):
     for start in range(0, rows, BATCH)[jax.process_index() :: jax.process_count()]:
         rng = np.random.default_rng(start)
         g, (x, noise) = rng.integers(0, groups, BATCH), rng.normal(size=(2, BATCH))
-        y = 1 + np.sin(7.0 * g) + (2 + 0.5 * np.sin(11.0 * g)) * x + noise
-        yield pd.DataFrame({"y": y, "x": x, "g": g})
+        item = rng.integers(0, ITEMS, BATCH)
+        y = 1 + np.sin(7.0 * g) + (2 + 0.5 * np.sin(11.0 * g)) * x + 0.3 * np.sin(13.0 * item)
+        yield pd.DataFrame({"y": y + noise, "x": x, "g": g, "item": item})
 
 
 def fit(options):
     batches = own_batches(options.rows, options.groups)
-    fit = sv.fit("y ~ x + (1 + x | g)", batches, device="all", gather=False)
-    rank, peak = jax.process_index(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    if rank == 0:
+    fit = sv.fit(options.formula, batches, stream=True, device="all", gather=False)
+    if (rank := jax.process_index()) == 0:
         print(fit.summary().round(3), flush=True)
-    print(f"Process {rank} needed {peak:.0f} MB for the fit.", flush=True)
     if options.effects:
         options.effects.mkdir(exist_ok=True)
-        fit.random_effects().to_parquet(options.effects / f"{rank}.parquet")
+        fit.random_effects("g").to_parquet(options.effects / f"{rank}.parquet")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    print(f"Process {rank} needed {peak:.0f} MB.", flush=True)
 
 
 def start_here(processes):
@@ -71,6 +72,7 @@ def join_here(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--processes", type=int, help="how many to start on this machine")
+    parser.add_argument("--formula", default="y ~ x + (1 + x | g)", help="of y, x, g and item")
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--groups", type=int, default=100_000)
     parser.add_argument("--effects", type=Path, help="a folder for the effects")

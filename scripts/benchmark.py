@@ -312,16 +312,20 @@ def billion(options: argparse.Namespace) -> None:
 
 
 def hosts(options: argparse.Namespace) -> None:
-    table("24 million rows in 8 million groups", ["processes", "the largest peak"])
-    example = (
-        sys.executable,
-        HERE.parent / "examples" / "hosts.py",
-        "--rows=24000000",
-        "--groups=8000000",
-    )
-    for count in (1, 2, 4):
-        peaks = re.findall(r"needed (\d+) MB", output(*example, f"--processes={count}"))
-        row(str(count), f"{max(map(int, peaks))} MB")
+    counts, example = (1, 2, 4), (sys.executable, HERE.parent / "examples" / "hosts.py")
+    table("The largest peak of so many processes", ["model", "rows", "groups", *map(str, counts)])
+    for terms, rows, groups, effects in (
+        ("x + (1 + x | g)", 24, 8, False),
+        ("s(x, k = 10) + (1 | g)", 24, 3, True),
+        ("x + (1 | g) + (1 | item)", 24, 3, True),
+    ):
+        given = [f"--formula=y ~ {terms}", f"--rows={rows}000000", f"--groups={groups}000000"]
+        with tempfile.TemporaryDirectory() as folder:
+            given += [f"--effects={folder}"] * effects
+            printed = [output(*example, *given, f"--processes={count}") for count in counts]
+        peaks = (max(map(int, re.findall(r"needed (\d+) MB", own))) for own in printed)
+        sizes = f"{rows} million", f"{groups} million"
+        row(terms.replace("|", r"\|"), *sizes, *map("{} MB".format, peaks))
 
 
 def gradients(options: argparse.Namespace) -> None:

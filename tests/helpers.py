@@ -235,7 +235,7 @@ def two_processes(folder, job):
         for rank in range(2)
     ]
     try:
-        return [worker.wait(200) for worker in workers]
+        return [worker.wait(600) for worker in workers]
     finally:
         for worker in workers:
             worker.kill()

@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 from jax._src.lib import _jax
 
@@ -19,6 +20,7 @@ from streamvi.api import shares as shares_of_fits
 from streamvi.data.files import readers
 from streamvi.data.streams import sorting, spool
 from streamvi.inference import sites
+from streamvi.runtime import processes
 from tests.kinds import KINDS, fitted, rows
 from tests.linked import LINKED, linked_rows
 
@@ -31,6 +33,7 @@ _jax.make_gloo_tcp_collectives = functools.partial(
     _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
 )
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", 2 if job == "linked" else 1)
 pickle.loads = None  # so that reading one is an error
 jax.distributed.initialize(
     f"127.0.0.1:{port}",
@@ -83,6 +86,21 @@ def shares():
     sv.fit("yes ~ x + (1 | g)", own, **options).save(folder / f"many{rank}.svi")
     spool.IN_MEMORY, readers.BATCH = 10, 256
     fitted("crossed factors", own, device="all").save(folder / f"uncombined{rank}.svi")
+    with processes.sharing(True):  # a long array is added up in parts
+        long = np.arange(2**17 + 1.0)
+        assert (processes.total(long * (1 + rank)) == 3 * long).all()
+    # Only the process that comes to hold this series can see that it has a time twice.
+    twice = rows() if rank else rows().query("g == 7 and t == 3")
+    with pytest.raises(sv.InputError, match="t is 3 twice in one series .* with g = 7"):
+        sv.fit("y ~ ar(t, g) + (1 | g)", twice, device="all")
+    with pytest.raises(sv.InputError, match="lie in several groups of 'c'"):
+        sv.fit("y ~ ar(t, g) + (1 | c)", own, device="all")
+    # One row takes a group out of its parent. The other process has no rows at all.
+    stray = rows().assign(h=rows().h + (rows().index == 9))[: rank * len(rows())]
+    sv.fit("y ~ (1 | h) + (1 | g)", stray, device="all").save(folder / f"stray{rank}.svi")
+    sv.fit("y ~ (1 | g) + (1 | c)", folder / f"mixed{rank}.csv", device="all").save(
+        folder / f"mixed-crossed{rank}.svi"
+    )
     (folder / f"share{rank}.json").write_text(json.dumps(found))
 
 

@@ -117,6 +117,23 @@ def test_a_label_names_one_group_whether_it_is_read_as_a_number_or_as_text(share
     assert_same_answers(
         sv.load(shares / "mixed0.svi"), sv.fit("y ~ x + (1 | g)", whole), data=whole
     )
+    crossed = sv.fit("y ~ (1 | g) + (1 | c)", whole)
+    assert_same_answers(sv.load(shares / "mixed-crossed0.svi"), crossed, 0.01, whole)
+
+
+def test_one_row_in_one_process_shows_that_levels_do_not_nest(shares):
+    data = rows().assign(h=rows().h + (rows().index == 9))
+    fit, one = sv.load(shares / "stray0.svi"), sv.fit("y ~ (1 | h) + (1 | g)", data)
+    assert len(fit._record.encoding.parents) == 1
+    assert_same_answers(fit, one, 0.01, data)
+
+
+def test_a_gathered_fit_keeps_the_rows_that_an_update_needs(linked):
+    new = linked_rows()[:300].assign(t=lambda a: a.t + 100, when=lambda a: a.when + 100)
+    for name in ("crossed counts with a smooth", "series in continuous time"):
+        fit = sv.load(linked / f"{list(LINKED).index(name)}-0.svi").update(new)
+        one = LINKED[name].fitted(linked_rows(), stream=True).update(new)
+        assert_same_answers(fit, one, 0.01, linked_rows())
 
 
 @pytest.fixture(scope="module")

@@ -79,10 +79,8 @@ def gathered(record: Record, device: Devices) -> Record:
         if own.series:
             places, names = united(encoding.series)
             series = _all_rows(record, (by_spans(places.take, own.series.codes), own.series.time))
-            training, encoding = (
-                replace(training, series=Series(*series)),
-                replace(encoding, series=names),
-            )
+            training = replace(training, series=Series(*series))
+            encoding = replace(encoding, series=names)
     levels = zip(record.levels, labels, groups.sizes, strict=True)
     warnings = (text for own in messages.gather(True, lambda: record.warnings) for text in own)
     return replace(

@@ -28,7 +28,7 @@ from streamvi.linalg.inverse import Part, in_label_order
 from streamvi.linalg.layout import Tree
 from streamvi.linalg.passes import BySlot, Factor, TopFactor, beta_loadings
 from streamvi.linalg.predictor import Predictor, RowTerms
-from streamvi.runtime import Array, Scalar, at, devices, jnp, map_draws, program
+from streamvi.runtime import Array, Scalar, at, devices, disk, jnp, map_draws, program
 
 if TYPE_CHECKING:
     from streamvi.linalg.top.estimate import Estimate
@@ -166,7 +166,9 @@ class GaussianMixture:
     def _stacks(self) -> Iterator[Blocks]:
         """The moments of (β, u) by slot, for a few of the Gaussians at a time."""
         if self._kept:
-            yield from self._kept
+            for stack in self._kept:
+                yield stack
+                disk.release()
             return
         step, kept = 2 ** max(_STACKED // self.model.work, 1).bit_length() // 2, []
         draws = self.roots.transpose(2, 0, 1), self.means, np.arange(len(self.means))
@@ -181,8 +183,8 @@ class GaussianMixture:
         self._kept = kept
 
     def keep(self) -> None:
-        """Solve for them all now, and keep them however large they are."""
-        self._kept = list(self._stacks())
+        """Solve for them all now, and keep them on disk, however large they are."""
+        self._kept = disk.moved(self._stacks())
 
     def marginals(self, bases: Sequence[np.ndarray]) -> list[Float[np.ndarray, "groups 2 q draws"]]:
         """Each level's means and variances of `bases[l] @ u`."""

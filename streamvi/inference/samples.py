@@ -40,17 +40,18 @@ class GroupSample(Frozen):
         return cls(np.concatenate(rows), found, np.divide(*processes.total(sizes)))
 
     @property
-    def padded(self) -> Int[np.ndarray, " padded_rows"]:
-        """The rows, and then some of them again."""
-        return np.resize(self.rows, self.groups.layout.padded_rows(len(self.rows)))
-
-    @property
     def used(self) -> Bool[np.ndarray, " padded_rows"]:
-        return np.arange(len(self.padded)) < len(self.rows)
+        """False in the padding, which repeats some of its rows."""
+        return np.arange(self.groups.layout.padded_rows(len(self.rows))) < len(self.rows)
 
     def take(self, values: Array) -> Array:
-        """Its `padded` part of an array that has the rows as its last axis."""
-        return values[..., self.padded]
+        """Its padded part of an array that has the rows as its last axis, and may be on disk."""
+        spans = disk.slices(values.shape[-1])
+        rows = np.split(self.rows, self.rows.searchsorted([span.start for span in spans[1:]]))
+        parts = [
+            disk.within(a, values)[..., own - a.start] for a, own in zip(spans, rows, strict=True)
+        ]
+        return np.concatenate(parts, -1)[..., np.resize(np.arange(len(self.rows)), len(self.used))]
 
     def blocks(self, whole: VarianceBlocks) -> VarianceBlocks:
         """The same variances, with its own counts of rows and groups."""

@@ -20,7 +20,6 @@ from streamvi.data.streams import messages, parcels
 from streamvi.data.table import Table, concat
 from streamvi.linalg import coding
 from streamvi.linalg.top.planning import suits_dense
-from streamvi.runtime import processes
 
 _FEWEST = 8  # outermost groups in each process, for the groups to be shared out
 
@@ -103,8 +102,8 @@ def united(labels: Mapping[str, pd.Index]) -> tuple[Int[np.ndarray, " own"], dic
 
 
 def with_all_crossed(levels: Arrangement, repeats: Int[np.ndarray, " cases"]) -> Arrangement:
-    """A process's levels, with the crossed groups of all the processes and the solver that suits
-    all their rows. Each of its cases has so many `repeats`."""
+    """A process's levels, with the crossed groups of all that share the model, and the solver that
+    suits all their rows. Each of its cases has so many `repeats`."""
     codes, labels = list(levels.codes), list(levels.labels)
     for k in range(levels.depth, len(labels)):
         places, labels[k] = united(labels[k])
@@ -112,6 +111,5 @@ def with_all_crossed(levels: Arrangement, repeats: Int[np.ndarray, " cases"]) ->
     levels = replace(levels, codes=codes, labels=labels)
     if levels.dense or not any(levels.crossed):
         return replace(levels, dense=True)
-    with processes.sharing(True):
-        rows = np.bincount(codes[levels.depth - 1], repeats)
-        return replace(levels, dense=suits_dense(rows, levels.shapes))
+    rows = np.bincount(codes[levels.depth - 1], repeats)
+    return replace(levels, dense=suits_dense(rows, levels.shapes))

@@ -15,7 +15,7 @@ from streamvi.data.streams.digests import Reduced
 from streamvi.data.streams.spool import Spool
 from streamvi.data.streams.uncombined import Uncombined
 from streamvi.errors import InputError
-from streamvi.runtime import by_spans, devices, disk
+from streamvi.runtime import by_spans, devices, disk, processes
 from streamvi.runtime.devices import Devices
 
 SPAN = 2**19
@@ -70,7 +70,7 @@ def lay_out(
         raise InputError(f"This model can have {_MOST_ROWS:,} rows, and there are {n:,}.")
     on_disk = n > spool.IN_MEMORY and (swept or isinstance(parts[0], Uncombined))
     # Only the host's CPU works on rows on disk, and an accelerator is far quicker at a top block.
-    on_disk = on_disk and not (crossed and _has_other_devices(device))
+    on_disk = on_disk and not (crossed and _works_elsewhere(device))
     keys = nested if series is None else [*nested, series]
     order = np.lexsort(keys[::-1]) if keys else np.arange(len(repeats))
     order = order[repeats[order] > 0]
@@ -93,8 +93,9 @@ def lay_out(
     return Rows(padded, others, order, repeats), nesting
 
 
-def _has_other_devices(device: Devices) -> bool:
-    return [one.platform for one in devices.own(device)] != ["cpu"]
+def _works_elsewhere(device: Devices) -> bool:
+    """Whether a top block would be solved on other devices. A shared one never is."""
+    return not processes.are_sharing() and [one.platform for one in devices.own(device)] != ["cpu"]
 
 
 def _as_codes(column: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from streamvi.data.columns import Outline
 from streamvi.data.design import Design
 from streamvi.data.encoding import Training
 from streamvi.data.frame import ModelFrame
-from streamvi.data.levels import Arrangement, Order
+from streamvi.data.levels import Arrangement, Nesting, Order
 from streamvi.data.reading import Batch, ModelMatrix, RowCounts, RowSource
 from streamvi.data.series import Series, labelled
 from streamvi.data.streams import census, digests, messages, parcels
@@ -24,14 +24,14 @@ from streamvi.data.streams.collector import Collector, Columns
 from streamvi.data.streams.digests import Digest
 from streamvi.data.streams.messages import agreed
 from streamvi.data.streams.parcels import Parcel
-from streamvi.data.streams.sorting import lay_out, rows_of_cases
+from streamvi.data.streams.sorting import Rows, lay_out, rows_of_cases
 from streamvi.data.streams.survey import Survey
 from streamvi.data.streams.uncombined import Uncombined
 from streamvi.data.table import Table, concat
 from streamvi.data.values import level_name
 from streamvi.errors import InputError
 from streamvi.likelihoods import families
-from streamvi.runtime import disk, heap
+from streamvi.runtime import disk, heap, processes
 
 _EXAMPLES = 1000
 
@@ -103,26 +103,27 @@ class Stream(RowSource):
         heap.return_freed()  # the batches, and the tables that told their labels apart
         ar, cases, series = self.formula.ar, Cases(labels), None
         members, names = agreed(shared, lambda: labelled(cases, ar.grouping) if ar else (None, {}))
-        others = parts[0].cases if isinstance(parts[0], Uncombined) else tuple
-        levels = agreed(
-            shared, lambda: Arrangement.of(outline.widths, cases, kept, members, others)
-        )
-        if shared and levels.crossed:
-            levels = census.with_all_crossed(levels, np.concatenate(rows_of_cases(parts, levels)))
-        swept = bool(first.likelihood or self.formula.structured)
-        given = parts, levels, len(shifts), counts.n_rows, self.device, swept, members
-        rows, nesting = agreed(shared, functools.partial(lay_out, *given))
-        del levels, given
+
+        def laid_out() -> tuple[Rows, Nesting]:
+            others = parts[0].cases if isinstance(parts[0], Uncombined) else tuple
+            levels = agreed(
+                shared, lambda: Arrangement.of(outline.widths, cases, kept, members, others)
+            )
+            if shared and levels.crossed:
+                levels = census.with_all_crossed(levels, np.hstack(rows_of_cases(parts, levels)))
+            swept = bool(first.likelihood or self.formula.structured)
+            given = parts, levels, len(shifts), counts.n_rows, self.device, swept, members
+            return agreed(shared, lambda: lay_out(*given))
+
+        with processes.sharing(shared):
+            rows, nesting = laid_out()
         encoding, groups = self.encoding(codebook, outline, nesting, shifts, names), nesting.groups
         encoding = replace(encoding, weights=fitted and fitted.weights or encoding.weights)
         matrix, likelihood = rows.matrix[:, : groups.n_rows], None
         if first.likelihood:
             likelihood = digests.likelihood_of(families.named(self.family), matrix[-1], rows.others)
         elif ar and members is not None:
-            members = members[rows.order].astype(np.int32).repeat(rows.repeats)
-            series = Series(members := disk.beside(matrix, members), rows.others[0], rows.cuts)
-            where = functools.partial(_named, names, series)
-            agreed(shared, functools.partial(series.refuse_repeats, str(ar.time), where))
+            series = agreed(shared, lambda: _series(rows, members, str(ar.time), names))
         offset = None if likelihood is None else np.asarray(likelihood.offset)
         training = Training(matrix, offset, None, None, likelihood, series=series)
         needed = training if likelihood or encoding.keeps_rows else None
@@ -161,22 +162,27 @@ class Stream(RowSource):
             for table in self._survey.batches.read("counting the groups"):
                 yield Parcel.of(names, self._survey.frame(table, names), ()).labels
 
-        series = self.formula.ar.grouping if self.formula.ar else None
-        order, grouping = (
-            census.division(outline.widths, series, labels()) if self.divisible else (None, None)
-        )
+        order, grouping, ar = None, None, self.formula.ar
+        if self.divisible:
+            order, grouping = census.division(outline.widths, ar.grouping if ar else None, labels())
         parcels.route((Parcel.of(names, *a) for a in batches()), grouping, collector.add)
         total = sum(messages.gather(True, lambda: counts[0]), RowCounts())
         found = collector.digests(total)
-        if grouping is not None and not census.are_enough(
-            found[0].count(grouping) if grouping else collector.rows
-        ):
+        held = found[0].count(grouping) if grouping else collector.rows
+        if grouping is not None and not census.are_enough(held):
             parcels.route(parcels.of_digest(found[0]), None, (collector := new()).add)
             return collector.digests(total), None, False
         return found, order, grouping is not None
 
 
-def _named(labels: dict[str, pd.Index], series: Series, row: int) -> str:
-    """A stream's rows have been sorted, so only the series of one can be named."""
-    pairs = (f"{name} = {level_name(own[series.codes[row]])}" for name, own in labels.items())
-    return f"the rows with {', '.join(pairs)}" if labels else "these rows"
+def _series(rows: Rows, members: np.ndarray, time: str, labels: dict[str, pd.Index]) -> Series:
+    """Those of the rows, from the series of each case. No `time` may occur twice in one."""
+    codes = disk.beside(rows.matrix, members[rows.order].astype(np.int32).repeat(rows.repeats))
+
+    def where(row: int) -> str:
+        """A stream's rows have been sorted, so only the series of one can be named."""
+        pairs = (f"{name} = {level_name(own[codes[row]])}" for name, own in labels.items())
+        return f"the rows with {', '.join(pairs)}" if labels else "these rows"
+
+    (series := Series(codes, rows.others[0], rows.cuts)).refuse_repeats(time, where)
+    return series
