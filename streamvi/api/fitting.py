@@ -87,7 +87,7 @@ def fit(
             "all". Several devices share out the groups. Under `jax.distributed`, "all" spans the
             processes, and each gives its own rows as `data`.
         gather: whether each of those processes ends with the effects of every group. If False, it
-            keeps only its own share, and so never needs memory for them all.
+            keeps only its own nested groups, and so never needs memory for them all.
         dtype: "float32" sweeps in single precision, for cards that are slow in double. Sweeps in
             float64 then check the answer, and it warns if they had to move it.
         progress: whether to show long work on standard error. The default is to on a terminal.

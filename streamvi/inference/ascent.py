@@ -28,6 +28,7 @@ from streamvi.linalg import lapack
 from streamvi.linalg.kernels import matmul
 from streamvi.linalg.top.krylov import Probes
 from streamvi.runtime import Array, Flag, Module, Scalar, fused, jnp, lax
+from streamvi.runtime.programs import need_not_compile
 
 Model: TypeAlias = LinearModel | GeneralisedModel | WhitenedModel
 """Each kind has a `first_point`, can be `linearised` at a point, and can then `assess` it."""
@@ -185,10 +186,12 @@ def _first_point(model: Model, accelerate: bool) -> Point:
     """With many rows, any further parameters and the variances start from a sample's fit.
 
     Other models gain nothing by that. Their sweeps go on settling the sites of each group, of
-    which a sample tells nothing.
+    which a sample tells nothing. Nor would it pay to compile programs for the sample.
     """
     first = model.first_point(accelerate)
-    if isinstance(model, LinearModel) or not (accelerate and model.blocks.further):
+    if isinstance(model, LinearModel) or not (
+        accelerate and model.blocks.further and need_not_compile()
+    ):
         return first
     if not (are_many(model.columns[0]) and (sample := GroupSample.of(model.groups, most=1 / 8))):
         return first

@@ -245,8 +245,13 @@ def _suit_numpy(leaves: Sequence[PyTree]) -> bool:
         dtype = getattr(leaf, "dtype", np.dtype(float))
         return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype == np.float64)
 
+    return need_not_compile() and all(map(suits, leaves))
+
+
+def need_not_compile() -> bool:
+    """Whether a program of the host's arrays could run at once, so that a new shape is free."""
     float64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return float64 and devices.platform() == "cpu" and all(map(suits, leaves))
+    return processes.are_sharing() or float64 and devices.platform() == "cpu"
 
 
 def _read_only(leaf: PyTree) -> np.ndarray:
