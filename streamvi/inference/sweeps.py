@@ -119,9 +119,9 @@ class LinearModel(Module):
     def alone(self, root: Array) -> "LinearModel":
         """A shared model for use by this process alone. The others' groups become what they tell
         of the top block, which is exact at the given variances of the nested levels."""
-        nested = _nested_factor(self, root)[0]
-        penalties = [U * self.noise(root) for U in self.blocks.by_effect(root)]
-        penalties, solver = penalties[: len(nested.levels)], self.solver.alone(nested, self.rows)
+        solver = self.solver.alone(_nested_factor(self, root)[0], self.rows)
+        nested = self.blocks.by_effect(root)[: len(self.blocks.widths) - len(solver.shapes)]
+        penalties = [U * self.noise(root) for U in nested]
         every = processes.stacked(own := left_on_top(self.rows, self.tree, penalties))
         others = np.delete(every.reshape(-1, *own.shape), jax.process_index(), 0)
         return replace(self, solver=solver, others=others.reshape(-1, len(own)))
