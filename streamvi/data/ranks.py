@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, UInt64
 
 from streamvi.runtime import processes
 
-_SIGN = np.uint64(2**63)
+_SIGN, _SCRAMBLE = np.uint64(2**63), np.uint64(0x9E3779B97F4A7C15)
 
 
 def quantiles(
@@ -41,6 +40,7 @@ def distinct(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " _"]:
     own = np.unique(values)
     if not processes.are_sharing():
         return own
-    holder = pd.util.hash_array(own + 0.0) % np.uint64(count := jax.process_count())
+    bits = (own + 0.0).view(np.uint64)  # which makes the two zeros one
+    holder = ((bits ^ bits >> 32) * _SCRAMBLE >> 32) % (count := jax.process_count())
     received = processes.exchange([own[holder == k].tobytes() for k in range(count)])
     return np.unique(np.concatenate(list(map(np.frombuffer, received))))
