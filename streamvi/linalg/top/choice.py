@@ -80,7 +80,8 @@ def top_solver(
         and sum(len(w) * a.size for a, w in zip(rows.cells, W, strict=True)) <= MAX_DENSE
     ):
         return DenseSolver(*shared, processes.total(_gram(rows.cells, values)))
-    return IterativeSolver(*shared, rows, values, cells.probes or Probes())
+    probes = cells.probes or Probes()
+    return IterativeSolver(*shared, rows, values, probes, shared=processes.are_sharing())
 
 
 def differenced_solver(

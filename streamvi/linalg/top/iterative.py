@@ -34,7 +34,7 @@ class IterativeSolver(CrossedSolver):
     probing: Probes
     own: Sequence[Float[Array, "_ _ _"]] = ()
     """Each group's block of WᵀW."""
-    shared: bool = field(static=True, default_factory=processes.are_sharing)
+    shared: bool = field(static=True, default=False)
     """Whether other processes hold other rows, so that it can solve nothing without them."""
 
     def __post_init__(self) -> None:
