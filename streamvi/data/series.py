@@ -75,11 +75,12 @@ class Series(Frozen):
         if ones and not fractions:
             return correlation(None)
 
+        runs = (np.sort(a[a > 0]) for (a,) in disk.spans(gaps))
+        ordered = disk.moved(runs) if disk.holds(gaps) else list(runs)
+
         def count_below(limits: np.ndarray) -> np.ndarray:
-            counts = (
-                np.count_nonzero((a > 0) & (a < limits[:, None]), 1) for (a,) in disk.spans(gaps)
-            )
-            return np.asarray(sum(counts))
+            spans = (span for run in ordered for (span,) in disk.spans(run))
+            return sum((span.searchsorted(limits) for span in spans), np.zeros(len(limits), int))
 
         return correlation(float(ranks.quantiles(count_below, np.array([0.5]))[0]))
 

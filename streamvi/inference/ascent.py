@@ -8,7 +8,7 @@ that always raises the ELBO. Otherwise it does once it is short enough.
 import functools
 import math
 from dataclasses import replace
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -188,20 +188,19 @@ def _first_point(model: Model, accelerate: bool) -> Point:
     Other models gain nothing by that. Their sweeps go on settling the sites of each group, of
     which a sample tells nothing. Nor would it pay to compile programs for the sample.
     """
-    first = model.first_point(accelerate)
-    if isinstance(model, LinearModel) or not (
-        accelerate and model.blocks.further and need_not_compile()
+    if (
+        not isinstance(model, LinearModel)
+        and (accelerate and model.blocks.further and need_not_compile())
+        and are_many(model.columns[0])
+        and (sample := GroupSample.of(model.groups, most=1 / 8))
     ):
-        return first
-    if not (are_many(model.columns[0]) and (sample := GroupSample.of(model.groups, most=1 / 8))):
-        return first
-    _, found, outcome = ascend_in_stages(model.of_sample(sample), _ROUGH, True, 2 * _FRUGAL)
-    if not outcome.converged:
-        return first
-    if not (first.sites and found.sites):
-        return Point(found.sweep.root)
-    message = found.sites.message / sample.shares[0]
-    return Point(found.sweep.root, replace(first.sites, message=message))
+        _, found, outcome = ascend_in_stages(model.of_sample(sample), _ROUGH, True, 2 * _FRUGAL)
+        if outcome.converged:
+            if sites := found.sites:
+                usual = cast(Sites, model.first_point(accelerate).sites)
+                sites = replace(usual, message=sites.message / sample.shares[0])
+            return Point(found.sweep.root, sites)
+    return model.first_point(accelerate)
 
 
 def near_enough(model: Model) -> float:

@@ -107,8 +107,11 @@ def by_label(
     return pieces[:0], jnp.concatenate([rows.shared, *pieces])
 
 
-def in_slots(grouped: Float[np.ndarray, "groups q columns"], groups: GroupIndex) -> np.ndarray:
-    """On the host: the `ReducedRows.grouped` of the rows that `by_label` gave."""
+def in_slots(grouped: Float[np.ndarray, "groups ..."], groups: GroupIndex) -> np.ndarray:
+    """On the host: arrays for the innermost groups in label order, laid out by block and slot.
+
+    For the rows that `by_label` gave, that is `ReducedRows.grouped`.
+    """
     tree = groups.layout.tree
     placed = np.zeros((len(tree.counts[0]), *grouped.shape[1:], tree.slots[-1]))
     for places in groups.places[-1:]:

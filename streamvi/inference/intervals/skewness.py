@@ -14,6 +14,7 @@ from streamvi.inference.intervals.coordinates import Matrices
 from streamvi.inference.variance import VarianceBlocks
 from streamvi.linalg.blocks import Blocks
 from streamvi.linalg.groups import GroupIndex
+from streamvi.linalg.inverse import in_slots
 from streamvi.runtime import Array
 
 _LEAST, _MOST = 0.7, 3.0  # factors by which a group's covariance may change
@@ -38,9 +39,7 @@ class Skewness(Frozen):
         """Correct the stacked moments, by slot, of the Gaussians that have these roots."""
         levels, k = list(stack.levels), groups.depth - 1
         mean, own, D = levels[k].vector, levels[k].own, self._changes(roots, blocks, k)
-        third = np.zeros((mean.shape[1], *self.third.shape[1:], mean.shape[-1]))
-        block, slot = divmod(groups.places[k], mean.shape[-1])
-        third[block, ..., slot] = self.third
+        third = in_slots(self.third, groups)
         shift = np.einsum("kabcg,nbc->nkag", third, D) / 2
         # Scaling the whole matrix to the new trace keeps it positive definite.
         lost = np.einsum("kaacg,nkcg->nkg", third, D[:, None] @ mean)

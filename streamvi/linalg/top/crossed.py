@@ -205,9 +205,11 @@ class CrossedSolver(TopSolver):
         """A factor whose `solved` is EᵀS⁻¹, with log |S| and EᵀS⁻¹E. Each penalty is UᵀU."""
         raise NotImplementedError
 
-    def past_nested(self, nested: Factor, rows: ReducedRows) -> tuple[Values, Array]:
-        """G, and what this process's nested groups take from the products of W and [X y]."""
-        kept, p = _stacked(nested), len(nested.top)
+    def past_nested(self, nested: Factor, rows: ReducedRows) -> tuple[list[Array], Values, Array]:
+        """Each nested level's rows of the factor, G, and what this process's nested groups take
+        from the products of W and [X y]."""
+        kept = [kernels.stacked(jax.tree.map(lambda a: a[0], level)) for level in nested.levels]
+        p = len(nested.top)
         grouped, sparse = self._grouped(rows, sum(map(len, kept))), cast(Values, ())
         taken: Array = jnp.zeros((p + 1, spans_of(self.shapes)[-1].stop), nested.top.dtype)
         for level in reversed(range(len(kept))):
@@ -223,10 +225,10 @@ class CrossedSolver(TopSolver):
                     c.sum_into(up, by_spans(jnp.subtract, a[q:], c.multiply(R[q : -p - 1], g)))
                     for c, up, a, g in parts
                 ]
-        return sparse, taken
+        return kept, sparse, taken
 
     def factorise(self, nested: Factor, rows: ReducedRows, penalties: Sequence[Array]) -> Factor:
-        kept, p, (sparse, taken) = _stacked(nested), len(nested.top), self.past_nested(nested, rows)
+        (kept, sparse, taken), p = self.past_nested(nested, rows), len(nested.top)
         pooled = rows.mapped(joined(self.pooled).T).T[-p - 1 :] - processes.total(taken)
         pooled = pooled if self.others is None else pooled - self.others
 
@@ -258,11 +260,6 @@ class CrossedSolver(TopSolver):
             return kernels.einsum("sq,sewt->qewt", matrix[: len(values), :q], values)
 
         return [by_spans(random, a) for a in self.grouped]
-
-
-def _stacked(nested: Factor) -> list[Array]:
-    """Each level's rows of the factor of a tree that is one block."""
-    return [kernels.stacked(jax.tree.map(lambda a: a[0], level)) for level in nested.levels]
 
 
 def times_effects(

@@ -43,7 +43,7 @@ class DenseSolver(CrossedSolver):
         return [part[0].sum(1) for part in by_factor(jnp.diagonal(self.own)[None], self.shapes)]
 
     def alone(self, nested: Factor, rows: ReducedRows) -> Self:
-        G, taken = self.past_nested(nested, rows)
+        _, G, taken = self.past_nested(nested, rows)
         gram = kernels.add(map(CellTable.gram, self.tables, G))
         gram, taken = (processes.total(own) - own for own in (gram, taken))
         return replace(self, own=self.own - gram, others=taken)
